@@ -9,24 +9,25 @@ from typing import TYPE_CHECKING
 from mmanova_ppl.version import __version__ as __version__
 
 _HOMES = {
-    "Agreement": "checks.reports",
-    "Calibration": "checks.reports",
-    "agreement": "checks.agreement",
-    "validate": "checks.validate",
-    "calibrate": "checks.calibration",
-    "coverage": "checks.coverage",
-    "run_study": "checks.study",
+    "Agreement": "checks.agreement.reports",
+    "Calibration": "checks.agreement.reports",
+    "agreement": "checks.agreement.verdict",
+    "validate": "checks.agreement.validate",
+    "calibrate": "checks.calibration.ranks",
+    "coverage": "checks.coverage.study",
+    "run_study": "checks.study.runner",
     "fit_map": "maps",
-    "load": "results.storage",
-    "MmanovaError": "errors",
+    "load": "results.storage.files",
+    "MmanovaError": "support.errors",
     "Model": "model",
     "fit": "model",
+    "Draws": "draws",
     "Fit": "results.fit",
     "plot_contours": "results.plots.contours",
     "plot_intervals": "results.plots.intervals",
     "prior_sensitivity": "checks.sensitivity",
     "Sensitivity": "checks.sensitivity",
-    "ReadOptions": "design.table",
+    "ReadOptions": "tables.table",
     "Diagonal": "priors",
     "HalfT": "priors",
     "InverseWishart": "priors",
@@ -40,17 +41,16 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
-    from mmanova_ppl.checks.agreement import agreement as agreement
-    from mmanova_ppl.checks.calibration import calibrate as calibrate
-    from mmanova_ppl.checks.coverage import coverage as coverage
-    from mmanova_ppl.checks.reports import Agreement as Agreement
-    from mmanova_ppl.checks.reports import Calibration as Calibration
+    from mmanova_ppl.checks.agreement.reports import Agreement as Agreement
+    from mmanova_ppl.checks.agreement.reports import Calibration as Calibration
+    from mmanova_ppl.checks.agreement.validate import validate as validate
+    from mmanova_ppl.checks.agreement.verdict import agreement as agreement
+    from mmanova_ppl.checks.calibration.ranks import calibrate as calibrate
+    from mmanova_ppl.checks.coverage.study import coverage as coverage
     from mmanova_ppl.checks.sensitivity import Sensitivity as Sensitivity
     from mmanova_ppl.checks.sensitivity import prior_sensitivity as prior_sensitivity
-    from mmanova_ppl.checks.study import run_study as run_study
-    from mmanova_ppl.checks.validate import validate as validate
-    from mmanova_ppl.design.table import ReadOptions as ReadOptions
-    from mmanova_ppl.errors import MmanovaError as MmanovaError
+    from mmanova_ppl.checks.study.runner import run_study as run_study
+    from mmanova_ppl.draws import Draws as Draws
     from mmanova_ppl.kernels import exponential_correlation as exponential_correlation
     from mmanova_ppl.kernels import matern_correlation as matern_correlation
     from mmanova_ppl.maps import fit_map as fit_map
@@ -64,9 +64,11 @@ if TYPE_CHECKING:
     from mmanova_ppl.results.fit import Fit as Fit
     from mmanova_ppl.results.plots.contours import plot_contours as plot_contours
     from mmanova_ppl.results.plots.intervals import plot_intervals as plot_intervals
-    from mmanova_ppl.results.storage import load as load
+    from mmanova_ppl.results.storage.files import load as load
     from mmanova_ppl.simulate import simulate_climate as simulate_climate
     from mmanova_ppl.simulate import simulate_one_way as simulate_one_way
+    from mmanova_ppl.support.errors import MmanovaError as MmanovaError
+    from mmanova_ppl.tables.table import ReadOptions as ReadOptions
 
 
 def __getattr__(name: str) -> object:

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.spatial.distance import pdist, squareform
 from scipy.special import gammaln, kve
 
-from mmanova_ppl.arrays import Floats
-from mmanova_ppl.errors import MmanovaError, check_choice, listing
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError, check_choice, listing
 
 EARTH_RADIUS_KM = 6371.0
 DISTANCES = ("euclidean", "chord", "great-circle")

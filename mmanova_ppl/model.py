@@ -10,18 +10,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mmanova_ppl import analytic, limits
-from mmanova_ppl.arrays import Seed
+from mmanova_ppl import analytic
 from mmanova_ppl.design.build import build_design
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL
-from mmanova_ppl.design.table import ReadOptions, read_table
-from mmanova_ppl.errors import MmanovaError, check_choice, unknown
+from mmanova_ppl.draws import Draws, memory
 from mmanova_ppl.priors import KnownCorrelation, PriorRequest, Priors
-from mmanova_ppl.resolve import resolve_priors, with_covariance
-from mmanova_ppl.results.draws import Draws
+from mmanova_ppl.priors.resolve import resolve_priors, with_covariance
 from mmanova_ppl.results.fit import Fit
-from mmanova_ppl.seeds import seed_from
+from mmanova_ppl.support import limits
+from mmanova_ppl.support.arrays import Seed
+from mmanova_ppl.support.errors import MmanovaError, check_choice, unknown
+from mmanova_ppl.support.seeds import seed_from
+from mmanova_ppl.tables.table import ReadOptions, read_table
 from mmanova_ppl.version import __version__
 
 if TYPE_CHECKING:
@@ -114,7 +115,7 @@ class Model:
         reasons = analytic.obstacles(self.design, self.priors)
         if reasons or not self._has_known_correlation:
             return reasons
-        from mmanova_ppl.analytic import known_correlation
+        from mmanova_ppl.analytic.known import engine as known_correlation
 
         return known_correlation.obstacles(self.design, self.priors)
 
@@ -165,10 +166,10 @@ class Model:
                 )
             engine = "analytic"
         if levels is None:
-            large = limits.level_bytes(self.design, draws) > limits.MODEST_LEVEL_BYTES
+            large = memory.level_bytes(self.design, draws) > limits.MODEST_LEVEL_BYTES
             levels = not (large and self._has_known_correlation)
             notes += [] if levels else ["Level draws are large, so only levels=True keeps them."]
-        limits.check_memory(self.design, draws, levels, self._has_known_correlation)
+        memory.check_memory(self.design, draws, levels, self._has_known_correlation)
 
         result = None
         if engine != "pymc":
@@ -198,7 +199,7 @@ class Model:
         options: dict[str, Any] = {"draws": draws, "levels": levels}
         options["rng"] = np.random.default_rng(seed)
         if self._has_known_correlation:
-            from mmanova_ppl.analytic import known_correlation
+            from mmanova_ppl.analytic.known import engine as known_correlation
 
             return known_correlation.sample(self.design, self.priors, **options)
         options |= {"posterior": posterior, "sampler": sampler}

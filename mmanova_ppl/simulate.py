@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from mmanova_ppl.arrays import Floats, Seed
-from mmanova_ppl.errors import MmanovaError
-from mmanova_ppl.seeds import generator_from
+from mmanova_ppl.support.arrays import Floats, Seed
+from mmanova_ppl.support.errors import MmanovaError
+from mmanova_ppl.support.seeds import generator_from
 
 CLIMATE_FORMULA = (
     "tas + pr ~ model*scenario + decade + I(decade**2) + model:decade + scenario:decade"

@@ -1,4 +1,4 @@
-from mmanova_ppl.compat import load_arviz
+from mmanova_ppl.support.compat import load_arviz
 
 # Test modules import PyMC and nutpie themselves, on several workers at once.
 load_arviz()

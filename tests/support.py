@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from mmanova_ppl.diagnostics import ess_mean
+from mmanova_ppl.support.diagnostics import ess_mean
 
 PROBABILITIES = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
 # The chance that a correct sampler fails one test, whatever the number of points it checks.

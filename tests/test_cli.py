@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import mmanova_ppl as mm
-from mmanova_ppl.cli import main
+from mmanova_ppl.cli.commands import main
 from mmanova_ppl.simulate import CLIMATE_FORMULA
 from support import reference_path
 

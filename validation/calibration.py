@@ -3,8 +3,8 @@
 import pandas as pd
 
 import mmanova_ppl as mm
-from mmanova_ppl.checks.calibration import LIKELIHOOD
-from mmanova_ppl.checks.generative import sample_prior
+from mmanova_ppl.checks.calibration.generative import sample_prior
+from mmanova_ppl.checks.calibration.ranks import LIKELIHOOD
 from models import catalogue
 from validation.common import RESULTS, publish, study_arguments, study_options
 

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from scipy.signal import lfilter
 
-from mmanova_ppl.arrays import Floats
-from mmanova_ppl.checks.sides import DIMS
+from mmanova_ppl.checks.agreement.samples import DIMS
+from mmanova_ppl.support.arrays import Floats
 
 
 def labelled(values: Floats, batches: Sequence[str] = ("group", "residual")) -> xr.DataArray:

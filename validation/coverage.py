@@ -8,10 +8,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import mmanova_ppl as mm
-from mmanova_ppl.analytic.repeated import Refitter
-from mmanova_ppl.checks.coverage import CRITERIA, simulate_intervals, tabulate
-from mmanova_ppl.checks.study import Outcome
-from mmanova_ppl.refitting import refitter_for
+from mmanova_ppl.analytic.batched.refitting import refitter_for
+from mmanova_ppl.analytic.batched.repeated import Refitter
+from mmanova_ppl.checks.coverage.study import CRITERIA, simulate_intervals, tabulate
+from mmanova_ppl.checks.study.runner import Outcome
 from mmanova_ppl.results.plots.style import COLOURS, DASHES, FONT, MARKERS, WIDTH
 from mmanova_ppl.simulate import one_way_covariances
 from validation.common import RESULTS, ROOT, publish, rate, study_arguments, study_options

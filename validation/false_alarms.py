@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import mmanova_ppl as mm
-from mmanova_ppl.checks.study import run_study
+from mmanova_ppl.checks.study.runner import run_study
 from models import catalogue
 from validation.chains import inverse_wishart_chains, sticky
 from validation.common import publish, rate, study_arguments, study_options

@@ -10,10 +10,10 @@ from scipy.linalg import helmert
 
 import mmanova_ppl as mm
 from mmanova_ppl import analytic
-from mmanova_ppl.arrays import Seed
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.results.fit import Fit
+from mmanova_ppl.support.arrays import Seed
 from models import catalogue
 
 Populations = dict[str, xr.DataArray]

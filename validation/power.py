@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 import mmanova_ppl as mm
-from mmanova_ppl.checks.reports import Agreement, describe
-from mmanova_ppl.checks.study import run_study
+from mmanova_ppl.checks.agreement.reports import Agreement, describe
+from mmanova_ppl.checks.study.runner import run_study
 from validation.chains import sticky
 from validation.common import publish, rate, study_arguments, study_options
 from validation.mistakes import DRAWS, MISTAKES

@@ -11,9 +11,9 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from mmanova_ppl.analytic.repeated import Refitter
-from mmanova_ppl.checks.coverage import tabulate
-from mmanova_ppl.named_priors import SHIPPED, Tuning, calibrated
+from mmanova_ppl.analytic.batched.repeated import Refitter
+from mmanova_ppl.checks.coverage.study import tabulate
+from mmanova_ppl.priors.calibrated import SHIPPED, Tuning, calibrated
 from mmanova_ppl.simulate import one_way_covariances
 from validation.common import publish, study_arguments, study_options
 from validation.coverage import CASES, MANUAL, keep, one_way, percentages, simulate

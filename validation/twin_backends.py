@@ -44,7 +44,7 @@ def covariance_draws(backend: str, arguments: argparse.Namespace) -> tuple[objec
 def sample_here(backend: str, arguments: argparse.Namespace) -> None:
     import numpy as np
 
-    from mmanova_ppl.diagnostics import ess_bulk
+    from mmanova_ppl.support.diagnostics import ess_bulk
 
     matrices, divergences = covariance_draws(backend, arguments)
     criteria = np.linalg.slogdet(matrices).logabsdet, np.einsum("...ii->...", matrices)

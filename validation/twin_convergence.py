@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 import mmanova_ppl as mm
-from mmanova_ppl.mcmc.convergence import judge
+from mmanova_ppl.draws.convergence import judge
 from validation.common import ROOT, publish
 
 CLIMATE = "tas + pr ~ model*scenario + decade + I(decade**2) + model:decade + scenario:decade"

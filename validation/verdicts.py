@@ -10,10 +10,10 @@ import pandas as pd
 from tqdm import tqdm
 
 import mmanova_ppl as mm
-from mmanova_ppl.checks.reports import Agreement, Calibration
-from mmanova_ppl.checks.study import run_study
-from mmanova_ppl.checks.validate import DRAWS
-from mmanova_ppl.compat import load_arviz
+from mmanova_ppl.checks.agreement.reports import Agreement, Calibration
+from mmanova_ppl.checks.agreement.validate import DRAWS
+from mmanova_ppl.checks.study.runner import run_study
+from mmanova_ppl.support.compat import load_arviz
 from models import Entry, catalogue
 from validation.common import publish, study_arguments, study_options
 

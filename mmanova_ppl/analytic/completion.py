@@ -6,10 +6,10 @@ from mmanova_ppl.analytic import stacks
 from mmanova_ppl.analytic.covariances import CovarianceRun
 from mmanova_ppl.analytic.levels import LevelSampler
 from mmanova_ppl.analytic.strata import Stratum
-from mmanova_ppl.arrays import Floats
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL
-from mmanova_ppl.results.draws import DenseCovariances, Draws
+from mmanova_ppl.draws import DenseCovariances, Draws
+from mmanova_ppl.support.arrays import Floats
 
 
 def by_chain(values: Floats, chains: int) -> Floats:

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mmanova_ppl.analytic import exact, sequential
+from mmanova_ppl.analytic import rejection, sequential
 from mmanova_ppl.analytic.strata import Stratum
-from mmanova_ppl.analytic.threads import in_blocks
-from mmanova_ppl.arrays import Floats
-from mmanova_ppl.errors import MmanovaError
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError
+from mmanova_ppl.support.threads import in_blocks
 
 # Costs in microseconds, to the nearest factor of two. They only pick between right answers.
 LOADING_GIBBS = 4e5
@@ -45,9 +45,9 @@ def _pilot(
     kept = proposed = 0
     length = 128
     while kept < ENOUGH_KEPT and proposed * least_share < ENOUGH_KEPT:
-        kept += exact.propose(strata, rng, length).shape[-1]
+        kept += rejection.propose(strata, rng, length).shape[-1]
         proposed += length
-        length = min(4 * length, exact.block_length(strata))
+        length = min(4 * length, rejection.block_length(strata))
     return kept / proposed if kept >= max(ENOUGH_KEPT, least_share * proposed) else 0.0
 
 
@@ -105,10 +105,10 @@ def draw_joint(
         return by_gibbs(strata, rng, draws)
     roots = _empty(strata, draws)
     in_blocks(
-        lambda stream, block: exact.fill(strata, stream, roots[..., block], share),
+        lambda stream, block: rejection.fill(strata, stream, roots[..., block], share),
         rng,
         draws,
-        exact.block_length(strata),
+        rejection.block_length(strata),
     )
     return CovarianceRun(roots, "exact", chains_for(draws))
 
@@ -125,7 +125,7 @@ def draw_sequential(
         lambda stream, block: sequential.fill(strata, stream, roots[..., block]),
         rng,
         draws,
-        exact.block_length(strata),
+        rejection.block_length(strata),
     )
     notes = [
         "These draws follow the paper's order, which leaves the residual unrestricted. They match "

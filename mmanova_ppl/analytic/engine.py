@@ -6,10 +6,10 @@ from mmanova_ppl.analytic.completion import Completion
 from mmanova_ppl.analytic.covariances import NoClosedForm, draw_joint, draw_sequential
 from mmanova_ppl.analytic.levels import LevelSampler
 from mmanova_ppl.analytic.strata import prior_means, stratify
-from mmanova_ppl.analytic.threads import in_blocks
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.draws import Draws
 from mmanova_ppl.priors import InverseWishart, KnownCorrelation, Priors, PseudoInverseWishart
-from mmanova_ppl.results.draws import Draws
+from mmanova_ppl.support.threads import in_blocks
 
 __all__ = ["NoClosedForm", "obstacles", "sample"]
 

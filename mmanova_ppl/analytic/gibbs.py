@@ -6,9 +6,9 @@ import numpy as np
 
 from mmanova_ppl.analytic import sweep
 from mmanova_ppl.analytic.strata import Stratum, lower_root
-from mmanova_ppl.analytic.threads import in_parallel, streams
-from mmanova_ppl.arrays import Floats
-from mmanova_ppl.diagnostics import ess_bulk, rhat
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.diagnostics import ess_bulk, rhat
+from mmanova_ppl.support.threads import in_parallel, streams
 
 CHAINS = 4
 WARM_UP = 100

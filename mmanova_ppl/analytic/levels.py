@@ -14,14 +14,14 @@ import numpy as np
 from scipy import linalg
 
 from mmanova_ppl.analytic import stacks
-from mmanova_ppl.analytic.reduction import Reduced, few_rows
+from mmanova_ppl.analytic.batched.reduction import Reduced, few_rows
 from mmanova_ppl.analytic.strata import estimates_about, members_of
-from mmanova_ppl.arrays import Floats, Integers
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.flat import coefficient_slices, cross_with, joint_gram, joint_terms
 from mmanova_ppl.design.least_squares import joint_coefficients
 from mmanova_ppl.design.margins import Contrasts, parent_levels
 from mmanova_ppl.design.records import INTERCEPT, Term
+from mmanova_ppl.support.arrays import Floats, Integers
 
 # Numbers in the largest array of one block of draws: small enough to stay in cache.
 BLOCK = 1 << 18

@@ -6,9 +6,9 @@ model's posterior, and is here for those who study the method.
 
 import numpy as np
 
-from mmanova_ppl.analytic import exact, stacks
+from mmanova_ppl.analytic import rejection, stacks
 from mmanova_ppl.analytic.strata import Stratum, finest_first
-from mmanova_ppl.arrays import Floats
+from mmanova_ppl.support.arrays import Floats
 
 ROUNDS = 200
 
@@ -30,7 +30,7 @@ def _by_chain(stratum: Stratum, noise: Floats, rng: np.random.Generator) -> Floa
 
 def fill(strata: tuple[Stratum, ...], rng: np.random.Generator, out: Floats) -> bool:
     """Fill `out` with roots of every G. Return whether rejection alone gave them all."""
-    out[-1] = exact.draw_residual(strata[-1], rng, out.shape[-1])
+    out[-1] = rejection.draw_residual(strata[-1], rng, out.shape[-1])
     by_rejection = True
     for stratum in finest_first(strata)[1:]:
         own, noise = out[stratum.members[0]], out[list(stratum.members[1:])]
@@ -39,7 +39,7 @@ def fill(strata: tuple[Stratum, ...], rng: np.random.Generator, out: Floats) -> 
             hopeless = round_ >= 5 and len(waiting) > 0.99 * out.shape[-1]
             if not len(waiting) or hopeless:
                 break
-            kept, roots = exact.propose_batch(stratum, noise[..., waiting], rng)
+            kept, roots = rejection.propose_batch(stratum, noise[..., waiting], rng)
             own[..., waiting[kept]] = roots
             waiting = waiting[~kept]
         if len(waiting):

@@ -7,7 +7,7 @@ Nothing here forms S to factor it again, which would square its condition number
 
 import numpy as np
 
-from mmanova_ppl.arrays import Floats
+from mmanova_ppl.support.arrays import Floats
 
 
 def transpose(matrices: Floats) -> Floats:

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from mmanova_ppl.arrays import Floats
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.least_squares import level_estimates
 from mmanova_ppl.design.records import INTERCEPT, RESIDUAL, Term
 from mmanova_ppl.priors import InverseWishart, Prior, Priors, PseudoInverseWishart
+from mmanova_ppl.support.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,12 +6,10 @@ N = ν + κ + d + 1 observations of N(0, M) under a flat prior on every G. They 
 stands for the other N - d. Plain loops keep the first compilation short.
 """
 
-import numba
 import numpy as np
 
-from mmanova_ppl.arrays import Booleans, Floats
-
-kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+from mmanova_ppl.support.arrays import Booleans, Floats
+from mmanova_ppl.support.compiling import kernel
 
 
 @kernel

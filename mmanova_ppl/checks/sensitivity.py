@@ -8,11 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmanova_ppl.arrays import Floats
-from mmanova_ppl.errors import MmanovaError, check_choice, listing
 from mmanova_ppl.model import fit as fit_model
 from mmanova_ppl.priors import PriorRequest
-from mmanova_ppl.results import wording
 from mmanova_ppl.results.criteria import (
     CRITERIA,
     POPULATION_TITLES,
@@ -22,11 +19,14 @@ from mmanova_ppl.results.criteria import (
     evaluate_scaled,
     population_draws,
 )
+from mmanova_ppl.results.display import wording
+from mmanova_ppl.results.display.text import lay_out_table, wrap
 from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.results.labels import distinct
 from mmanova_ppl.results.marks import annotated, mark_sentences
 from mmanova_ppl.results.shares import slope_scales
-from mmanova_ppl.results.text import lay_out_table, wrap
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError, check_choice, listing
 
 
 def _distance(first: Floats, second: Floats) -> float:

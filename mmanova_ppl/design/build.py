@@ -9,17 +9,17 @@ from mmanova_ppl.design import responses as response_checks
 from mmanova_ppl.design.cells import summarise
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.flat import reduce_flat_terms, with_free_df
-from mmanova_ppl.design.formula import ParsedFormula, parse_formula
+from mmanova_ppl.design.formula.parse import ParsedFormula, parse_formula
+from mmanova_ppl.design.formula.shapes import by_name, find_name, shapes_of
 from mmanova_ppl.design.least_squares import fit_residual
 from mmanova_ppl.design.matrix_covariates import column_names, read_matrices
 from mmanova_ppl.design.orthogonality import find_obstacles, oblique_pairs
 from mmanova_ppl.design.records import RESIDUAL, Rows, Variable
 from mmanova_ppl.design.rows import select_rows
-from mmanova_ppl.design.shapes import by_name, find_name, shapes_of
-from mmanova_ppl.design.table import Table
 from mmanova_ppl.design.terms import absorbed_by_residual, build_terms
-from mmanova_ppl.errors import MmanovaError, check_choice, listing
-from mmanova_ppl.limits import check_responses
+from mmanova_ppl.support.errors import MmanovaError, check_choice, listing
+from mmanova_ppl.support.limits import check_responses
+from mmanova_ppl.tables.table import Table
 
 
 def _responses(

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from mmanova_ppl.arrays import Floats, Integers
 from mmanova_ppl.design.records import Rows, Term
+from mmanova_ppl.support.arrays import Floats, Integers
 
 # Rows taken at a time, so that temporaries stay in cache.
 CHUNK = 1 << 15

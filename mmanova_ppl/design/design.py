@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from mmanova_ppl.arrays import Floats, Integers
 from mmanova_ppl.design.cells import Cells, locate, summarise
 from mmanova_ppl.design.margins import Contrasts, contrasts_of
 from mmanova_ppl.design.records import RESIDUAL, Covariate, Factor, Rows, Term
-from mmanova_ppl.errors import counted, unknown
+from mmanova_ppl.support.arrays import Floats, Integers
+from mmanova_ppl.support.errors import counted, unknown
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from mmanova_ppl.arrays import Floats
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.gram import DEPENDENT
 from mmanova_ppl.design.orthogonality import is_equally_replicated
 from mmanova_ppl.design.records import Term
-from mmanova_ppl.errors import MmanovaError, listing
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError, listing
 
 MOST_JOINT_LEVELS = 5000
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from mmanova_ppl.arrays import Floats
+from mmanova_ppl.support.arrays import Floats
 
 # A column that keeps less than this share of its sum of squares depends on the others.
 DEPENDENT = 1e-10

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from mmanova_ppl.arrays import Floats
-from mmanova_ppl.errors import MmanovaError, listing
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError, listing
 
 
 def _in_order(frame: pd.DataFrame, labels: Sequence[str], what: str, allow_extra: bool) -> Any:

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from mmanova_ppl.arrays import Floats
 from mmanova_ppl.design.cells import CHUNK, Cells, scatter_of, summarise
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.flat import coefficient_slices, joint_gram, joint_terms
 from mmanova_ppl.design.gram import GramSolver
 from mmanova_ppl.design.records import Rows, Term
+from mmanova_ppl.support.arrays import Floats
 
 # Below this share of the total, subtracting sums of squares would keep too few digits.
 CANCELLATION = 1e-5

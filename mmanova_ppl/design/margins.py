@@ -6,10 +6,10 @@ from itertools import combinations
 import numpy as np
 from scipy import linalg, sparse
 
-from mmanova_ppl.arrays import Booleans, Floats, Integers
 from mmanova_ppl.design.cells import Cells
 from mmanova_ppl.design.gram import GramSolver
 from mmanova_ppl.design.records import Term
+from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 
 
 def probe(size: int) -> Floats:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mmanova_ppl.arrays import Booleans, Floats
+from mmanova_ppl.design.formula.shapes import Shape
 from mmanova_ppl.design.records import Covariate
-from mmanova_ppl.design.shapes import Shape
-from mmanova_ppl.design.table import Table
-from mmanova_ppl.errors import MmanovaError, unknown
+from mmanova_ppl.support.arrays import Booleans, Floats
+from mmanova_ppl.support.errors import MmanovaError, unknown
+from mmanova_ppl.tables.table import Table
 
 
 @dataclass(frozen=True)

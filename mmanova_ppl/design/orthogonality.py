@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mmanova_ppl.arrays import Floats
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.margins import parent_levels, probe
 from mmanova_ppl.design.records import Term
-from mmanova_ppl.errors import counted
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import counted
 
 # Above rounding error, and below one stray row in a hundred million.
 TOLERANCE = 1e-10

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from mmanova_ppl.arrays import Booleans, Floats, Integers
+from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 
 INTERCEPT = "Intercept"
 RESIDUAL = "residual"

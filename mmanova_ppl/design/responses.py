@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mmanova_ppl.arrays import Floats
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.errors import MmanovaError, listing
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError, listing
 
 COLLINEAR = 1e-11
 NEARLY_COLLINEAR = 1e-4

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mmanova_ppl.arrays import Booleans, Floats, Integers
+from mmanova_ppl.design.formula.shapes import Shape
 from mmanova_ppl.design.matrix_covariates import MatrixCovariate, centre_matrices
 from mmanova_ppl.design.records import Covariate, Factor, Rows, Variable
-from mmanova_ppl.design.shapes import Shape
-from mmanova_ppl.design.table import Table
-from mmanova_ppl.errors import MmanovaError, counted, listing
+from mmanova_ppl.support.arrays import Booleans, Floats, Integers
+from mmanova_ppl.support.errors import MmanovaError, counted, listing
+from mmanova_ppl.tables.table import Table
 
 # Values this close, relative to their size, differ only by the arithmetic that made them.
 ROUNDING = 4e-15

@@ -8,11 +8,11 @@ from math import prod
 import numpy as np
 
 from mmanova_ppl.design.cells import Cells, combine
+from mmanova_ppl.design.formula.shapes import Shape
 from mmanova_ppl.design.known_matrices import checked_matrix
 from mmanova_ppl.design.margins import Contrasts, contrasts_of, refines
 from mmanova_ppl.design.records import Factor, Term
-from mmanova_ppl.design.shapes import Shape
-from mmanova_ppl.errors import MmanovaError, listing
+from mmanova_ppl.support.errors import MmanovaError, listing
 
 MOST_LATENT_LEVELS = 50_000
 

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mmanova_ppl import limits
-from mmanova_ppl.arrays import Seed
-from mmanova_ppl.checks.study import check_count
+from mmanova_ppl.analytic.batched.refitting import refitter_for
+from mmanova_ppl.checks.study.runner import check_count
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.errors import MmanovaError, check_choice, listing
+from mmanova_ppl.draws import memory
 from mmanova_ppl.maps.layout import Layout, design_of, read_layout, rows_note
 from mmanova_ppl.maps.points import Flag, PointFitter
 from mmanova_ppl.priors import PriorRequest
-from mmanova_ppl.refitting import refitter_for
 from mmanova_ppl.results.criteria import CRITERIA, POPULATIONS, PROBABILITIES
-from mmanova_ppl.seeds import seed_from
+from mmanova_ppl.support.arrays import Seed
+from mmanova_ppl.support.errors import MmanovaError, check_choice, listing
+from mmanova_ppl.support.seeds import seed_from
 from mmanova_ppl.version import __version__
 
 OUTPUTS = {
@@ -62,7 +62,7 @@ def fit_map(
     layout = read_layout(formula, data, over, response_dim)
     _check_names(layout)
     design = design_of(formula, layout, fixed=fixed, interactions=interactions)
-    limits.check_memory(design, draws, levels=False, known_correlation=False)
+    memory.check_memory(design, draws, levels=False, known_correlation=False)
     try:
         refitter, prior_notes = refitter_for(design, priors, "fit_map")
     except MmanovaError as error:

@@ -10,12 +10,12 @@ import xarray as xr
 
 from mmanova_ppl.design.build import build_design
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.formula import parse_formula, split_sides
+from mmanova_ppl.design.formula.parse import parse_formula, split_sides
 from mmanova_ppl.design.records import Variable
-from mmanova_ppl.design.table import read_table
-from mmanova_ppl.errors import MmanovaError, listing, unknown
-from mmanova_ppl.limits import MOST_RESPONSES
 from mmanova_ppl.results.labels import distinct
+from mmanova_ppl.support.errors import MmanovaError, listing, unknown
+from mmanova_ppl.support.limits import MOST_RESPONSES
+from mmanova_ppl.tables.table import read_table
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,14 +7,14 @@ from math import prod
 import numpy as np
 from tqdm import tqdm
 
-from mmanova_ppl.analytic.repeated import Refitter
-from mmanova_ppl.arrays import Floats, Integers
+from mmanova_ppl.analytic.batched.repeated import Refitter
 from mmanova_ppl.design.records import RESIDUAL
+from mmanova_ppl.draws import Draws
 from mmanova_ppl.maps.allocator import reusing_freed_memory
 from mmanova_ppl.results.criteria import CRITERIA, POPULATIONS, PROBABILITIES
-from mmanova_ppl.results.draws import Draws
 from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.results.shares import contributions
+from mmanova_ppl.support.arrays import Floats, Integers
 
 # Responses reduced together: few enough to stay in cache.
 VALUES_AT_A_TIME = 1 << 17

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mmanova_ppl.compat import load_arviz
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.draws import Draws
 from mmanova_ppl.mcmc.coordinates import choose_coordinates
 from mmanova_ppl.priors import Priors
-from mmanova_ppl.results.draws import Draws
+from mmanova_ppl.support.compat import load_arviz
 
 if TYPE_CHECKING:
     import pymc as pm

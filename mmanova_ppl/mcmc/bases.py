@@ -6,9 +6,9 @@ A batch's coefficients are independent N(0, Σ_b), whatever its constraints or r
 import numpy as np
 from scipy import sparse
 
-from mmanova_ppl.arrays import Floats, Integers
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import Term
+from mmanova_ppl.support.arrays import Floats, Integers
 
 
 def level_basis(design: Design, term: Term) -> sparse.csr_array:

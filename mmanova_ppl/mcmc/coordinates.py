@@ -10,15 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from mmanova_ppl.arrays import Floats
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL, Term
-from mmanova_ppl.errors import MmanovaError
 from mmanova_ppl.mcmc.bases import level_basis
 from mmanova_ppl.mcmc.regression import Regression, regression_of
 from mmanova_ppl.mcmc.ridge import effects_of
 from mmanova_ppl.mcmc.stages import Stage, plan_stages
 from mmanova_ppl.priors import InverseWishart, KnownCorrelation, Prior, Priors
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError
 
 MOST_RESPONSES = 64
 DENSE_LIMIT = 64

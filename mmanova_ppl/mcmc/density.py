@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mmanova_ppl.arrays import Floats
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.mcmc.algebra import Algebra, Tensor, combine, inverse_cholesky
@@ -23,6 +22,7 @@ from mmanova_ppl.priors import (
     Priors,
     PseudoInverseWishart,
 )
+from mmanova_ppl.support.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mmanova_ppl import limits
-from mmanova_ppl.arrays import Floats
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.errors import MmanovaError, counted
-from mmanova_ppl.mcmc.convergence import LEAST_ESS, judge
+from mmanova_ppl.draws import CovarianceDraws, DenseCovariances, Draws, memory
+from mmanova_ppl.draws.convergence import LEAST_ESS, judge
+from mmanova_ppl.draws.scaled import scaled_covariances
 from mmanova_ppl.mcmc.coordinates import DENSE_LIMIT, Coordinates, choose_coordinates
 from mmanova_ppl.mcmc.density import write_density
 from mmanova_ppl.mcmc.factors import rank_of
@@ -21,8 +20,9 @@ from mmanova_ppl.mcmc.nuts import CHAINS, Settings, run_chains
 from mmanova_ppl.mcmc.program import Program
 from mmanova_ppl.mcmc.tape import Tape
 from mmanova_ppl.priors import KnownCorrelation, Priors
-from mmanova_ppl.results.draws import CovarianceDraws, DenseCovariances, Draws
-from mmanova_ppl.results.scaled import scaled_covariances
+from mmanova_ppl.support import limits
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError, counted
 
 FIRST = Settings(tune=300, target_accept=0.85)
 # R-hat on shorter chains passes 1.01 by chance, so these are run in any case, and then thinned.
@@ -55,7 +55,7 @@ def sample_until_converged(
         notes.append(f"The draws were rounded up to {CHAINS * length:,}, for {CHAINS} chains.")
     can_converge = CHAINS * length >= LEAST_ESS
 
-    most = int(limits.memory_limit() / limits.level_bytes(design, CHAINS * LEVEL_COPIES))
+    most = int(limits.memory_limit() / memory.level_bytes(design, CHAINS * LEVEL_COPIES))
     if length > most:
         raise MmanovaError(
             "NUTS holds every level's draws while it runs, which would take over "

@@ -6,9 +6,9 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from mmanova_ppl.arrays import Booleans, Floats, Integers
 from mmanova_ppl.mcmc.regression import Regression
 from mmanova_ppl.mcmc.ridge import solve
+from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 
 # Matrices to apply in turn.
 Coupling: TypeAlias = tuple[sparse.csr_array, ...]

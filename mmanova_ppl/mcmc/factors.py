@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from mmanova_ppl.arrays import Floats
 from mmanova_ppl.mcmc.algebra import Algebra, Tensor
 from mmanova_ppl.mcmc.coordinates import Guess
 from mmanova_ppl.priors import Diagonal, HalfT, KnownCorrelation, Prior, PseudoInverseWishart
+from mmanova_ppl.support.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,13 +4,13 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from mmanova_ppl.arrays import Floats
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL, Term
+from mmanova_ppl.draws import DenseCovariances
 from mmanova_ppl.mcmc.coordinates import Coordinates
 from mmanova_ppl.mcmc.factors import rank_of
 from mmanova_ppl.priors import Priors
-from mmanova_ppl.results.draws import DenseCovariances
+from mmanova_ppl.support.arrays import Floats
 
 # Draws are taken a few at a time, so that no temporary array holds many more numbers than this.
 CHUNK = 2_000_000

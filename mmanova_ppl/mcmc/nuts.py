@@ -10,10 +10,10 @@ import nutpie
 import pyarrow
 from tqdm import tqdm
 
-from mmanova_ppl import compat
-from mmanova_ppl.arrays import Floats
 from mmanova_ppl.mcmc import kernel
 from mmanova_ppl.mcmc.program import Evaluator, Program
+from mmanova_ppl.support import compat
+from mmanova_ppl.support.arrays import Floats
 
 CHAINS = 4
 ARVIZ_NAMES = {

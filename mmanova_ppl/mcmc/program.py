@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mmanova_ppl.arrays import Floats, Integers
 from mmanova_ppl.mcmc import kernel
+from mmanova_ppl.support.arrays import Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mmanova_ppl.arrays import Booleans, Floats, Integers
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import Term
 from mmanova_ppl.mcmc.algebra import Tensor
+from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)

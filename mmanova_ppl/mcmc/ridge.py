@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import sparse
 
-from mmanova_ppl.arrays import Floats
 from mmanova_ppl.design.records import INTERCEPT
 from mmanova_ppl.mcmc.regression import Regression
+from mmanova_ppl.support.arrays import Floats
 
 
 def solve(apply: Callable[[Floats], Floats], diagonal: Floats, targets: Floats) -> Floats:

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mmanova_ppl.arrays import Floats, Integers
 from mmanova_ppl.mcmc.estimators import Coupling, Estimator, estimators_of
 from mmanova_ppl.mcmc.regression import Block, Regression
 from mmanova_ppl.mcmc.ridge import ridge_fit
+from mmanova_ppl.support.arrays import Floats, Integers
 
 # Coefficients share their d × d algebra if their log precisions round to the same multiple of a
 # width. The first of these that leaves few enough groups is taken.

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mmanova_ppl.arrays import Floats, Integers
-from mmanova_ppl.errors import MmanovaError
 from mmanova_ppl.mcmc import kernel
 from mmanova_ppl.mcmc.program import Program
+from mmanova_ppl.support.arrays import Floats, Integers
+from mmanova_ppl.support.errors import MmanovaError
 
 # While recording, constant i has the number -1 - i, and computed values count from zero.
 ZERO, ONE = -1, -2

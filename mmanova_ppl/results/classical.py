@@ -10,17 +10,17 @@ import pandas as pd
 import xarray as xr
 from scipy import linalg, special
 
-from mmanova_ppl.arrays import Floats, Seed
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.flat import coefficient_slices, joint_gram, joint_terms
 from mmanova_ppl.design.least_squares import joint_coefficients, level_estimates
 from mmanova_ppl.design.records import INTERCEPT, RESIDUAL, Term
-from mmanova_ppl.errors import MmanovaError, check_choice, listing
 from mmanova_ppl.results.criteria import POPULATIONS, representable
 from mmanova_ppl.results.labels import label, unit_notes
 from mmanova_ppl.results.marks import annotated
 from mmanova_ppl.results.pivots import wishart_intervals
-from mmanova_ppl.seeds import generator_from
+from mmanova_ppl.support.arrays import Floats, Seed
+from mmanova_ppl.support.errors import MmanovaError, check_choice, listing
+from mmanova_ppl.support.seeds import generator_from
 
 if TYPE_CHECKING:
     from mmanova_ppl.results.fit import Fit

@@ -5,9 +5,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mmanova_ppl.arrays import Floats
-from mmanova_ppl.errors import MmanovaError, check_choice
-from mmanova_ppl.results.draws import CovarianceDraws, Draws
+from mmanova_ppl.draws import CovarianceDraws, Draws
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError, check_choice
 
 Criterion: TypeAlias = str | Callable[[Floats], Floats]
 

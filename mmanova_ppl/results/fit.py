@@ -13,14 +13,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mmanova_ppl.arrays import Floats, Seed
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.draws import Draws
 from mmanova_ppl.priors import Priors
-from mmanova_ppl.results import classical, shares, summary, text
+from mmanova_ppl.results import classical, shares, summary
 from mmanova_ppl.results.criteria import Criterion, criterion_name, evaluate, population_draws
-from mmanova_ppl.results.draws import Draws
+from mmanova_ppl.results.display import text
 from mmanova_ppl.results.labels import by_batch, labelled_levels, level_contrast
 from mmanova_ppl.results.tree import build_tree
+from mmanova_ppl.support.arrays import Floats, Seed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -164,7 +165,7 @@ class Fit:
                 extended to them.
             matrix_covariates: The new rows' matrices, for those that were fitted as arrays.
         """
-        from mmanova_ppl.results.predict import predict
+        from mmanova_ppl.results.predict.predictions import predict
 
         return predict(
             self,
@@ -192,7 +193,7 @@ class Fit:
             statistic: A function from a (row, response) array to one number, or one for each
                 response. By default, the errors' shape and the evenness of their spread.
         """
-        from mmanova_ppl.results.adequacy import predictive_check
+        from mmanova_ppl.results.predict.adequacy import predictive_check
 
         return predictive_check(self, statistic, draws, rng)
 
@@ -272,8 +273,8 @@ class Fit:
             log_likelihood: Add each row's log density given the levels, which `az.loo` needs.
             posterior_predictive: Add a replicate of the table for each draw, seeded by `rng`.
         """
-        from mmanova_ppl import compat
-        from mmanova_ppl.results import adequacy
+        from mmanova_ppl.results.predict import adequacy
+        from mmanova_ppl.support import compat
 
         tree = self.tree.copy()
         if log_likelihood:
@@ -285,13 +286,13 @@ class Fit:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a netCDF file that `mmanova_ppl.load` reads back."""
-        from mmanova_ppl.results import storage
+        from mmanova_ppl.results.storage import files as storage
 
         storage.save(self, path)
 
     def write_report(self, directory: str | PathLike[str]) -> Path:
         """Write fit.nc, summary.csv and report.html, and return the page's path."""
-        from mmanova_ppl.results.report import write_report
+        from mmanova_ppl.results.display.report import write_report
 
         return write_report(self, directory)
 
@@ -303,6 +304,6 @@ class Fit:
         return self.describe()
 
     def _repr_html_(self) -> str:
-        from mmanova_ppl.results.markup import render
+        from mmanova_ppl.results.display.markup import render
 
         return render("overview.html", self, in_notebook=True)

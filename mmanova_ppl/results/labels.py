@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mmanova_ppl.arrays import Floats
+from mmanova_ppl.design.formula.shapes import find_name
 from mmanova_ppl.design.records import RESIDUAL, Term
-from mmanova_ppl.design.shapes import find_name
-from mmanova_ppl.errors import MmanovaError, unknown
 from mmanova_ppl.results.criteria import population_draws
 from mmanova_ppl.results.marks import mark_sentences
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError, unknown
 
 if TYPE_CHECKING:
     from mmanova_ppl.results.fit import Fit

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from mmanova_ppl.arrays import Floats
+from mmanova_ppl.support.arrays import Floats
 
 
 @lru_cache(maxsize=256)

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mmanova_ppl.arrays import Floats
 from mmanova_ppl.design.cells import locate
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL, Term
-from mmanova_ppl.errors import MmanovaError, unknown
+from mmanova_ppl.draws import CovarianceDraws
 from mmanova_ppl.results.criteria import population_draws
-from mmanova_ppl.results.draws import CovarianceDraws
 from mmanova_ppl.results.labels import distinct, term_with_levels
 from mmanova_ppl.results.marks import annotated, mark_sentences
-from mmanova_ppl.results.new_rows import as_table
+from mmanova_ppl.results.predict.new_rows import as_table
 from mmanova_ppl.results.summary import quantile_table
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError, unknown
 
 if TYPE_CHECKING:
     from mmanova_ppl.results.fit import Fit

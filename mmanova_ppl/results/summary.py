@@ -8,9 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from mmanova_ppl.arrays import Floats
-from mmanova_ppl.diagnostics import ess_bulk, ess_tail, rhat
-from mmanova_ppl.errors import MmanovaError, unknown
 from mmanova_ppl.results.criteria import (
     POPULATIONS,
     QUANTILE_NAMES,
@@ -24,6 +21,9 @@ from mmanova_ppl.results.criteria import (
 )
 from mmanova_ppl.results.labels import distinct, unit_notes
 from mmanova_ppl.results.marks import annotated, mark_sentences, marks_of
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.diagnostics import ess_bulk, ess_tail, rhat
+from mmanova_ppl.support.errors import MmanovaError, unknown
 
 if TYPE_CHECKING:
     from mmanova_ppl.results.fit import Fit

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from mmanova_ppl.errors import MmanovaError
 from mmanova_ppl.results.criteria import POPULATIONS, population_draws
 from mmanova_ppl.results.labels import (
     distinct,
@@ -20,6 +19,7 @@ from mmanova_ppl.results.labels import (
     row_labels,
 )
 from mmanova_ppl.results.marks import mark_sentences
+from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.version import __version__
 
 if TYPE_CHECKING:

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mmanova_ppl.analytic.known_bases import PANEL, decompose
+from mmanova_ppl.analytic.known.bases import PANEL, decompose
 
 
 def assert_root(root, matrix, tolerance):

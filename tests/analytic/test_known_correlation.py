@@ -9,9 +9,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import mmanova_ppl as mm
-from mmanova_ppl.analytic import known_correlation, known_finite, known_levels
-from mmanova_ppl.analytic.inversion import Spectrum, draw_variances
-from mmanova_ppl.analytic.known_bases import Root, decompose
+from mmanova_ppl.analytic.known import engine as known_correlation
+from mmanova_ppl.analytic.known import finite as known_finite
+from mmanova_ppl.analytic.known import levels as known_levels
+from mmanova_ppl.analytic.known.bases import Root, decompose
+from mmanova_ppl.analytic.known.inversion import Spectrum, draw_variances
 from support import (
     PROBABILITIES,
     excess,

@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 
 import mmanova_ppl as mm
-from mmanova_ppl.analytic import row_by_row
+from mmanova_ppl.analytic.batched import everson_morris
+from mmanova_ppl.analytic.batched.refitting import refitter_for
 from mmanova_ppl.analytic.strata import Stratum
-from mmanova_ppl.refitting import refitter_for
 from mmanova_ppl.results.criteria import evaluate
 from support import PROBABILITIES, excess, quantile_scores
 
@@ -71,7 +71,7 @@ def test_a_batch_far_below_the_noise_is_drawn_exactly(df, square):
         Stratum("a", (0, 1), 1.0, np.sqrt([[square]]), df),
         Stratum("residual", (1,), 1.0, np.sqrt([[600.0]]), 600),
     )
-    own, noise = row_by_row.sample(strata, np.random.default_rng(1), DRAWS)[:, 0, 0] ** 2
+    own, noise = everson_morris.sample(strata, np.random.default_rng(1), DRAWS)[:, 0, 0] ** 2
     ratio = stats.f(df, 600)
     shares = ratio.cdf(square / df * noise / (own + noise)) / ratio.cdf(square / df)
     assert stats.kstest(shares, "uniform").pvalue > 1e-4

@@ -8,7 +8,7 @@ from scipy import stats
 
 import mmanova_ppl as mm
 from mmanova_ppl.analytic import sequential
-from mmanova_ppl.diagnostics import ess_bulk
+from mmanova_ppl.support.diagnostics import ess_bulk
 from support import PROBABILITIES, excess, quantile_scores, real_table
 
 DRAWS = 20_000

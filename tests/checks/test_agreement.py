@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from mmanova_ppl.checks import shifts
-from mmanova_ppl.checks.agreement import agreement
-from mmanova_ppl.errors import MmanovaError
+from mmanova_ppl.checks.agreement import quantile_tests
+from mmanova_ppl.checks.agreement.verdict import agreement
+from mmanova_ppl.support.errors import MmanovaError
 from support import FALSE_ALARM
 from validation.chains import inverse_wishart_chains, labelled, sticky
 
@@ -56,11 +56,11 @@ def test_the_worst_quantity_has_its_direction_and_size(pair):
 
 def test_the_detectable_shift_is_caught_as_often_as_promised(rng):
     sizes = np.full((30, 2, 7), 2000.0)
-    limit = shifts.limits(sizes, 0.01)
-    shift = shifts.detectable(sizes, limit)[0]
+    limit = quantile_tests.limits(sizes, 0.01)
+    shift = quantile_tests.detectable(sizes, limit)[0]
     shares = rng.binomial(2000, [[0.5 + shift / 2], [0.5 - shift / 2]], (4000, 2, 1)) / 2000
-    caught = shifts.scores(shares, sizes[0, :, :1]) > limit[0, 3]
-    assert stats.binomtest(int(caught.sum()), 4000, shifts.POWER).pvalue > FALSE_ALARM
+    caught = quantile_tests.scores(shares, sizes[0, :, :1]) > limit[0, 3]
+    assert stats.binomtest(int(caught.sum()), 4000, quantile_tests.POWER).pvalue > FALSE_ALARM
 
 
 @pytest.mark.parametrize("memory", [0.0, 0.8])
@@ -68,11 +68,13 @@ def test_false_alarms_are_as_rare_as_stated(rng, memory):
     """One scalar at a rate of 20%, where a few hundred pairs can tell."""
 
     def alarms(use_sizes):
-        found = shifts.compare(
+        found = quantile_tests.compare(
             tuple(inverse_wishart_chains(rng, 500, memory, 1).values[..., 0, 0, 0] for _ in "ab"), 0
         )
         sizes = found.sizes if use_sizes else np.full((2, 7), 2000.0)
-        return (shifts.scores(found.shares, sizes) > shifts.limits(sizes, 0.2)).any()
+        return (
+            quantile_tests.scores(found.shares, sizes) > quantile_tests.limits(sizes, 0.2)
+        ).any()
 
     most = stats.binom.isf(FALSE_ALARM, 200, 0.2)
     assert 0 < sum(alarms(True) for _ in range(200)) <= most

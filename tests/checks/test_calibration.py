@@ -7,8 +7,8 @@ import pytest
 
 import mmanova_ppl as mm
 from mmanova_ppl import analytic
-from mmanova_ppl.checks.calibration import LIKELIHOOD
-from mmanova_ppl.checks.generative import sample_prior
+from mmanova_ppl.checks.calibration.generative import sample_prior
+from mmanova_ppl.checks.calibration.ranks import LIKELIHOOD
 from models import catalogue
 from models._tables import layout, with_responses
 from support import FALSE_ALARM

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mmanova_ppl.checks.fingerprint import fingerprint
-from mmanova_ppl.checks.study import run_study
-from mmanova_ppl.errors import MmanovaError
+from mmanova_ppl.checks.study.fingerprint import fingerprint
+from mmanova_ppl.checks.study.runner import run_study
+from mmanova_ppl.support.errors import MmanovaError
 
 calls = []
 failures = {}

@@ -5,10 +5,10 @@ from formulaic import Formula
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mmanova_ppl.design.formula import MAX_TERMS, parse_formula, parse_terms
+from mmanova_ppl.design.formula.parse import MAX_TERMS, parse_formula, parse_terms
+from mmanova_ppl.design.formula.words import quoted
 from mmanova_ppl.design.records import Variable
-from mmanova_ppl.design.words import quoted
-from mmanova_ppl.errors import MmanovaError
+from mmanova_ppl.support.errors import MmanovaError
 
 COLUMNS = [*string.ascii_lowercase, "yield", "class", "Sepal.Length", "mass (kg)", "N/P", "2020"]
 SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=200)

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mmanova_ppl.diagnostics import ess_mean
-from mmanova_ppl.errors import MmanovaError
+from mmanova_ppl.draws.convergence import judge
 from mmanova_ppl.mcmc import engine, tape
-from mmanova_ppl.mcmc.convergence import judge
 from mmanova_ppl.mcmc.coordinates import Guess, choose_coordinates
 from mmanova_ppl.mcmc.nuts import Settings
 from mmanova_ppl.model import Model
 from mmanova_ppl.results.fit import Fit
+from mmanova_ppl.support.diagnostics import ess_mean
+from mmanova_ppl.support.errors import MmanovaError
 from support import POSTERIOR_CASES, excess_over_expected, expected_posterior, real_table
 
 UNTIDY = {

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import mmanova_ppl as mm
-from mmanova_ppl.results import adequacy
+from mmanova_ppl.results.predict import adequacy
 
 
 def test_the_log_likelihood_is_each_row_s_density_in_its_own_units(gappy, gappy_table):

@@ -13,9 +13,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mmanova_ppl as mm
-from mmanova_ppl.results.export import spreadsheet_text, to_csv, to_json
+from mmanova_ppl.results.display.export import spreadsheet_text, to_csv, to_json
+from mmanova_ppl.results.display.wording import interval, number
 from mmanova_ppl.results.labels import distinct, joined
-from mmanova_ppl.results.wording import interval, number
 from mmanova_ppl.simulate import CLIMATE_FORMULA
 from support import PROBABILITIES, real_table
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import mmanova_ppl as mm
-from mmanova_ppl.results.new_levels import exchangeable_noise
+from mmanova_ppl.results.predict.new_levels import exchangeable_noise
 from mmanova_ppl.results.shares import contributions
 from support import PROBABILITIES, excess, quantile_scores, real_table
 

@@ -7,8 +7,8 @@ from xml.etree import ElementTree
 import pytest
 
 import mmanova_ppl as mm
-from mmanova_ppl.results.export import to_csv
-from mmanova_ppl.results.report import page
+from mmanova_ppl.results.display.export import to_csv
+from mmanova_ppl.results.display.report import page
 
 
 class Page(HTMLParser):

@@ -19,10 +19,10 @@ import pytest
 import xarray as xr
 
 import mmanova_ppl as mm
-from mmanova_ppl.design.table import Table
 from mmanova_ppl.priors import Prior
-from mmanova_ppl.results.file_format import LAYOUTS
-from mmanova_ppl.results.storage import check_writable
+from mmanova_ppl.results.storage.file_format import LAYOUTS
+from mmanova_ppl.results.storage.files import check_writable
+from mmanova_ppl.tables.table import Table
 
 NOT_SAVED = {"known_cells", "known_contrasts"}
 

@@ -1,6 +1,6 @@
 import pandas as pd
 
-from mmanova_ppl.named_priors import SHIPPED
+from mmanova_ppl.priors.calibrated import SHIPPED
 from validation import coverage, prior_search
 from validation.common import RESULTS
 

@@ -13,9 +13,9 @@ from time import perf_counter
 import numpy as np
 import pandas as pd
 
-from mmanova_ppl.checks.sides import correlations
-from mmanova_ppl.diagnostics import ess_bulk
+from mmanova_ppl.checks.agreement.samples import correlations
 from mmanova_ppl.simulate import CLIMATE_FORMULA
+from mmanova_ppl.support.diagnostics import ess_bulk
 from validation.benchmarks.tables import reference_table
 from validation.benchmarks.timing import Ratio, Skipped, run, seconds
 

@@ -6,7 +6,7 @@ import tracemalloc
 from dataclasses import dataclass
 from time import perf_counter
 
-from mmanova_ppl.diagnostics import ess_bulk
+from mmanova_ppl.support.diagnostics import ess_bulk
 
 
 class Skipped(Exception):

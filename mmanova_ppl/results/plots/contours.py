@@ -9,9 +9,9 @@ from matplotlib.artist import Artist
 from matplotlib.lines import Line2D
 from scipy import ndimage
 
-from mmanova_ppl.arrays import Floats
-from mmanova_ppl.errors import MmanovaError
 from mmanova_ppl.results.plots import style
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError
 
 GRID = 161
 FEWEST_DRAWS = 50

@@ -10,16 +10,16 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from mmanova_ppl.arrays import Floats
 from mmanova_ppl.design.records import RESIDUAL
-from mmanova_ppl.errors import MmanovaError, check_choice
 from mmanova_ppl.results.criteria import POPULATION_TITLES, population_draws
+from mmanova_ppl.results.display.wording import SLOPE_NOTE, SLOPE_SIGN, percent, ranked_names
 from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.results.labels import unit_notes
 from mmanova_ppl.results.marks import marks_of
 from mmanova_ppl.results.plots import style
 from mmanova_ppl.results.shares import slope_scales
-from mmanova_ppl.results.wording import SLOPE_NOTE, SLOPE_SIGN, percent, ranked_names
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError, check_choice
 
 ORDERED = (0.025, 0.5, 0.975)
 ORDER_DASHES: tuple[Any, ...] = (":", "-", "--")

@@ -11,8 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from mmanova_ppl.arrays import Floats
-from mmanova_ppl.errors import MmanovaError
+from mmanova_ppl.draws import CovarianceDraws, DenseCovariances
 from mmanova_ppl.results.criteria import (
     POPULATION_TITLES,
     POPULATIONS,
@@ -22,14 +21,15 @@ from mmanova_ppl.results.criteria import (
     population_draws,
     quantiles,
 )
-from mmanova_ppl.results.draws import CovarianceDraws, DenseCovariances
+from mmanova_ppl.results.display.wording import SLOPE_NOTE, SLOPE_SIGN, ranked_names
 from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.results.labels import unit_notes
 from mmanova_ppl.results.marks import Mark, marks_of
 from mmanova_ppl.results.plots import style
 from mmanova_ppl.results.shares import slope_scales
 from mmanova_ppl.results.summary import as_criteria
-from mmanova_ppl.results.wording import SLOPE_NOTE, SLOPE_SIGN, ranked_names
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError
 
 TITLES = {"determinant": "Determinant", "total": "Total variance", "trace": "Trace"}
 TRUTH: dict[str, Any] = {"color": "#CC3311", "marker": "x", "markersize": 6, "markeredgewidth": 1.5}

@@ -10,13 +10,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.special import ndtri
 
-from mmanova_ppl.arrays import Floats, Seed
-from mmanova_ppl.results.adequacy import paired_errors
 from mmanova_ppl.results.fit import Fit
-from mmanova_ppl.results.new_levels import members
-from mmanova_ppl.results.new_rows import fitted_column
 from mmanova_ppl.results.plots import style
+from mmanova_ppl.results.predict.adequacy import paired_errors
+from mmanova_ppl.results.predict.new_levels import members
+from mmanova_ppl.results.predict.new_rows import fitted_column
 from mmanova_ppl.results.shares import read_points
+from mmanova_ppl.support.arrays import Floats, Seed
 
 MOST_RANKS = 200
 

@@ -8,14 +8,14 @@ from matplotlib.artist import Artist
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from mmanova_ppl.arrays import Floats
-from mmanova_ppl.errors import MmanovaError
 from mmanova_ppl.results.criteria import POPULATION_TITLES, quantiles
 from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.results.marks import PRIOR_SIGN, marks_of
-from mmanova_ppl.results.new_rows import fitted_column
 from mmanova_ppl.results.plots import style
+from mmanova_ppl.results.predict.new_rows import fitted_column
 from mmanova_ppl.results.shares import as_shares, contributions, contributions_at, read_points
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError
 
 # Neighbours differ in lightness, and fills that are alike in grey differ in hatching.
 FILLS = ("#4F81B8", "#F2C464", "#3FA98A", "#C9E4F5", "#C9798A")

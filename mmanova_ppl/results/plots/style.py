@@ -12,10 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from mmanova_ppl.arrays import Floats
-from mmanova_ppl.errors import MmanovaError, check_choice, unknown
+from mmanova_ppl.results.display.text import printable
 from mmanova_ppl.results.marks import PRIOR_SIGN, SINGULAR_SIGN, Mark
-from mmanova_ppl.results.text import printable
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError, check_choice, unknown
 
 # Safe for colour-blind readers, and in an order that alternates dark and light.
 COLOURS = ("#004488", "#D17C00", "#000000", "#4AA3D8", "#BB5566", "#009E73", "#888888")

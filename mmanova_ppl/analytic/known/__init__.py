@@ -1,0 +1,1 @@
+"""The closed form under a known correlation."""

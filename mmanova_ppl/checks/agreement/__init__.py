@@ -1,0 +1,1 @@
+"""Whether two sets of draws come from one distribution."""

@@ -1,0 +1,1 @@
+"""Seeded replicates, side by side, with a checkpoint."""

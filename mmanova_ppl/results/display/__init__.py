@@ -1,0 +1,1 @@
+"""A fit as text, a page or a table."""

@@ -1,0 +1,62 @@
+"""A fit as HTML. Every name and label passes through the templates' escaping."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+
+from mmanova_ppl.results.display import wording
+
+if TYPE_CHECKING:
+    from mmanova_ppl.results.fit import Fit
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """Cells as text. `align` has a `<` or a `>` for each column."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    align: str
+
+    @property
+    def sides(self) -> list[str]:
+        return ["left" if side == "<" else "right" for side in self.align]
+
+
+def _pieces(sentence: str) -> list[tuple[str, bool]]:
+    """Split a sentence into plain text and names, which stand in backticks."""
+    pieces = re.split(r"`((?:`[^`]+`|[^`])+?)`", sentence)
+    return [(piece, position % 2 == 1) for position, piece in enumerate(pieces)]
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("mmanova_ppl.results.display"),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals["pieces"] = _pieces
+    return environment
+
+
+def render(template: str, fit: Fit, **context: Any) -> str:
+    sources = [astuple(source) for source in wording.sources(fit)]
+    overview = {
+        "formula": fit.design.formula,
+        "warning": "" if fit.converged else wording.NOT_CONVERGED,
+        "finding": wording.finding(fit),
+        "design": wording.design_sentence(fit),
+        "engine": wording.engine_sentence(fit),
+        "sources": TextTable(wording.SOURCE_HEADER, sources, "<>><<"),
+        "footnotes": [*wording.footnotes(fit), wording.POPULATION_GUIDE],
+        "notes": fit.notes,
+    }
+    return _environment().get_template(template).render(overview=overview, **context).strip()

@@ -1,0 +1,140 @@
+"""A folder with the summary, the saved fit and one self-contained page."""
+
+import base64
+import io
+import os
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import pandas as pd
+from matplotlib.figure import Figure
+
+from mmanova_ppl.design.records import RESIDUAL
+from mmanova_ppl.results.display import wording
+from mmanova_ppl.results.display.export import to_csv
+from mmanova_ppl.results.display.markup import TextTable, render
+from mmanova_ppl.results.fit import Fit
+from mmanova_ppl.results.marks import marks_of
+from mmanova_ppl.results.storage.files import write_text
+from mmanova_ppl.support.errors import MmanovaError
+from mmanova_ppl.version import __version__
+
+# Past these sizes a figure would take far longer than the fit, and be too dense to read.
+MOST_CHECKED_VALUES = 200_000
+MOST_PLOTTED_LEVELS = 5_000
+# Text stays text, so that the browser supplies any script's letters.
+SVG_OPTIONS: Any = {"svg.fonttype": "none", "svg.hashsalt": "mmanova", "text.usetex": False}
+
+
+def _image(draw: Callable[..., Any]) -> str:
+    figure, out = Figure(), io.BytesIO()
+    with matplotlib.rc_context(SVG_OPTIONS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        draw(ax=figure)
+        figure.savefig(out, format="svg", metadata={"Date": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(out.getvalue()).decode()}"
+
+
+def _plots(fit: Fit) -> dict[str, Callable[..., Any]]:
+    """The figures that suit this fit."""
+    design, several = fit.design, len(fit.design.responses) > 1
+    plots: dict[str, Callable[..., Any]] = {
+        "intervals": fit.plot_intervals if several else partial(fit.plot_intervals, "trace"),
+        "shares": fit.plot_shares,
+    }
+    if several:
+        plots["ellipses"] = fit.plot_ellipses
+    slopes = [design.covariates[t.covariate] for t in design.terms if t.factors and t.covariate]
+    if slopes and not design.rows.matrices:
+        plots["along"] = partial(fit.plot_shares, along=slopes[0].variables[0].column)
+    if all(term.name in fit.draws.levels for term in design.terms):
+        terms = [design.term(name) for name in wording.ranked_traces(fit) if name != RESIDUAL]
+        if terms and terms[0].size <= MOST_PLOTTED_LEVELS:
+            plots["levels"] = partial(fit.plot_levels, terms[0].name)
+        if len(design.rows) * len(design.responses) <= MOST_CHECKED_VALUES:
+            plots["check"] = partial(fit.plot_predictive_check, rng=0)
+    return plots
+
+
+def _marked_table(
+    fit: Fit, frame: pd.DataFrame, formats: list[Callable[[float], str]]
+) -> TextTable:
+    marks = {population: marks_of(fit, population) for population in ("super", "finite")}
+    rows = []
+    for (population, batch, criterion), values in zip(frame.index, frame.to_numpy(), strict=True):
+        mark = marks[population][batch]
+        if mark.singular and "determinant" in criterion:
+            cells = ["singular", *[""] * (len(values) - 1)]
+        else:
+            cells = [show(value) for show, value in zip(formats, values, strict=True)]
+        rows.append([f"{batch} {mark.signs}".rstrip(), population, criterion, *cells])
+    header = ["batch", "population", "criterion", *frame.columns]
+    return TextTable(header, rows, "<<<" + ">" * len(formats))
+
+
+def _share_table(fit: Fit) -> TextTable:
+    responses, shares = fit.design.responses, 100 * fit.shares()
+    cells = ["{2:.1f} ({0:.1f} to {4:.1f})".format(*points) for points in shares.to_numpy()]
+    rows = [
+        [shares.index[start][0], *cells[start : start + len(responses)]]
+        for start in range(0, len(cells), len(responses))
+    ]
+    return TextTable(["term", *responses], rows, "<" + ">" * len(responses))
+
+
+def _design_table(fit: Fit) -> TextTable:
+    table = fit.design.table()
+    rows = [
+        [name, kind, f"{levels:,}", f"{df:,}", f"{replication:,.6g}"]
+        for name, kind, levels, df, replication in table.itertuples()
+    ]
+    return TextTable(["term", *table.columns], rows, "<<>>>")
+
+
+def page(fit: Fit) -> str:
+    """The report as one HTML document, with no script and nothing to fetch."""
+    figures, left_out = {}, []
+    for name, draw in _plots(fit).items():
+        try:
+            figures[name] = _image(draw)
+        except MmanovaError as reason:
+            left_out.append(f"A figure is left out. {reason}")
+    summary, whole = fit.summary(), "{:,.0f}".format
+    tables = {
+        "summary": _marked_table(fit, summary, [wording.number] * summary.shape[1]),
+        "diagnostics": _marked_table(fit, fit.diagnostics(), ["{:.3f}".format, whole, whole]),
+        "design": _design_table(fit),
+    }
+    if "shares" in figures and len(fit.design.responses) <= wording.MOST_SHARE_COLUMNS:
+        tables["shares"] = _share_table(fit)
+    return render(
+        "report.html",
+        fit,
+        figures=figures,
+        tables=tables,
+        left_out=list(dict.fromkeys(left_out)),
+        summary_notes=summary.attrs["notes"],
+        obstacles=fit.design.obstacles,
+        seed=fit.settings.get("seed"),
+        version=__version__,
+    )
+
+
+def write_report(fit: Fit, directory: str | os.PathLike[str]) -> Path:
+    """Write fit.nc, summary.csv and report.html in `directory`, and return the page's path."""
+    folder = Path(directory).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise MmanovaError(
+            f"Cannot make the folder {str(directory)!r}: {error.strerror}. Choose another."
+        ) from error
+    # The fit goes first, since the rest can be made again from it.
+    fit.save(folder / "fit.nc")
+    write_text(folder / "summary.csv", to_csv(fit))
+    write_text(folder / "report.html", page(fit) + "\n")
+    return folder / "report.html"

@@ -1,0 +1,1 @@
+"""Predictions, and checks of the model against its table."""

@@ -1,0 +1,140 @@
+"""How well the model describes the fitted rows: predictive checks and the log-likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from mmanova_ppl.design.records import RESIDUAL
+from mmanova_ppl.results.criteria import criterion_name
+from mmanova_ppl.results.labels import label, row_labels
+from mmanova_ppl.results.marks import annotated
+from mmanova_ppl.results.predict.gaussian import gaussian_of
+from mmanova_ppl.results.predict.predictions import check_size, draw_errors, fitted_means, thinning
+from mmanova_ppl.support.arrays import Floats, Integers, Seed
+from mmanova_ppl.support.errors import MmanovaError
+from mmanova_ppl.support.seeds import generator_from
+
+if TYPE_CHECKING:
+    from mmanova_ppl.results.fit import Fit
+
+Statistic: TypeAlias = Callable[[Floats], Floats]
+
+# Numbers in one (chain, draw, row, response) block, which bounds the memory of a check.
+BLOCK = 4_000_000
+READING = (
+    "The quantiles are the replicates'. A p near 0 or 1 shows a feature that the model misses."
+)
+
+
+def _blocks(fit: Fit, kept: slice) -> Iterator[slice]:
+    chains = len(fit.draws.finite.log_determinants)
+    size = chains * len(fit.design.rows) * len(fit.design.responses)
+    stride = max(BLOCK // size, 1) * kept.step
+    for start in range(kept.start, kept.stop, stride):
+        yield slice(start, min(start + stride, kept.stop), kept.step)
+
+
+def log_likelihood(fit: Fit) -> xr.DataArray:
+    """Each row's log density given the levels, in the user's units, (chain, draw, row)."""
+    design, kept = fit.design, thinning(fit, None)
+    check_size(fit, kept, len(design.rows), "Fit again with fewer draws.")
+    observed = design.rows.response_matrix()
+    patterns, pattern_of_row = np.unique(~np.isnan(observed), axis=0, return_inverse=True)
+    values = np.empty((len(fit.draws.finite.log_determinants), kept.stop, len(observed)))
+    for block in _blocks(fit, kept):
+        errors = observed - fitted_means(fit, block)
+        gaussian = gaussian_of(fit.draws.superpopulation, RESIDUAL, block)
+        for number, present in enumerate(patterns):
+            rows = pattern_of_row.ravel() == number
+            density = gaussian.log_density(errors[:, :, rows], present)
+            values[:, block, rows] = density - np.log(design.scales[present]).sum()
+    return label(values, "y", row=row_labels(fit)).copy(data=values)
+
+
+def paired_errors(
+    fit: Fit, draws: int | None, rng: Seed
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """Blocks of means, realised errors and replicated errors, in the user's units.
+
+    Each is (sample, row, response). Both kinds of error are NaN where the table is.
+    """
+    design, generator = fit.design, generator_from(rng)
+    observed = design.rows.response_matrix()
+    for block in _blocks(fit, thinning(fit, draws)):
+        means = fitted_means(fit, block).reshape(-1, *observed.shape)
+        replicated = draw_errors(fit, block, len(observed), generator).reshape(means.shape)
+        replicated[:, np.isnan(observed)] = np.nan
+        yield means * design.scales, (observed - means) * design.scales, replicated * design.scales
+
+
+def _spread_between(squares: Floats, present: Floats, codes: Integers) -> Floats:
+    """The standard deviation, over rows, of the mean square in each row's level."""
+    members = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+    counts = (members @ present)[:, None]
+    by_row = np.moveaxis(squares, 1, 0)
+    sums = (members @ by_row.reshape(len(codes), -1)).reshape(-1, *by_row.shape[1:])
+    return np.sqrt(((sums - counts) ** 2 / np.maximum(counts, 1)).sum(axis=0) / counts.sum(axis=0))
+
+
+def _error_statistics(fit: Fit, means: Floats, errors: Floats) -> dict[str, Floats]:
+    """Features of the errors that no parameter of the model can absorb."""
+    present = ~np.isnan(errors[0]) * 1.0
+    counts = present.sum(axis=0)
+    errors = np.nan_to_num(errors)
+    scaled = errors / np.sqrt((errors**2).sum(axis=1, keepdims=True) / counts)
+    squares = scaled**2
+    centred = (means - (means * present).sum(axis=1, keepdims=True) / counts) * present
+    spread = np.maximum(np.sqrt((centred**2).sum(axis=1) / counts), np.finfo(float).tiny)
+    statistics = {
+        "skewness": (squares * scaled).sum(axis=1) / counts,
+        "kurtosis": (squares**2).sum(axis=1) / counts,
+        "largest error": np.abs(scaled).max(axis=1),
+    }
+    if len(fit.design.terms) > 1:
+        statistics["spread with the mean"] = (centred * squares).sum(axis=1) / counts / spread
+    for name, codes in fit.design.rows.codes.items():
+        statistics[f"unequal spread by {name}"] = _spread_between(squares, present, codes)
+    return statistics
+
+
+def _own_statistic(statistic: Statistic, tables: Floats) -> dict[str, Floats]:
+    values = np.array([statistic(table) for table in tables], dtype=float)
+    if values.shape[1:] not in ((), tables.shape[2:]) or np.isnan(values).any():
+        raise MmanovaError(
+            "The statistic must turn a (row, response) array into one number, or one for each "
+            "response, and never NaN. Missing values are NaN: try `np.nanmax(y, axis=0)`."
+        )
+    return {criterion_name(statistic): values}
+
+
+def predictive_check(
+    fit: Fit, statistic: Statistic | None, draws: int | None, rng: Seed
+) -> pd.DataFrame:
+    table = fit.design.rows.response_matrix()[None] * fit.design.scales
+    realised, replicated = [], []
+    for means, errors, new_errors in paired_errors(fit, draws, rng):
+        if statistic is None:
+            realised.append(_error_statistics(fit, means, errors))
+            replicated.append(_error_statistics(fit, means, new_errors))
+        else:
+            replicated.append(_own_statistic(statistic, means + new_errors))
+    realised = realised if statistic is None else [_own_statistic(statistic, table)]
+    lines: dict[tuple[str, str], Floats] = {}
+    for name in replicated[0]:
+        seen, expected = (
+            np.concatenate([block[name] for block in blocks]) for blocks in (realised, replicated)
+        )
+        above = ((expected > seen) + (expected == seen) / 2).mean(axis=0)
+        points = np.quantile(expected, [0.025, 0.5, 0.975], axis=0)
+        columns = np.column_stack([np.median(seen, axis=0), *points, above])
+        responses = fit.design.responses if expected.ndim > 1 else ("all",)
+        lines |= {(name, each): line for each, line in zip(responses, columns, strict=True)}
+    index = pd.MultiIndex.from_tuples(lines, names=["statistic", "response"])
+    names = ["observed", "q2.5", "q50", "q97.5", "p"]
+    return annotated(pd.DataFrame(list(lines.values()), index, names), [READING])

@@ -1,0 +1,237 @@
+"""Version 1 of a saved fit: which records it holds, and how they are laid out in netCDF.
+
+A JSON description holds the records, and points to a variable for each array. Users' names
+appear only in that description, so netCDF's rules for names never apply to them.
+"""
+
+import json
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import h5netcdf
+import h5py
+import numpy as np
+
+from mmanova_ppl import priors
+from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.records import Covariate, Factor, Rows, Term, Variable
+from mmanova_ppl.draws import DenseCovariances, Draws
+from mmanova_ppl.draws.scaled import CovarianceCriteria, ScaledCovariances
+from mmanova_ppl.results.fit import Fit
+from mmanova_ppl.tables.table import ReadOptions, Table, read_table
+
+FORMAT = "mmanova-ppl fit"
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What is saved of a record: its plain fields, and the dims of those that hold arrays."""
+
+    record: type
+    plain: str
+    arrays: Mapping[str, str]
+
+    @property
+    def fields(self) -> list[str]:
+        return [*self.plain.split(), *self.arrays]
+
+
+_SQUARE = "response response_bis"
+_BY_BATCH = "chain draw batch"
+# Files in users' hands depend on these names. To change one, raise VERSION and convert on load.
+LAYOUTS = {
+    "fit": Layout(Fit, "design priors draws notes settings", {}),
+    "design": Layout(
+        Design,
+        "formula responses factors covariates terms rows interactions residual_df obstacles notes",
+        {"scales": "response", "residual_scatter": _SQUARE, "noise": _SQUARE},
+    ),
+    "factor": Layout(Factor, "name labels", {}),
+    "variable": Layout(Variable, "column form power", {}),
+    "covariate": Layout(Covariate, "name variables shifts columns", {"centre": _SQUARE}),
+    "term": Layout(
+        Term,
+        "name factors covariate flat centred grid margins finer df free_df replication",
+        {
+            "levels": "level factor",
+            "observed": "level",
+            "basis": "level direction",
+            "relationship": "level level_bis",
+        },
+    ),
+    "rows": Layout(
+        Rows,
+        "owner",
+        {
+            "responses": "response row",
+            "codes": "row",
+            "covariates": "row",
+            "matrices": f"row {_SQUARE}",
+            "positions": "row",
+        },
+    ),
+    "read_options": Layout(ReadOptions, "decimal na label case date_format", {}),
+    "inverse_wishart": Layout(
+        priors.InverseWishart, "df automatic", {"scale": _SQUARE, "mean": "response"}
+    ),
+    "pseudo_inverse_wishart": Layout(
+        priors.PseudoInverseWishart, "", {"basis": "response direction"}
+    ),
+    "half_t": Layout(priors.HalfT, "df eta", {"scale": "response"}),
+    "diagonal": Layout(priors.Diagonal, "df", {"scale": "response"}),
+    "known_correlation": Layout(priors.KnownCorrelation, "", {"matrix": _SQUARE}),
+    "normal": Layout(priors.Normal, "", {"mean": "response", "covariance": _SQUARE}),
+    "draws": Layout(
+        Draws,
+        "engine sampler superpopulation finite notes converged",
+        {"levels": "chain draw level response", "sample_stats": "chain draw"},
+    ),
+    "dense_covariances": Layout(
+        DenseCovariances,
+        "names ranks",
+        {"log_determinants": _BY_BATCH, "values": f"{_BY_BATCH} {_SQUARE}"},
+    ),
+    "scaled_covariances": Layout(
+        ScaledCovariances,
+        "names ranks",
+        {
+            "log_determinants": _BY_BATCH,
+            "scales": _BY_BATCH,
+            "correlations": f"matrix {_SQUARE}",
+            "which": "batch",
+        },
+    ),
+    "covariance_criteria": Layout(
+        CovarianceCriteria,
+        "names ranks",
+        {
+            "log_determinants": _BY_BATCH,
+            "trace_draws": _BY_BATCH,
+            "total_draws": _BY_BATCH,
+            "diagonals": f"{_BY_BATCH} response",
+        },
+    ),
+}
+_KINDS = {layout.record: kind for kind, layout in LAYOUTS.items()}
+
+
+def write_fit(fit: Fit, file: h5netcdf.File) -> None:
+    file.attrs["format"] = np.bytes_(FORMAT)
+    file.attrs["format_version"] = np.int32(VERSION)
+    description = json.dumps(_Writer(file).encode(fit, "", ""))
+    _put(file, "description", np.frombuffer(description.encode(), dtype=np.uint8), ["byte"])
+
+
+def read_fit(file: h5py.File) -> Fit:
+    fit = _Reader(file).decode(json.loads(_get(file, "description").tobytes()))
+    if not isinstance(fit, Fit):
+        raise ValueError("it describes no fit")
+    return fit
+
+
+def _put(file: h5netcdf.File, path: str, values: np.ndarray, dims: list[str]) -> None:
+    *folders, name = path.strip("/").split("/")
+    group = file
+    for folder in folders:
+        group = group.groups[folder] if folder in group.groups else group.create_group(folder)
+    for dim, size in zip(dims, values.shape, strict=True):
+        if dim not in group.dimensions:
+            group.dimensions[dim] = size
+    variable = group.create_variable(name, dims, values.dtype)
+    variable[...] = values = np.ascontiguousarray(values)
+    variable.attrs["crc32"] = np.uint32(zlib.crc32(values.data))
+
+
+def _get(file: h5py.File, path: str) -> np.ndarray:
+    values = file[path][...]
+    # HDF5's own checksums miss damage to the index that says where the numbers are.
+    if zlib.crc32(values.data) != file[path].attrs["crc32"].item():
+        raise ValueError(f"{path} fails its checksum")
+    return values
+
+
+class _Writer:
+    def __init__(self, file: h5netcdf.File) -> None:
+        self._file = file
+        # Batches often share one large matrix. Holding the array keeps its id from being reused.
+        self._written: dict[int, tuple[np.ndarray, str]] = {}
+
+    def encode(self, value: Any, path: str, dims: str) -> Any:
+        """Write the arrays in `value` under `path`, and return its description."""
+        if isinstance(value, Table):
+            value = value.options.for_new_rows()
+        if type(value) in _KINDS:
+            return self._record(value, path)
+        if isinstance(value, np.ndarray | np.generic):
+            return self._array(value, path, dims) if value.ndim else value.item()
+        if isinstance(value, Mapping):
+            entries = [
+                [key, self.encode(item, f"{path}/{index}{'/values' if dims else ''}", dims)]
+                for index, (key, item) in enumerate(value.items())
+            ]
+            return {"kind": "mapping", "entries": entries}
+        if isinstance(value, list | tuple):
+            items = [self.encode(item, f"{path}/{i}", dims) for i, item in enumerate(value)]
+            return {"kind": "list", "items": items} if isinstance(value, list) else items
+        return value
+
+    def _record(self, record: Any, path: str) -> dict[str, Any]:
+        kind = _KINDS[type(record)]
+        layout = LAYOUTS[kind]
+        values = {name: getattr(record, name) for name in layout.fields}
+        if isinstance(record, Rows):
+            values["responses"] = np.stack(record.responses)
+        encoded = {
+            name: self.encode(value, f"{path}/{name}", layout.arrays.get(name, ""))
+            for name, value in values.items()
+        }
+        return {"kind": kind, **encoded}
+
+    def _array(self, values: Any, path: str, dims: str) -> dict[str, Any]:
+        # netCDF has no booleans, and takes a dim of length zero for an unlimited one.
+        if values.size and id(values) not in self._written:
+            stored = values.astype(np.int8) if values.dtype == bool else values
+            _put(self._file, path, stored, dims.split())
+            self._written[id(values)] = values, path
+        return {
+            "kind": "array",
+            "variable": self._written[id(values)][1] if values.size else None,
+            "dtype": values.dtype.name,
+            "shape": values.shape,
+        }
+
+
+class _Reader:
+    def __init__(self, file: h5py.File) -> None:
+        self._file = file
+        self._arrays: dict[str, np.ndarray] = {}
+
+    def decode(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return tuple(map(self.decode, value))
+        if not isinstance(value, dict):
+            return value
+        if value["kind"] == "list":
+            return list(map(self.decode, value["items"]))
+        if value["kind"] == "mapping":
+            return {key: self.decode(item) for key, item in value["entries"]}
+        if value["kind"] == "array":
+            return self._array(value["variable"], value["dtype"], value["shape"])
+        layout = LAYOUTS[value["kind"]]
+        fields = {name: self.decode(value[name]) for name in layout.fields}
+        if layout.record is Rows:
+            fields["responses"] = tuple(fields["responses"])
+            # An empty table is enough to read new rows as the fitted ones were read.
+            fields["owner"] = read_table({}, fields["owner"])
+        return layout.record(**fields)
+
+    def _array(self, variable: str | None, dtype: str, shape: list[int]) -> np.ndarray:
+        if variable is None:
+            return np.empty(0, dtype).reshape(shape)
+        if variable not in self._arrays:
+            stored = _get(self._file, variable)
+            self._arrays[variable] = stored.astype(dtype, copy=False).reshape(shape)
+        return self._arrays[variable]

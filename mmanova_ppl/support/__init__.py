@@ -1,0 +1,1 @@
+"""What every layer uses: errors, limits, seeds, threads, compiling, R-hat and ESS."""

@@ -1,0 +1,21 @@
+"""The one way in which numba compiles a kernel."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+
+def cached(compiler: Callable[..., Any], **options: Any) -> Callable[[Any], Any]:
+    """A decorator that keeps compiled code on disk, or in the process if it has nowhere to."""
+
+    def compile_(function: Any) -> Any:
+        try:
+            return compiler(cache=True, error_model="numpy", **options)(function)
+        except (RuntimeError, OSError):
+            return compiler(error_model="numpy", **options)(function)
+
+    return compile_
+
+
+kernel = cached(numba.njit, nogil=True, fastmath={"reassoc", "contract"})

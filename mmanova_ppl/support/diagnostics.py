@@ -1,0 +1,76 @@
+"""Rank-normalised R-hat and effective sample size (Vehtari and others, 2021).
+
+They are written here because the closed form must not pay for importing ArviZ. Every function
+takes (chain, draw, ...) and returns (...).
+"""
+
+import numpy as np
+from scipy import fft
+from scipy.special import ndtri
+
+from mmanova_ppl.support.arrays import Floats
+
+
+def _split(values: Floats) -> Floats:
+    """Halve each chain, and move (chain, draw) to the end."""
+    half = values.shape[1] // 2
+    halves = np.concatenate([values[:, :half], values[:, values.shape[1] - half :]])
+    return np.ascontiguousarray(np.moveaxis(halves, (0, 1), (-2, -1)), dtype=float)
+
+
+def _normal_scores(chains: Floats) -> Floats:
+    count = chains.shape[-2] * chains.shape[-1]
+    # Twice the mean rank of a run of ties is a whole number, so scores come from a table.
+    table = ndtri((np.arange(1, 2 * count) / 2 + 1 / 8) / (count + 1 / 4))
+    scores = np.empty(chains.shape)
+    for values, out in zip(chains.reshape(-1, count), scores.reshape(-1, count), strict=True):
+        _, run, length = np.unique(values, return_inverse=True, return_counts=True)
+        out[:] = table[2 * np.cumsum(length) - length - 1][run]
+    return scores
+
+
+def _scale_reduction(chains: Floats) -> Floats:
+    length = chains.shape[-1]
+    within = chains.var(axis=-1, ddof=1).mean(axis=-1)
+    between = chains.mean(axis=-1).var(axis=-1, ddof=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.sqrt((length - 1) / length + between / within)
+
+
+def _effective_size(chains: Floats) -> Floats:
+    count, length = chains.shape[-2:]
+    means = chains.mean(axis=-1, keepdims=True)
+    padded = fft.next_fast_len(2 * length, real=True)
+    power = (np.abs(fft.rfft(chains - means, padded)) ** 2).mean(axis=-2)
+    autocovariance = fft.irfft(power, padded)[..., :length] / length
+    within = autocovariance[..., :1] * length / (length - 1)
+    pooled = autocovariance[..., :1] + means.var(axis=-2, ddof=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        correlation = 1 - (within - autocovariance) / pooled
+    correlation[..., 0] = 1
+    pairs = correlation[..., 0 : length - 1 : 2] + correlation[..., 1:length:2]
+    # Geyer's initial monotone sequence.
+    time = 2 * np.minimum.accumulate(np.maximum(pairs, 0), axis=-1).sum(axis=-1) - 1
+    return count * length / np.maximum(time, 1 / np.log10(count * length))
+
+
+def rhat(values: Floats) -> Floats:
+    """The larger of the bulk and the folded split R-hat. NaN for a constant."""
+    chains = _split(values)
+    folded = np.abs(chains - np.median(chains, axis=(-2, -1), keepdims=True))
+    return np.maximum(*(_scale_reduction(_normal_scores(each)) for each in (chains, folded)))
+
+
+def ess_bulk(values: Floats) -> Floats:
+    return _effective_size(_normal_scores(_split(values)))
+
+
+def ess_mean(values: Floats) -> Floats:
+    """Effective size for the mean of the values as they are, such as an indicator."""
+    return _effective_size(_split(values))
+
+
+def ess_tail(values: Floats) -> Floats:
+    """The smaller effective size of the 5% and 95% points."""
+    low, high = np.quantile(values, [0.05, 0.95], axis=(0, 1))
+    return np.minimum(ess_mean((values <= low) * 1.0), ess_mean((values <= high) * 1.0))

@@ -1,0 +1,60 @@
+"""A file's cells, before anyone knows which row is the header."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from mmanova_ppl.support.arrays import Integers
+from mmanova_ppl.support.errors import MmanovaError
+from mmanova_ppl.tables.spelling import tidy
+
+_MOST_PADDING = 10_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Text in rows and columns.
+
+    Attributes:
+        numbers: Each row's number in the file, from 1.
+        separator: None for a workbook.
+        widths: How many fields each row had, if they were padded to one length.
+    """
+
+    cells: pa.Table
+    numbers: Integers
+    separator: str | None
+    widths: Integers | None = None
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def rows(self, start: int, count: int) -> list[list[str]]:
+        columns = (column.to_pylist() for column in self.cells.slice(start, count).columns)
+        return [list(map(tidy, row)) for row in zip(*columns, strict=True)]
+
+    def select(self, chosen: Integers) -> "Grid":
+        """The rows at these increasing positions."""
+        if len(chosen) and chosen[-1] - chosen[0] + 1 == len(chosen):
+            cells = self.cells.slice(chosen[0], len(chosen))
+        else:
+            cells = self.cells.take(chosen)
+        widths = None if self.widths is None else self.widths[chosen]
+        return Grid(cells, self.numbers[chosen], self.separator, widths)
+
+
+def grid_of_rows(rows: list[list[str]], numbers: Sequence[int], separator: str | None) -> Grid:
+    widths = np.array([len(row) for row in rows], dtype=int)
+    width = int(widths.max(initial=1))
+    if width * len(rows) > _MOST_PADDING + 10 * widths.sum():
+        raise MmanovaError(
+            f"Row {numbers[int(widths.argmax())]} of the file has {width:,} fields, far more than "
+            "the others. Correct or delete it."
+        )
+    columns = {
+        str(index): pa.array([row[index] if index < len(row) else "" for row in rows], pa.string())
+        for index in range(width)
+    }
+    return Grid(pa.table(columns), np.array(numbers, dtype=int), separator, widths)
