@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mmanova_ppl.analytic import sweep
+from mmanova_ppl.analytic.compiled import sweep
 from mmanova_ppl.analytic.strata import Stratum, lower_root
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.diagnostics import ess_bulk, rhat

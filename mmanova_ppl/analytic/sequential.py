@@ -15,7 +15,7 @@ ROUNDS = 200
 
 def _by_chain(stratum: Stratum, noise: Floats, rng: np.random.Generator) -> Floats:
     """For each draw of the noise, the last state of a chain of its own, so independent draws."""
-    from mmanova_ppl.analytic.sweep import settle
+    from mmanova_ppl.analytic.compiled.sweep import settle
 
     noises = np.ascontiguousarray(np.moveaxis(stacks.root_of_sum(noise), -1, 0))
     data = np.ascontiguousarray(stratum.root)

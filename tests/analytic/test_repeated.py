@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import mmanova_ppl as mm
-from mmanova_ppl.analytic.batched import everson_morris
 from mmanova_ppl.analytic.batched.refitting import refitter_for
+from mmanova_ppl.analytic.compiled import everson_morris
 from mmanova_ppl.analytic.strata import Stratum
 from mmanova_ppl.results.criteria import evaluate
 from support import PROBABILITIES, excess, quantile_scores

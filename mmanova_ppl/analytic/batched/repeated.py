@@ -39,7 +39,7 @@ class _SideBySide:
 def _draw_covariances(
     strata: tuple[Stratum, ...], rng: np.random.Generator, draws: int
 ) -> CovarianceRun:
-    from mmanova_ppl.analytic.batched import everson_morris
+    from mmanova_ppl.analytic.compiled import everson_morris
 
     roots = everson_morris.sample(strata, rng, draws)
     return by_gibbs(strata, rng, draws) if roots is None else CovarianceRun(roots, "exact", 1)
