@@ -13,10 +13,10 @@ import numpy as np
 from mmanova_ppl import analytic
 from mmanova_ppl.design.build import build_design
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.draws import Draws, memory
-from mmanova_ppl.priors import KnownCorrelation, PriorRequest, Priors
+from mmanova_ppl.priors import PriorRequest, Priors
 from mmanova_ppl.priors.resolve import resolve_priors, with_covariance
+from mmanova_ppl.results.display.run_notes import run_notes
 from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.support import limits
 from mmanova_ppl.support.arrays import Seed
@@ -107,7 +107,7 @@ class Model:
 
     @property
     def _has_known_correlation(self) -> bool:
-        return isinstance(self.priors[RESIDUAL], KnownCorrelation)
+        return any(prior.structure == "scaled" for prior in self.priors.values())
 
     @property
     def obstacles(self) -> tuple[str, ...]:
@@ -187,6 +187,8 @@ class Model:
                     notes.append("Fitted in closed form, as the design is balanced and orthogonal.")
         if result is None:
             result = self._through_pymc(draws, seed, levels, progress)
+        if not result.notes:
+            notes += run_notes(result, draws, posterior)
         settings = {"seed": seed, "draws": draws, "posterior": posterior, "levels": bool(levels)}
         settings["versions"] = _versions()
         return Fit(self.design, dict(self.priors), result, (*notes, *result.notes), settings)

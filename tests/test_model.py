@@ -88,7 +88,10 @@ def test_a_residual_with_too_few_rows_needs_a_prior():
         ({"priors": {"Intercept": mm.HalfT()}}, "has one level"),
         ({"priors": {"a": mm.HalfT()}, "fixed": "a"}, "`a` is fixed"),
         ({"priors": mm.HalfT(), "engine": "analytic"}, "`a` has a HalfT prior"),
-        ({"priors": mm.HalfT(), "correlation": np.eye(2)}, "Take `a` out of `priors`"),
+        (
+            {"priors": mm.HalfT(), "correlation": np.eye(2)},
+            "Take `a` and `residual` out of `priors`",
+        ),
         ({"draws": 0}, "`draws` is 0"),
         ({"draws": 10**10}, "GB.*at most"),
         ({"rng": "seed"}, "The seed is 'seed'"),

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mmanova_ppl as mm
-from mmanova_ppl.priors.calibrated import SHIPPED, floored_prior
+from mmanova_ppl.priors.families.calibrated import SHIPPED, floored_prior
 from mmanova_ppl.simulate import one_way_covariances
 from support import real_table
 

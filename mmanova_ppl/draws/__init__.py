@@ -1,81 +1,15 @@
-"""The record of draws that both engines return."""
+"""What every engine returns, and what makes a module an engine."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Protocol
+from mmanova_ppl.draws.covariances import CovarianceDraws, DenseCovariances
+from mmanova_ppl.draws.engine import Engine, NotApplicable
+from mmanova_ppl.draws.record import Convergence, Diagnostics, Draws
 
-import numpy as np
-
-from mmanova_ppl.support.arrays import Floats
-
-
-class CovarianceDraws(Protocol):
-    """Draws of one population's covariances. Arrays start with (chain, draw, batch)."""
-
-    @property
-    def names(self) -> tuple[str, ...]: ...
-
-    @property
-    def ranks(self) -> tuple[int, ...]:
-        """Each batch's rank. Below d, its log determinant is minus infinity."""
-
-    @property
-    def log_determinants(self) -> Floats: ...
-
-    def matrices(self) -> Floats:
-        """The matrices. Raises `MmanovaError` if they are not kept or would be too large."""
-
-    def variances(self) -> Floats:
-        """The diagonals, (chain, draw, batch, response)."""
-
-    def traces(self) -> Floats: ...
-
-    def totals(self) -> Floats: ...
-
-
-@dataclass(frozen=True, eq=False)
-class DenseCovariances:
-    """A d × d matrix for each draw.
-
-    Log determinants come from the sampler's triangular factors, because a matrix with very
-    unequal eigenvalues has lost the small ones by the time it is formed.
-    """
-
-    names: tuple[str, ...]
-    ranks: tuple[int, ...]
-    log_determinants: Floats
-    values: Floats
-
-    def matrices(self) -> Floats:
-        return self.values
-
-    def variances(self) -> Floats:
-        return np.diagonal(self.values, axis1=-2, axis2=-1)
-
-    def traces(self) -> Floats:
-        return np.einsum("...ii->...", self.values)
-
-    def totals(self) -> Floats:
-        return self.values.sum(axis=(-2, -1))
-
-
-@dataclass(frozen=True, eq=False)
-class Draws:
-    """Posterior draws, in the units of `Design.rows`.
-
-    Attributes:
-        superpopulation: Σ_b for `Design.super_names`.
-        finite: S_b for `Design.finite_names`.
-        levels: (chain, draw, level, response) by term, latent levels included. Terms without
-            a factor are always here; the others only if levels were asked for.
-        sample_stats: (chain, draw) arrays under ArviZ's names.
-    """
-
-    engine: str
-    sampler: str
-    superpopulation: CovarianceDraws
-    finite: CovarianceDraws
-    levels: Mapping[str, Floats]
-    sample_stats: Mapping[str, np.ndarray] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    converged: bool = True
+__all__ = [
+    "Convergence",
+    "CovarianceDraws",
+    "DenseCovariances",
+    "Diagnostics",
+    "Draws",
+    "Engine",
+    "NotApplicable",
+]

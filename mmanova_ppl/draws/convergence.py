@@ -1,48 +1,20 @@
-"""Judge whether the chains have converged."""
-
-from dataclasses import dataclass
+"""One rule for whether chains have converged, and for how much further to thin them."""
 
 import numpy as np
 
-from mmanova_ppl.draws import Draws
+from mmanova_ppl.draws.record import LEAST_ESS, MOST_RHAT, Convergence, Draws
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.diagnostics import ess_bulk, ess_mean, ess_tail, rhat
 
-MOST_RHAT = 1.01
-LEAST_ESS = 400
-MOST_DIVERGENT = 1e-3
+__all__ = ["LEAST_ESS", "judge", "judge_series", "thinning_for", "watched"]
+
+MOST_THIN = 2048
+# Ranking thousands of levels would be too slow, and so would transforming them all at once.
+LEVELS_AT_A_TIME = 100
 
 
-@dataclass(frozen=True)
-class Convergence:
-    """The worst values over every covariance's criteria and every one-level term.
-
-    `bulk` also covers every level of the other terms.
-    """
-
-    rhat: float
-    bulk: float
-    tail: float
-    divergences: int
-    iterations: int
-
-    @property
-    def diverges(self) -> bool:
-        return self.divergences > MOST_DIVERGENT * self.iterations
-
-    @property
-    def faults(self) -> list[str]:
-        """A phrase for each limit that is broken. NaN, from chains that never move, breaks it."""
-        size = np.minimum(self.bulk, self.tail)
-        phrases = {
-            f"R-hat is {self.rhat:.3f} (limit {MOST_RHAT})": not self.rhat < MOST_RHAT,
-            f"the effective sample size is {size:.0f} (least {LEAST_ESS})": not size > LEAST_ESS,
-            f"{self.divergences:,} of {self.iterations:,} iterations diverged": self.diverges,
-        }
-        return [phrase for phrase, broken in phrases.items() if broken]
-
-
-def _watched(draws: Draws) -> Floats:
+def watched(draws: Draws) -> Floats:
+    """Every criterion, one-level term, hyperparameter and covariance between a block's terms."""
     series = [
         values[:, :, 0] for values in draws.levels.values() if values.shape[2] == 1 and values.any()
     ]
@@ -50,26 +22,49 @@ def _watched(draws: Draws) -> Floats:
         ranks = np.array(population.ranks)
         series += [population.traces()[..., ranks > 0], population.totals()[..., ranks > 0]]
         series.append(population.log_determinants[..., ranks == population.variances().shape[-1]])
-    return np.concatenate(series, axis=-1)
+    series += [np.linalg.slogdet(values).logabsdet[..., None] for values in draws.joint.values()]
+    return np.concatenate([*series, *draws.hyperparameters.values()], axis=-1)
 
 
-def _least_level_size(draws: Draws) -> float:
-    """The least effective size of any level. Ranking thousands of levels would be too slow."""
-    sizes = [
-        ess_mean(values[:, :, start : start + 100]).ravel()
-        for values in draws.levels.values()
-        for start in range(0, values.shape[2], 100)
-    ]
-    # A level that is fixed at zero has none.
-    return float(np.fmin.reduce(np.concatenate(sizes)))
-
-
-def judge(draws: Draws) -> Convergence:
-    watched, diverging = _watched(draws), draws.sample_stats["diverging"]
+def judge_series(
+    series: Floats,
+    sampler: str,
+    *,
+    least_ess: float = LEAST_ESS,
+    most_rhat: float = MOST_RHAT,
+    divergences: int = 0,
+    level_ess: float = np.inf,
+) -> Convergence:
+    """The worst values over (chain, draw, quantity)."""
     return Convergence(
-        float(rhat(watched).max()),
-        float(np.minimum(ess_bulk(watched).min(), _least_level_size(draws))),
-        float(ess_tail(watched).min()),
-        int(diverging.sum()),
-        diverging.size,
+        float(rhat(series).max()),
+        float(np.minimum(ess_bulk(series).min(), level_ess)),
+        float(ess_tail(series).min()),
+        divergences,
+        series.shape[0] * series.shape[1],
+        sampler,
+        least_ess,
+        most_rhat,
     )
+
+
+def judge(draws: Draws, least_ess: float = LEAST_ESS) -> Convergence:
+    """The worst values over all that is `watched`. `bulk` also covers every level that is kept."""
+    sizes = [
+        ess_mean(values[:, :, start : start + LEVELS_AT_A_TIME]).ravel()
+        for values in draws.levels.values()
+        for start in range(0, values.shape[2], LEVELS_AT_A_TIME)
+    ]
+    return judge_series(
+        watched(draws),
+        draws.sampler,
+        least_ess=least_ess,
+        divergences=int(np.nansum(draws.sample_stats.get("diverging", 0))),
+        # A level that is fixed at zero has no effective size.
+        level_ess=float(np.fmin.reduce(np.concatenate(sizes))),
+    )
+
+
+def thinning_for(aim: float, thin: int, efficiency: float) -> int:
+    """The thinning that gives `aim` effective draws a draw, if `thin` gave `efficiency`."""
+    return int(np.clip(np.ceil(thin * aim / np.fmax(efficiency, 1e-9)), thin, MOST_THIN))

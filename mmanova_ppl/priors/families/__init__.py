@@ -1,0 +1,1 @@
+"""One file for each family: its defaults, log density, draws, note and saved form."""

@@ -1,0 +1,35 @@
+"""The prior of a covariance for which none is asked."""
+
+import numpy as np
+
+from mmanova_ppl.priors.families.inverse_wishart import InverseWishart
+from mmanova_ppl.priors.prior import Prior
+from mmanova_ppl.priors.site import Site
+from mmanova_ppl.support.errors import MmanovaError, counted
+
+
+class Default(Prior):
+    """The paper's Ψ = 0 and κ = 0, with pseudo-levels where that leaves the posterior improper."""
+
+    name = "default"
+
+    def resolve(self, site: Site) -> Prior:
+        if site.df >= site.dimension:
+            return InverseWishart(np.zeros((site.dimension, site.dimension)))
+        if site.kind == "residual":
+            raise MmanovaError(
+                f"The residual has {counted(site.df, 'degree')} of freedom, too few for "
+                f"{counted(site.dimension, 'response')}. Drop terms or responses, give it a proper "
+                'prior (priors={"residual": ...}), or give a known `correlation=`.'
+            )
+        pseudo_levels = float(site.dimension - site.df)
+        return InverseWishart(pseudo_levels * site.noise, pseudo_levels, automatic=True)
+
+    def note(self, resolved: Prior, site: Site) -> str | None:
+        if not resolved.rests_on_prior:
+            return None
+        return (
+            f"Too few levels for {counted(site.dimension, 'response')}: the superpopulation "
+            "covariance of {} rests on a default prior, of the fewest pseudo-levels that make it "
+            "proper, each the size of noise."
+        )

@@ -1,0 +1,29 @@
+"""One variance times a known matrix."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mmanova_ppl.priors.matrices import Tensor, log_determinant
+from mmanova_ppl.priors.prior import SQUARE, Prior
+from mmanova_ppl.priors.site import Site
+
+
+@dataclass(frozen=True, eq=False)
+class KnownCorrelation(Prior):
+    """Σ_b = σ²_b R with R known and the prior |U_b|^(-1/d). Ask for it with `correlation=`."""
+
+    matrix: Any
+
+    tag = "known_correlation"
+    saved_fields = (("matrix", SQUARE),)
+    sites = ()
+    structure = "scaled"
+    on_total = conjugate = True
+
+    def note(self, resolved: Prior, site: Site) -> str:
+        return "The covariance of {} is taken to be a known matrix times one variance."
+
+    def log_density(self, covariance: Tensor, noise: Tensor, xp: Any = np) -> Tensor:
+        return -log_determinant(xp.linalg.cholesky(covariance + noise), xp) / len(self.matrix)

@@ -1,0 +1,105 @@
+"""What every family of priors can do."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal, TypeAlias
+
+import numpy as np
+
+from mmanova_ppl.priors.matrices import Tensor
+from mmanova_ppl.priors.site import Site
+from mmanova_ppl.support.arrays import Floats
+
+# Every family by its `tag`, and by the `name` that users ask for it with.
+FAMILIES: dict[str, type["Prior"]] = {}
+NAMED: dict[str, type["Prior"]] = {}
+SQUARE = "response response_bis"
+
+
+class Prior:
+    """A request for a prior, until `resolve` gives the same family with all its numbers set.
+
+    Attributes:
+        tag: The family's name in a saved file. None if it resolves to another family.
+        name: What `priors=` takes for the family's defaults, if anything.
+        saved_fields: Each field in a saved file, with its dims if it is an array.
+        sites: The kinds of `Site` that it can be put on.
+        covers_residual: Given alone, it is the residual's prior as well as every batch's.
+        structure: The matrices that it allows, and so what its density is a density of: the
+            entries of Σ if "full", the variances if "diagonal", σ² in σ² `matrix` if "scaled",
+            and the entries of Ω in `basis` Ω `basis`ᵀ if "confined". "level" is no covariance.
+        on_total: It is stated on U = Σ + the noise in a level's estimate, and not on Σ.
+        conjugate: Given its numbers, an orthogonal design has a closed-form posterior.
+    """
+
+    tag: ClassVar[str | None] = None
+    name: ClassVar[str | None] = None
+    saved_fields: ClassVar[tuple[tuple[str, str], ...]] = ()
+    sites: ClassVar[tuple[str, ...]] = ("batch", "residual")
+    covers_residual: ClassVar[bool] = False
+    structure: ClassVar[Literal["full", "diagonal", "scaled", "confined", "level"]] = "full"
+    on_total: ClassVar[bool] = False
+    conjugate: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        for registry, key in ((FAMILIES, vars(cls).get("tag")), (NAMED, vars(cls).get("name"))):
+            if key is not None:
+                registry[key] = cls
+
+    def resolve(self, site: Site) -> "Prior":
+        """The prior at `site`, checked, with every default filled in."""
+        return self
+
+    def note(self, resolved: "Prior", site: Site) -> str | None:
+        """What the user must be told of this request, with {} for the names that share it."""
+        return None
+
+    def log_density(self, covariance: Tensor, noise: Tensor, xp: Any = np) -> Tensor:
+        """The log density of one Σ, less a constant.
+
+        Args:
+            noise: U less Σ, as `noise.noise_of` gives it.
+            xp: NumPy, or `pytensor.tensor`.
+        """
+        raise NotImplementedError
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        """Draws of a proper prior: of U if it is `on_total`, before Σ is restricted."""
+        raise NotImplementedError
+
+    @property
+    def is_proper(self) -> bool:
+        return False
+
+    @property
+    def rests_on_prior(self) -> bool:
+        """Whether it stands in for levels that the table lacks."""
+        return False
+
+    @property
+    def level_mean(self) -> Floats | None:
+        """The mean of a term with one level. None where levels have mean zero."""
+        return None
+
+    def wishart(self) -> tuple[Floats, float] | None:
+        """Ψ and κ, if U is inverse-Wishart with fixed ones."""
+        return None
+
+    def rank(self, dimension: int) -> int:
+        return dimension
+
+    def inflation(self, df: int) -> float:
+        """The factor by which it overstates the variances of a batch with `df` contrasts."""
+        return 1.0
+
+    def saved(self) -> dict[str, Any]:
+        """The saved form: numbers and arrays under the keys of `saved_fields`."""
+        return {field: getattr(self, field) for field, _ in self.saved_fields}
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> "Prior":
+        return cls(**{field: saved[field] for field, _ in cls.saved_fields})
+
+
+# By name: every covariance, and any one-level term that has a `Normal`.
+Priors: TypeAlias = Mapping[str, Prior]
+PriorRequest: TypeAlias = Prior | str | Mapping[str, Prior | str] | None

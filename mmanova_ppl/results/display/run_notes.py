@@ -1,0 +1,72 @@
+"""How a run went, in words. The engines report only data."""
+
+from mmanova_ppl.draws import Convergence, Draws
+from mmanova_ppl.support.errors import counted
+
+TITLES = {"nuts": "NUTS", "gibbs": "the Gibbs sampler"}
+TITLES["exact"] = "the chain on the hyperparameters"
+
+
+def faults(run: Convergence) -> str:
+    """The limits that a run broke."""
+    phrases = {
+        f"R-hat is {run.rhat:.3f} (limit {run.most_rhat:.3g})": not run.rhat < run.most_rhat,
+        f"the effective sample size is {run.ess:,.0f} (least {run.least_ess:,.0f})": (
+            not run.ess > run.least_ess
+        ),
+        f"{run.divergences:,} of {run.iterations:,} iterations diverged": run.diverges,
+    }
+    return " and ".join(phrase for phrase, broken in phrases.items() if broken)
+
+
+def _title(sampler: str) -> str:
+    return TITLES.get(sampler, sampler)
+
+
+def _failure(draws: Draws, run: Convergence) -> str:
+    count = draws.shape[0] * draws.shape[1]
+    cause, remedy = faults(run), "Ask for more draws (--draws)"
+    if not cause:
+        cause = f"{counted(count, 'draw')} are too few to tell"
+    elif run.diverges and count >= run.least_ess:
+        remedy = "Give weakly identified batches a proper prior such as `HalfT`, or drop them"
+    elif draws.sampler != "nuts" and count >= run.least_ess:
+        cause += f", even keeping one sweep in {draws.diagnostics.thin:,}"
+        remedy = 'Do not trust these results: try engine="pymc", which is NUTS'
+    title = _title(draws.sampler)
+    return f"{title[0].upper()}{title[1:]} did not converge: {cause}. {remedy}."
+
+
+def run_notes(draws: Draws, asked: int, posterior: str) -> list[str]:
+    """What `Fit.notes` says of the sampling, when `asked` draws of `posterior` were wanted."""
+    report, (chains, length), notes = draws.diagnostics, draws.shape, []
+    if posterior == "sequential":
+        notes.append(
+            "These draws follow the paper's order, which leaves the residual unrestricted. They "
+            "match the model's posterior only if every batch varies far more than the noise."
+        )
+        if draws.sampler == "gibbs":
+            notes.append("Where rejection gave out, a draw is the end of a Gibbs chain of its own.")
+    if chains * length != asked:
+        notes.append(f"The draws were rounded up to {chains * length:,}, for {chains} chains.")
+    if report.backend_reason:
+        reason = report.backend_reason.rstrip(".")
+        notes.append(f"NUTS ran on the `{report.backend}` back end: {reason}.")
+    for run in report.abandoned:
+        again = run.sampler == draws.sampler
+        outcome = (
+            "it was run again with safer settings"
+            if again
+            else f"{_title(draws.sampler)} took over"
+        )
+        notes.append(f"In a first run of {_title(run.sampler)} {faults(run)}, so {outcome}.")
+    if (kept := report.convergence) is not None:
+        if not draws.converged:
+            notes.append(_failure(draws, kept))
+        elif draws.engine == "analytic" and draws.sampler == "gibbs":
+            notes.append(
+                "Gibbs sampler on the strata: over every log determinant and trace, R-hat is at "
+                f"most {kept.rhat:.3f} and the effective sample size at least "
+                f"{kept.bulk * chains * length / kept.iterations:,.0f}."
+            )
+    return notes
