@@ -16,7 +16,9 @@ from mmanova_ppl.design.matrix_covariates import column_names, read_matrices
 from mmanova_ppl.design.orthogonality import find_obstacles, oblique_pairs
 from mmanova_ppl.design.records import RESIDUAL, Rows, Variable
 from mmanova_ppl.design.rows import select_rows
+from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.design.terms import absorbed_by_residual, build_terms
+from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, check_choice, listing
 from mmanova_ppl.support.limits import check_responses
 from mmanova_ppl.tables.table import Table
@@ -56,7 +58,7 @@ def _standardized(rows: Rows) -> tuple[Rows, np.ndarray]:
     return replace(rows, responses=scaled), scales
 
 
-def _check_fixed_levels_are_measured(design: Design) -> None:
+def _check_fixed_levels_are_measured(design: Structure) -> None:
     for place in np.flatnonzero(np.isnan(design.cells.scatter.diagonal())):
         present = ~np.isnan(design.rows.responses[place])
         for term in (term for term in design.terms if term.flat and term.factors):
@@ -69,24 +71,25 @@ def _check_fixed_levels_are_measured(design: Design) -> None:
                 )
 
 
-def _analysed(design: Design, known_correlation: bool) -> Design:
-    """Fill in what follows from the terms: dependencies, orthogonality and the residual."""
-    response_checks.check_magnitudes(design)
-    _check_fixed_levels_are_measured(design)
-    oblique = oblique_pairs(design)
-    terms, notes = reduce_flat_terms(design, oblique)
-    design = replace(design, terms=terms)
-    oblique = [(design.term(left.name), design.term(right.name)) for left, right in oblique]
-    design = replace(design, obstacles=find_obstacles(design, oblique))
-    if not design.is_orthogonal:
-        design = replace(design, terms=with_free_df(design))
-    residual_df, residual_scatter = fit_residual(design)
-    design = replace(design, residual_df=residual_df, residual_scatter=residual_scatter)
-    if not known_correlation:
-        notes += response_checks.check_residuals(design)
-    notes += response_checks.scale_notes(design)
-    noise = response_checks.estimate_noise(design)
-    return replace(design, noise=noise, notes=(*design.notes, *notes))
+def _with_flat_terms_reduced(
+    structure: Structure,
+) -> tuple[Structure, tuple[str, ...], list[str]]:
+    """The structure less its dependent directions, its obstacles to the closed form, and notes."""
+    oblique = oblique_pairs(structure)
+    terms, notes = reduce_flat_terms(structure, oblique)
+    structure = replace(structure, terms=terms)
+    oblique = [(structure.term(left.name), structure.term(right.name)) for left, right in oblique]
+    obstacles = find_obstacles(structure, oblique)
+    if obstacles:
+        structure = replace(structure, terms=with_free_df(structure))
+    return structure, obstacles, notes
+
+
+def with_responses(design: Design, responses: Floats) -> Design:
+    """The design for other (row, response) values, which are missing in the same places."""
+    design = design.on(replace(design.rows, responses=tuple(responses.T.copy()), owner=None))
+    fitted = response_checks.residual_from(design, *fit_residual(design, design.is_orthogonal))
+    return design.with_residual(scatter=fitted.scatter, estimate=fitted.estimate)
 
 
 def build_design(
@@ -94,7 +97,7 @@ def build_design(
     table: Table,
     *,
     fixed: str | Iterable[str] | None = (),
-    interactions: str = "centred",
+    interactions: str | None = None,
     missing: str = "model",
     standardize: bool = False,
     relationship: Mapping[str, object] | None = None,
@@ -103,7 +106,7 @@ def build_design(
     known_correlation: bool = False,
 ) -> Design:
     """Analyse the design. The options are those of `Model`."""
-    interactions = "centred" if interactions == "centered" else interactions
+    interactions = "centred" if interactions in ("centered", None) else interactions
     check_choice("interactions", interactions, ("centred", "free"))
     check_choice("missing", missing, ("model", "drop"))
     given = {} if matrix_covariates is None else matrix_covariates
@@ -157,22 +160,29 @@ def build_design(
         interactions=interactions,
         relationship=related,
     )
-    unknown_yet = np.zeros((0, 0))
-    design = Design(
-        formula=formula,
+    structure = Structure(
         responses=tuple(variable.name for variable in responses),
         factors=selection.factors,
         covariates=selection.covariates,
         terms=terms,
         rows=rows,
-        interactions=interactions,
-        scales=scales,
-        residual_df=0,
-        residual_scatter=unknown_yet,
-        noise=unknown_yet,
-        obstacles=(),
-        notes=tuple(notes),
         known_cells=[cells],
         known_contrasts=contrasts,
     )
-    return _analysed(design, known_correlation)
+    response_checks.check_magnitudes(structure)
+    _check_fixed_levels_are_measured(structure)
+    structure, obstacles, dependencies = _with_flat_terms_reduced(structure)
+    notes += dependencies
+    residual = response_checks.residual_from(structure, *fit_residual(structure, not obstacles))
+    if not known_correlation:
+        notes += response_checks.check_residuals(structure, residual)
+    notes += response_checks.scale_notes(structure)
+    return Design(
+        **vars(structure),
+        formula=formula,
+        interactions=interactions,
+        scales=scales,
+        residual=residual,
+        obstacles=obstacles,
+        notes=tuple(notes),
+    )

@@ -1,60 +1,84 @@
 """`Design`: all that an engine needs to know about a table and a formula."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mmanova_ppl.design.cells import Cells, locate, summarise
-from mmanova_ppl.design.margins import Contrasts, contrasts_of
-from mmanova_ppl.design.records import RESIDUAL, Covariate, Factor, Rows, Term
-from mmanova_ppl.support.arrays import Floats, Integers
+from mmanova_ppl.design.records import RESIDUAL, Block, Residual, Term, Unidentified
+from mmanova_ppl.design.relationships import DenseRelationship
+from mmanova_ppl.design.structure import Structure
+from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import counted, unknown
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Design:
-    """The terms of a model, their levels, and the rows.
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Design(Structure):
+    """A `Structure` with its residual, and what follows from the two.
 
     Attributes:
-        terms: The intercept, then the formula's terms. The residual is not a term.
+        interactions: As the user gave it, or None. `Term.centred` says what came of it.
         scales: What each response was divided by: ones, unless `standardize` was asked for.
-        residual_df: The number of complete rows less the rank of the design.
-        residual_scatter: The least-squares residuals' sum of squares and products.
-        noise: Σ̂_ε. Where the residuals cannot give all of it, a rough diagonal.
         obstacles: Each reason why the closed form does not apply. Empty if it does.
+        unidentified: What the data cannot tell about some response, or pair of responses.
     """
 
     formula: str
-    responses: tuple[str, ...]
-    factors: Mapping[str, Factor]
-    covariates: Mapping[str, Covariate]
-    terms: tuple[Term, ...]
-    rows: Rows
-    interactions: str
+    interactions: str | None
     scales: Floats
-    residual_df: int
-    residual_scatter: Floats
-    noise: Floats
+    residual: Residual
     obstacles: tuple[str, ...]
     notes: tuple[str, ...]
-    known_cells: list[Cells] = field(default_factory=list)
-    known_contrasts: dict[str, Contrasts] = field(default_factory=dict)
+    unidentified: tuple[Unidentified, ...] = ()
+
+    @cached_property
+    def blocks(self) -> tuple[Block, ...]:
+        """Every batch, once: alone, or with those that it is correlated with."""
+        members: dict[str, list[Term]] = {}
+        for term in self.batches:
+            members.setdefault(term.block or term.name, []).append(term)
+        return tuple(self._block(name, terms) for name, terms in members.items())
+
+    def _block(self, name: str, terms: list[Term]) -> Block:
+        replication = np.array([[terms[0].replication]])
+        if len(terms) > 1:
+            columns = np.array([self.row_weights(term) for term in terms])
+            weights = 1 if self.residual.weights is None else self.residual.weights
+            replication = (columns * weights) @ columns.T / terms[0].n_observed
+        related = terms[0].relationship
+        if isinstance(related, np.ndarray):
+            related = DenseRelationship(related)
+        return Block(name, tuple(terms), replication, related)
+
+    def block(self, name: str) -> Block:
+        """The block of that name, or the one that holds the batch of that name."""
+        for block in self.blocks:
+            if name in (block.name, *(term.name for term in block.terms)):
+                return block
+        raise unknown("batch", name, [term.name for term in self.batches])
 
     @property
-    def batches(self) -> tuple[Term, ...]:
-        """The terms that have a superpopulation covariance."""
-        return tuple(term for term in self.terms if not term.flat)
+    def covariance_sizes(self) -> dict[str, int]:
+        """The order of each covariance that is a parameter: blocks, then residual groups."""
+        d = len(self.responses)
+        sizes = {block.name: len(block.terms) * d for block in self.blocks}
+        return sizes | dict.fromkeys(self.residual.groups, d)
+
+    @property
+    def _residual_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.residual.groups, RESIDUAL]))
 
     @property
     def super_names(self) -> tuple[str, ...]:
-        return (*(term.name for term in self.batches), RESIDUAL)
+        """The d × d superpopulation covariances that are reported."""
+        return (*(term.name for term in self.batches), *self._residual_names)
 
     @property
     def finite_names(self) -> tuple[str, ...]:
         """The terms whose finite-population covariance is reported: those with a factor."""
-        return (*(term.name for term in self.terms if term.factors and term.df), RESIDUAL)
+        return (*(t.name for t in self.terms if t.factors and t.df), *self._residual_names)
 
     @property
     def is_orthogonal(self) -> bool:
@@ -62,50 +86,21 @@ class Design:
         return not self.obstacles
 
     @property
-    def cells(self) -> Cells:
-        """Counts and sums for each combination of the factors."""
-        if not self.known_cells:
-            self.known_cells.append(summarise(self.rows, self.terms))
-        return self.known_cells[0]
+    def residual_df(self) -> int:
+        return self.residual.df
 
-    def on(self, rows: Rows) -> "Design":
-        """The same terms on other rows, for `row_levels`, `row_weights` and `cells`."""
-        return replace(self, rows=rows, known_cells=[])
+    @property
+    def residual_scatter(self) -> Floats:
+        return self.residual.scatter
 
-    def term(self, name: str) -> Term:
-        for term in self.terms:
-            if term.name == name:
-                return term
-        raise unknown("term", name, [term.name for term in self.terms])
+    @property
+    def noise(self) -> Floats:
+        """Σ̂_ε."""
+        return self.residual.estimate
 
-    def contrasts(self, term: Term) -> Contrasts:
-        """P_b. Its `project` acts on the first axis, and zeroes latent levels."""
-        if term.name not in self.known_contrasts:
-            margins = [self.term(name) for name in term.margins]
-            self.known_contrasts[term.name] = contrasts_of(term, margins, self.cells)
-        return self.known_contrasts[term.name]
-
-    def flat_basis(self, term: Term) -> Floats:
-        """Orthonormal columns that span a flat term's levels, (level, df)."""
-        return self.contrasts(term).basis() if term.basis is None else term.basis
-
-    def row_levels(self, term: Term) -> Integers:
-        """The level of `term` that each row has."""
-        return locate(term.levels, [self.rows.codes[name] for name in term.factors], len(self.rows))
-
-    def row_weights(self, term: Term) -> Floats:
-        """What multiplies each row's level: the centred covariate, or one."""
-        if term.covariate is None:
-            return np.ones(len(self.rows))
-        return self.rows.covariates[term.covariate]
-
-    def level_labels(self, term: Term) -> list[tuple[str, ...]]:
-        """Each level's labels, one for each factor."""
-        labels = [self.factors[name].labels for name in term.factors]
-        return [
-            tuple(choices[code] for choices, code in zip(labels, level, strict=True))
-            for level in term.levels
-        ]
+    def with_residual(self, **changes: Any) -> "Design":
+        """The same design with some fields of its `Residual` replaced."""
+        return replace(self, residual=replace(self.residual, **changes))
 
     def table(self) -> pd.DataFrame:
         """Each term's levels, degrees of freedom and replication."""
@@ -130,3 +125,19 @@ class Design:
         else:
             verdict = ["The closed form does not apply:", *(f"- {why}" for why in self.obstacles)]
         return "\n".join([self.formula, size, "", table, "", *verdict])
+
+
+def _accept_former_keywords() -> None:
+    """Until every caller passes `residual=`."""
+    build = Design.__init__
+    former = {"residual_df": "df", "residual_scatter": "scatter", "noise": "estimate"}
+
+    def accepting(self: Design, **fields: Any) -> None:
+        changes = {new: fields.pop(old) for old, new in former.items() if old in fields}
+        known = fields.pop("residual", None)
+        build(self, residual=replace(known, **changes) if known else Residual(**changes), **fields)
+
+    Design.__init__ = accepting  # type: ignore[method-assign, assignment]
+
+
+_accept_former_keywords()

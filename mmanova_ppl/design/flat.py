@@ -6,28 +6,28 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.gram import DEPENDENT
 from mmanova_ppl.design.orthogonality import is_equally_replicated
 from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, listing
 
 MOST_JOINT_LEVELS = 5000
 
 
-def joint_terms(design: Design) -> list[Term]:
+def joint_terms(design: Structure) -> list[Term]:
     """The flat terms that are solved together, as opposed to those with a stratum."""
     return [term for term in design.terms if term.basis is not None]
 
 
-def cross_with(design: Design, term: Term, flats: Sequence[Term]) -> Floats:
+def cross_with(design: Structure, term: Term, flats: Sequence[Term]) -> Floats:
     """Zᵀ X, for a term's levels and the flat terms' coefficients."""
     blocks = [design.cells.times(term, flat, design.flat_basis(flat)) for flat in flats]
     return np.hstack([np.zeros((term.size, 0)), *blocks])
 
 
-def joint_gram(design: Design, flats: Sequence[Term]) -> Floats:
+def joint_gram(design: Structure, flats: Sequence[Term]) -> Floats:
     """Xᵀ X for the flat terms' coefficients."""
     blocks = [design.flat_basis(term).T @ cross_with(design, term, flats) for term in flats]
     return np.vstack(blocks) if blocks else np.zeros((0, 0))
@@ -39,7 +39,7 @@ def coefficient_slices(flats: Sequence[Term]) -> list[slice]:
 
 
 def _reduce(
-    design: Design, term: Term, earlier: Sequence[Term], root: Floats
+    design: Structure, term: Term, earlier: Sequence[Term], root: Floats
 ) -> tuple[Term, Floats, str | None]:
     """Keep the directions of `term` that are new, and extend the Gram matrix's `root`."""
     basis = design.contrasts(term).basis()
@@ -70,7 +70,7 @@ def _reduce(
 
 
 def reduce_flat_terms(
-    design: Design, oblique: Sequence[tuple[Term, Term]]
+    design: Structure, oblique: Sequence[tuple[Term, Term]]
 ) -> tuple[tuple[Term, ...], list[str]]:
     """Give a basis to each flat term that cannot have a stratum, without dependent directions."""
     entangled = {term.name for pair in oblique for term in pair}
@@ -100,7 +100,7 @@ def reduce_flat_terms(
     return tuple(reduced.get(term.name, term) for term in design.terms), notes
 
 
-def with_free_df(design: Design) -> tuple[Term, ...]:
+def with_free_df(design: Structure) -> tuple[Term, ...]:
     """Take from each batch's `free_df` the flat directions that are constant within its levels."""
     flats = joint_terms(design)
     root = np.linalg.cholesky(joint_gram(design, flats))

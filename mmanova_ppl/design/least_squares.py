@@ -4,17 +4,17 @@ import numpy as np
 from scipy import linalg, sparse
 
 from mmanova_ppl.design.cells import CHUNK, Cells, scatter_of, summarise
-from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.flat import coefficient_slices, joint_gram, joint_terms
 from mmanova_ppl.design.gram import GramSolver
 from mmanova_ppl.design.records import Rows, Term
+from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.support.arrays import Floats
 
 # Below this share of the total, subtracting sums of squares would keep too few digits.
 CANCELLATION = 1e-5
 
 
-def level_estimates(design: Design, term: Term) -> Floats:
+def level_estimates(design: Structure, term: Term) -> Floats:
     """β̂: the level means with the margins removed, (level, response).
 
     These are the least-squares levels if the design is orthogonal, and rough ones otherwise.
@@ -30,7 +30,7 @@ def level_estimates(design: Design, term: Term) -> Floats:
     return design.contrasts(term).project(means)
 
 
-def joint_coefficients(design: Design) -> Floats:
+def joint_coefficients(design: Structure) -> Floats:
     """The coefficients of `joint_terms` for the shifted responses, in an orthogonal design."""
     flats = joint_terms(design)
     if not flats:
@@ -39,7 +39,7 @@ def joint_coefficients(design: Design) -> Floats:
     return linalg.cho_solve(linalg.cho_factor(joint_gram(design, flats)), sums)
 
 
-def _orthogonal_fit(design: Design) -> tuple[dict[str, Floats], int]:
+def _orthogonal_fit(design: Structure) -> tuple[dict[str, Floats], int]:
     flats = joint_terms(design)
     coefficients = joint_coefficients(design)
     levels = {t.name: level_estimates(design, t) for t in design.terms if t.basis is None}
@@ -48,7 +48,7 @@ def _orthogonal_fit(design: Design) -> tuple[dict[str, Floats], int]:
     return levels, sum(term.df for term in design.terms)
 
 
-def _general_fit(design: Design, cells: Cells) -> tuple[dict[str, Floats], int]:
+def _general_fit(design: Structure, cells: Cells) -> tuple[dict[str, Floats], int]:
     covered = {name for term in design.terms for name in term.margins}
     terms = sorted((t for t in design.terms if t.name not in covered), key=lambda t: -t.size)
     gram = sparse.block_array([[cells.gram(a, b) for b in terms] for a in terms], format="csr")
@@ -60,7 +60,7 @@ def _general_fit(design: Design, cells: Cells) -> tuple[dict[str, Floats], int]:
 
 
 def _scatter_from_rows(
-    design: Design, rows: Rows, shift: Floats, levels: dict[str, Floats]
+    design: Structure, rows: Rows, shift: Floats, levels: dict[str, Floats]
 ) -> Floats:
     scatter = np.zeros((len(shift), len(shift)))
     step = max(CHUNK, *(term.size for term in design.terms))
@@ -74,7 +74,7 @@ def _scatter_from_rows(
     return scatter
 
 
-def fit_residual(design: Design) -> tuple[int, Floats]:
+def fit_residual(design: Structure, orthogonal: bool | None = None) -> tuple[int, Floats]:
     """The residual's degrees of freedom and scatter, from the rows that have every response."""
     rows, cells = design.rows, design.cells
     if np.isnan(cells.scatter.diagonal()).any():
@@ -82,7 +82,9 @@ def fit_residual(design: Design) -> tuple[int, Floats]:
         if not len(rows):
             return 0, np.zeros(cells.scatter.shape)
         cells = summarise(rows, design.terms)
-    levels, rank = _orthogonal_fit(design) if design.is_orthogonal else _general_fit(design, cells)
+    if orthogonal is None:
+        orthogonal = getattr(design, "is_orthogonal", False)
+    levels, rank = _orthogonal_fit(design) if orthogonal else _general_fit(design, cells)
     df = max(len(rows) - rank, 0)
     if len(rows) < len(cells.shift):
         # With so few rows, going back to them is the cheaper way as well.

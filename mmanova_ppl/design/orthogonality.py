@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.margins import parent_levels, probe
 from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import counted
 
@@ -14,16 +14,16 @@ from mmanova_ppl.support.errors import counted
 TOLERANCE = 1e-10
 
 
-def is_equally_replicated(design: Design, term: Term) -> bool:
+def is_equally_replicated(design: Structure, term: Term) -> bool:
     spread = np.ptp(design.cells.replications(term))
     return bool(spread <= TOLERANCE * term.replication)
 
 
-def _contrast(design: Design, term: Term) -> Floats:
+def _contrast(design: Structure, term: Term) -> Floats:
     return design.contrasts(term).project(probe(term.size))
 
 
-def oblique_pairs(design: Design) -> list[tuple[Term, Term]]:
+def oblique_pairs(design: Structure) -> list[tuple[Term, Term]]:
     """The pairs of terms whose contrast spaces are not orthogonal."""
     contrasts = {term.name: _contrast(design, term) for term in design.terms}
     # What an overlap would be for a generic contrast, were the two spaces the same.
@@ -44,7 +44,7 @@ def oblique_pairs(design: Design) -> list[tuple[Term, Term]]:
     return pairs
 
 
-def _cell(design: Design, *places: tuple[Term, int]) -> str:
+def _cell(design: Structure, *places: tuple[Term, int]) -> str:
     labels = {
         name: design.factors[name].labels[code]
         for term, level in places
@@ -53,7 +53,7 @@ def _cell(design: Design, *places: tuple[Term, int]) -> str:
     return f"({', '.join(f'{name} = {label}' for name, label in labels.items())})"
 
 
-def _why_unequal(design: Design, term: Term) -> str:
+def _why_unequal(design: Structure, term: Term) -> str:
     empty = np.flatnonzero(~term.observed)
     if len(empty):
         examples = ", ".join(_cell(design, (term, level)) for level in empty[:3])
@@ -68,7 +68,7 @@ def _why_unequal(design: Design, term: Term) -> str:
     return f"`{term.name}` is not equally replicated: {ends[0]}, and {ends[1]}."
 
 
-def _why_oblique(design: Design, left: Term, right: Term) -> str:
+def _why_oblique(design: Structure, left: Term, right: Term) -> str:
     opening = f"`{left.name}` and `{right.name}` are not orthogonal"
     if not left.factors:
         return f"{opening}: they are correlated over the rows."
@@ -100,7 +100,7 @@ def _why_oblique(design: Design, left: Term, right: Term) -> str:
     return f"{opening}: {ends[0]}, and {ends[1]}."
 
 
-def _straddled(design: Design, term: Term) -> Iterator[Term]:
+def _straddled(design: Structure, term: Term) -> Iterator[Term]:
     """The margins that the constraints on `term` cut in part: neither kept nor removed."""
     for margin in map(design.term, term.margins):
         if margin.basis is None:
@@ -110,7 +110,7 @@ def _straddled(design: Design, term: Term) -> Iterator[Term]:
                 yield margin
 
 
-def find_obstacles(design: Design, oblique: list[tuple[Term, Term]]) -> tuple[str, ...]:
+def find_obstacles(design: Structure, oblique: list[tuple[Term, Term]]) -> tuple[str, ...]:
     """Every reason why the design has no closed form."""
     incomplete = 0
     if np.isnan(design.cells.scatter.diagonal()).any():

@@ -2,10 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
+from mmanova_ppl.design.covariates import Covariate as Covariate
+from mmanova_ppl.design.covariates import Curve as Curve
+from mmanova_ppl.design.covariates import Variable as Variable
+from mmanova_ppl.design.relationships import Relationship
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 
 INTERCEPT = "Intercept"
@@ -13,54 +17,14 @@ RESIDUAL = "residual"
 
 
 @dataclass(frozen=True)
-class Variable:
-    """One column as the formula writes it: `x`, `C(x)`, `log(x)` or `I(x**k)`."""
-
-    column: str
-    form: Literal["plain", "factor", "log", "power"] = "plain"
-    power: int = 1
-
-    @property
-    def name(self) -> str:
-        if self.form == "log":
-            return f"log({self.column})"
-        return f"I({self.column}**{self.power})" if self.form == "power" else self.column
-
-
-@dataclass(frozen=True)
 class Factor:
-    """A grouping column. Codes elsewhere index `labels`, all of which occur."""
+    """A grouping column. Codes elsewhere index `labels`.
 
-    name: str
-    labels: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class Covariate:
-    """A numeric predictor: the product of its variables, each less its shift, less `centre`.
-
-    A matrix covariate has one variable, no shift, and a d × d `centre`. Its `columns`
-    name one table column for each response, or are empty if it came as an array.
+    Every label has rows, but for relatives without records, which come last.
     """
 
     name: str
-    variables: tuple[Variable, ...]
-    shifts: tuple[float, ...]
-    centre: float | Floats
-    columns: tuple[str, ...] = ()
-
-    @property
-    def is_matrix(self) -> bool:
-        return np.ndim(self.centre) == 2
-
-    def evaluate(self, columns: Mapping[str, Floats]) -> Floats:
-        """The centred covariate, from raw columns by name."""
-        product: Floats = np.ones(())
-        for variable, shift in zip(self.variables, self.shifts, strict=True):
-            raw = columns[variable.column]
-            values = np.log(raw) if variable.form == "log" else raw
-            product = product * (values - shift) ** variable.power
-        return product - self.centre
+    labels: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +46,10 @@ class Term:
         basis: Orthonormal directions, (level, df), of a flat term that is solved jointly with
             others, less any that depended on them. None for a batch, and for a fixed term that
             is balanced and orthogonal to all else: those have a stratum of their own.
-        relationship: A known covariance among a batch's levels, (level, level).
+        relationship: A known covariance among a batch's levels.
+        source: The name under which it is reported with others: `g:poly(x, 2)` for both
+            `g:poly(x, 2)[1]` and `g:poly(x, 2)[2]`. Any other term is its own source.
+        block: The name of the block in which it is correlated with other batches, or None.
     """
 
     name: str
@@ -99,12 +66,21 @@ class Term:
     free_df: int = 1
     replication: float = 1.0
     basis: Floats | None = None
-    relationship: Floats | None = None
+    relationship: Any = None
+    source: str = ""
+    block: str | None = None
+
+    def __post_init__(self) -> None:
+        if not self.source:
+            object.__setattr__(self, "source", self.name)
 
     @property
-    def size(self) -> int:
+    def n_levels(self) -> int:
         """The number of levels, latent ones included."""
         return len(self.levels)
+
+    # The released name.
+    size = n_levels
 
     @property
     def n_observed(self) -> int:
@@ -116,6 +92,90 @@ class Term:
         for axis in range(1, len(self.grid)):
             gridded = gridded - gridded.mean(axis=axis, keepdims=True)
         return gridded.reshape(values.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """k batches on the same levels, with one kd × kd covariance, indexed by term, then response.
+
+    Its terms share their `factors`, `levels`, `observed` and `centred`.
+
+    Attributes:
+        name: Its terms' names, joined by " + ".
+        replication: C, the mean over the observed levels of the k × k cross-product of the terms'
+            covariates, so that U = Σ + C⁻¹ ⊗ Σ_ε. Its diagonal is the terms' r_b.
+    """
+
+    name: str
+    terms: tuple[Term, ...]
+    replication: Floats
+    relationship: Relationship | None = None
+
+    @property
+    def free_df(self) -> int:
+        """ν_b, less what flat terms and missing responses take from any of its terms."""
+        return min(term.free_df for term in self.terms)
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """The errors. Row i has the covariance known[i] + Σ_ε[its group] / weights[i].
+
+    Attributes:
+        df: ν_ε, the rows less the rank of the design. With missing responses, the least that any
+            one response has.
+        scatter: SS_ε, the weighted least-squares residuals' sum of squares and products. With
+            missing responses, `df` times `estimate`.
+        estimate: Σ̂_ε, positive definite, pooled over the groups, with the known errors left in.
+            What the residuals cannot give of it is filled in roughly.
+        groups: The names of its covariances: `residual`, or `residual[label]` for each group.
+        group_of_row: Each row's place in `groups`, or None for one group.
+        known: The known errors' covariances, (row, response, response).
+        by: The column that the groups come from.
+        weight_column: The column of weights, if they came from one.
+        known_columns: Each response's column of standard errors, or None where it has none.
+            Empty unless the known errors came from columns.
+    """
+
+    df: int
+    scatter: Floats
+    estimate: Floats
+    groups: tuple[str, ...] = (RESIDUAL,)
+    group_of_row: Integers | None = None
+    weights: Floats | None = None
+    known: Floats | None = None
+    by: Factor | None = None
+    weight_column: str | None = None
+    known_columns: tuple[str | None, ...] = ()
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every row has the one covariance Σ_ε."""
+        return self.group_of_row is None and self.weights is None and self.known is None
+
+    @property
+    def group_shares(self) -> Floats:
+        """Each group's share of the rows. `residual` is their covariances' mean, weighted so."""
+        if self.group_of_row is None:
+            return np.ones(1)
+        return np.bincount(self.group_of_row, minlength=len(self.groups)) / len(self.group_of_row)
+
+
+@dataclass(frozen=True)
+class Unidentified:
+    """A part of a covariance that the data leave to its prior, which must then be proper.
+
+    Attributes:
+        name: The batch or the residual group.
+        part: "variance" of one response, with all its covariances; "covariance" of two; or
+            "determinant", if each entry has data but too few rows have all the responses.
+        reason: A sentence that names the responses and the term.
+    """
+
+    name: str
+    part: Literal["variance", "covariance", "determinant"]
+    responses: tuple[str, ...]
+    reason: str
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,8 @@
 import numpy as np
 
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.records import Residual
+from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, listing
 
@@ -12,7 +14,7 @@ NEARLY_COLLINEAR = 1e-4
 WIDE_RATIO = 100.0
 
 
-def response_variances(design: Design) -> Floats:
+def response_variances(design: Structure) -> Floats:
     """Each response's variance over the rows that have it."""
     cells, n_rows = design.cells, len(design.rows)
     sums = cells.products[0, len(cells.columns) :]
@@ -23,7 +25,7 @@ def response_variances(design: Design) -> Floats:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def check_magnitudes(design: Design) -> None:
+def check_magnitudes(design: Structure) -> None:
     for name, variance in zip(design.responses, response_variances(design), strict=True):
         if not 1e-200 < variance < 1e200:
             raise MmanovaError(
@@ -32,24 +34,24 @@ def check_magnitudes(design: Design) -> None:
             )
 
 
-def check_residuals(design: Design) -> list[str]:
+def check_residuals(design: Structure, residual: Residual) -> list[str]:
     """Refuse responses that leave the residual singular, and note those that nearly do."""
-    if design.residual_df == 0:
+    if residual.df == 0:
         return []
     names = np.array(design.responses, dtype=object)
-    squares = design.residual_scatter.diagonal()
+    squares = residual.scatter.diagonal()
     # Rounding in the values themselves leaves this much even when the fit is exact.
     rounding = 1e-30 * design.cells.shift**2 + 1e-24 * response_variances(design)
-    exact = squares / design.residual_df <= rounding
+    exact = squares / residual.df <= rounding
     if exact.any():
         raise MmanovaError(
             f"The terms fit {listing(names[exact])} exactly, so there is no residual variance. "
             "Drop that response, or the term that repeats it."
         )
-    if design.residual_df < len(names):
+    if residual.df < len(names):
         return []
     deviations = np.sqrt(squares)
-    values, vectors = np.linalg.eigh(design.residual_scatter / deviations / deviations[:, None])
+    values, vectors = np.linalg.eigh(residual.scatter / deviations / deviations[:, None])
     null = values < COLLINEAR
     if null.any():
         involved = names[np.linalg.norm(vectors[:, null], axis=1) > 1e-4]
@@ -59,7 +61,7 @@ def check_residuals(design: Design) -> list[str]:
             f"residual variance, as with a difference or parts of a total. Drop {advice} of them."
         )
     # Parts of a total are often rounded to whole percents, which hides their collinearity.
-    if values[0] < NEARLY_COLLINEAR or design.residual_scatter.sum() < 0.01 * squares.sum():
+    if values[0] < NEARLY_COLLINEAR or residual.scatter.sum() < 0.01 * squares.sum():
         weights = np.abs(vectors[:, 0])
         return [
             f"The responses {listing(names[weights > 0.1 * weights.max()], 12)} are nearly "
@@ -69,7 +71,7 @@ def check_residuals(design: Design) -> list[str]:
     return []
 
 
-def scale_notes(design: Design) -> list[str]:
+def scale_notes(design: Structure) -> list[str]:
     deviations = np.sqrt(response_variances(design))
     ratio = deviations.max() / deviations.min()
     if ratio < WIDE_RATIO:
@@ -82,9 +84,13 @@ def scale_notes(design: Design) -> list[str]:
     ]
 
 
-def estimate_noise(design: Design) -> Floats:
-    """Σ̂_ε, or a diagonal stand-in where the residuals are too few to give all of it."""
-    scatter, df = design.residual_scatter, design.residual_df
+def residual_from(design: Structure, df: int, scatter: Floats) -> Residual:
+    """With Σ̂_ε, or a diagonal stand-in where the residuals are too few to give all of it."""
     if df >= len(scatter):
-        return scatter / df
-    return np.diag(scatter.diagonal() / df if df else response_variances(design) / 2)
+        return Residual(df, scatter, scatter / df)
+    variances = scatter.diagonal() / df if df else response_variances(design) / 2
+    return Residual(df, scatter, np.diag(variances))
+
+
+def estimate_noise(design: Design) -> Floats:
+    return residual_from(design, design.residual.df, design.residual.scatter).estimate

@@ -1,0 +1,87 @@
+"""`Structure`: the terms and their rows, before anything is said of the residual."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from mmanova_ppl.design.cells import Cells, locate, summarise
+from mmanova_ppl.design.margins import Contrasts, contrasts_of
+from mmanova_ppl.design.records import Covariate, Factor, Rows, Term
+from mmanova_ppl.support.arrays import Floats, Integers
+from mmanova_ppl.support.errors import unknown
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Structure:
+    """The terms of a model, their levels, and the rows.
+
+    Attributes:
+        terms: The intercept, then the formula's terms. The residual is not a term.
+    """
+
+    responses: tuple[str, ...]
+    factors: Mapping[str, Factor]
+    covariates: Mapping[str, Covariate]
+    terms: tuple[Term, ...]
+    rows: Rows
+    known_cells: list[Cells] = field(default_factory=list)
+    known_contrasts: dict[str, Contrasts] = field(default_factory=dict)
+
+    @property
+    def batches(self) -> tuple[Term, ...]:
+        """The terms that have a superpopulation covariance."""
+        return tuple(term for term in self.terms if not term.flat)
+
+    @property
+    def sources(self) -> dict[str, tuple[Term, ...]]:
+        """The terms, gathered under the names that they are reported by."""
+        names = dict.fromkeys(term.source for term in self.terms)
+        return {name: tuple(t for t in self.terms if t.source == name) for name in names}
+
+    @property
+    def cells(self) -> Cells:
+        """Counts and sums for each combination of the factors."""
+        if not self.known_cells:
+            self.known_cells.append(summarise(self.rows, self.terms))
+        return self.known_cells[0]
+
+    def on(self, rows: Rows) -> Self:
+        """The same terms on other rows, for `row_levels`, `row_weights` and `cells`."""
+        return replace(self, rows=rows, known_cells=[])
+
+    def term(self, name: str) -> Term:
+        for term in self.terms:
+            if term.name == name:
+                return term
+        raise unknown("term", name, [term.name for term in self.terms])
+
+    def contrasts(self, term: Term) -> Contrasts:
+        """P_b. Its `project` acts on the first axis, and zeroes latent levels."""
+        if term.name not in self.known_contrasts:
+            margins = [self.term(name) for name in term.margins]
+            self.known_contrasts[term.name] = contrasts_of(term, margins, self.cells)
+        return self.known_contrasts[term.name]
+
+    def flat_basis(self, term: Term) -> Floats:
+        """Orthonormal columns that span a flat term's levels, (level, df)."""
+        return self.contrasts(term).basis() if term.basis is None else term.basis
+
+    def row_levels(self, term: Term) -> Integers:
+        """The level of `term` that each row has."""
+        return locate(term.levels, [self.rows.codes[name] for name in term.factors], len(self.rows))
+
+    def row_weights(self, term: Term) -> Floats:
+        """What multiplies each row's level: the centred covariate, or one."""
+        if term.covariate is None:
+            return np.ones(len(self.rows))
+        return self.rows.covariates[term.covariate]
+
+    def level_labels(self, term: Term) -> list[tuple[str, ...]]:
+        """Each level's labels, one for each factor."""
+        labels = [self.factors[name].labels for name in term.factors]
+        return [
+            tuple(choices[code] for choices, code in zip(labels, level, strict=True))
+            for level in term.levels
+        ]
