@@ -1,16 +1,34 @@
 """Spread independent pieces of work over the cores, with the same draws for any number."""
 
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from mmanova_ppl.support.errors import MmanovaError
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
+_LIMITING_BLAS = threading.Lock()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS to one thread. Calls may nest, and may overlap in any order across threads.
+
+    The setting is the whole process's. A second caller would take the limit for the original and
+    put it back for good, so only the first sets it, and restores it on its own thread.
+    """
+    with ExitStack() as stack:
+        if _LIMITING_BLAS.acquire(blocking=False):
+            stack.callback(_LIMITING_BLAS.release)
+            stack.enter_context(threadpool_limits(1, "blas"))
+        yield
 
 
 def thread_count() -> int:
