@@ -24,7 +24,7 @@ from mmanova_ppl.results.display.text import lay_out_table, wrap
 from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.results.labels import distinct
 from mmanova_ppl.results.marks import annotated, mark_sentences
-from mmanova_ppl.results.shares import slope_scales
+from mmanova_ppl.results.sources import slope_scales
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, check_choice, listing
 

@@ -1,9 +1,6 @@
 """Classical analysis of variance, to set beside the posterior. It uses no prior and no draws."""
 
-from __future__ import annotations
-
 from numbers import Real
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -21,9 +18,6 @@ from mmanova_ppl.results.pivots import wishart_intervals
 from mmanova_ppl.support.arrays import Floats, Seed
 from mmanova_ppl.support.errors import MmanovaError, check_choice, listing
 from mmanova_ppl.support.seeds import generator_from
-
-if TYPE_CHECKING:
-    from mmanova_ppl.results.fit import Fit
 
 
 def _scatters(design: Design) -> dict[str, Floats]:
@@ -63,8 +57,7 @@ def _is_indefinite(matrix: Floats) -> bool:
     return bool(np.linalg.eigvalsh(matrix / deviations / deviations[:, None])[0] < -1e-10)
 
 
-def moment_estimates(fit: Fit) -> xr.DataArray:
-    design = fit.design
+def moment_estimates(design: Design) -> xr.DataArray:
     scatters = _scatters(design)
     estimates: dict[str, Floats] = {RESIDUAL: scatters[RESIDUAL] / design.residual_df}
     for term in _finest_first(design):
@@ -76,7 +69,7 @@ def moment_estimates(fit: Fit) -> xr.DataArray:
         {"batch": list(design.super_names), "response": responses, "response_bis": responses},
         name="moment_estimate",
     )
-    notes = unit_notes(fit)
+    notes = unit_notes(design)
     if indefinite := [name for name in design.super_names if _is_indefinite(estimates[name])]:
         notes.append(f"The estimate is negative in some direction for {listing(indefinite)}.")
     return array.assign_attrs(notes=" ".join(notes)) if notes else array
@@ -104,8 +97,7 @@ def _rao(hypothesis: Floats, error: Floats, df: int, error_df: int) -> tuple[flo
     return np.exp(log_wilks), ratio, upper, lower, special.fdtrc(upper, lower, ratio)
 
 
-def wilks(fit: Fit) -> pd.DataFrame:
-    design = fit.design
+def wilks(design: Design) -> pd.DataFrame:
     scatters = _scatters(design)
     size = len(design.responses)
     lines, notes = {}, []
@@ -132,9 +124,8 @@ def check_probability(probability: float) -> None:
         raise MmanovaError(f"`probability` must be between 0 and 1, not {probability!r}. Try 0.95.")
 
 
-def frequentist_intervals(fit: Fit, probability: float) -> pd.DataFrame:
+def frequentist_intervals(design: Design, probability: float) -> pd.DataFrame:
     check_probability(probability)
-    design = fit.design
     scatters = _scatters(design)
     ends = {
         term.name: wishart_intervals(scatters[term.name] / term.replication, term.df, probability)
@@ -152,7 +143,7 @@ def frequentist_intervals(fit: Fit, probability: float) -> pd.DataFrame:
     if few := [name for name, each in ends.items() if np.isnan(each["log_determinant"]).any()]:
         notes.append(f"There are too few degrees of freedom for the determinant of {listing(few)}.")
     table = pd.DataFrame(list(lines.values()), index, ["lower", "upper"])
-    return annotated(table, notes + unit_notes(fit))
+    return annotated(table, notes + unit_notes(design))
 
 
 def _part_squares(
@@ -165,11 +156,11 @@ def _part_squares(
     return along**2 + variance * 2 * rng.standard_gamma((df - 1) / 2, share.shape)
 
 
-def gelman_simulation(fit: Fit, population: str, draws: int, rng: Seed) -> xr.DataArray:
+def gelman_simulation(design: Design, population: str, draws: int, rng: Seed) -> xr.DataArray:
     check_choice("population", population, POPULATIONS)
     if isinstance(draws, bool) or not isinstance(draws, int | np.integer) or draws < 1:
         raise MmanovaError(f"`draws` cannot be {draws!r}. Use a whole number from 1 up.")
-    design, generator = fit.design, generator_from(rng)
+    generator = generator_from(rng)
     squares = {name: scatter.diagonal() for name, scatter in _scatters(design).items()}
     shape = (1, draws, len(design.responses))
     noise: Floats = squares[RESIDUAL] / generator.chisquare(design.residual_df, shape)
@@ -182,7 +173,7 @@ def gelman_simulation(fit: Fit, population: str, draws: int, rng: Seed) -> xr.Da
         variances = _finite_variances(design, variances, squares, generator)
     values = np.stack([variances[name] for name in design.super_names], axis=2)
     array = label(values, "variance", batch=design.super_names, response=design.responses)
-    notes = ["Each response is simulated on its own.", *unit_notes(fit)]
+    notes = ["Each response is simulated on its own.", *unit_notes(design)]
     return array.assign_attrs(population=population, notes=" ".join(notes))
 
 

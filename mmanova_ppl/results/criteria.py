@@ -1,6 +1,6 @@
 """Scalar criteria of covariance draws, on plain arrays."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -81,13 +81,21 @@ def _apply(function: Callable[[Floats], Floats], matrices: Floats) -> Floats:
     return values.reshape(matrices.shape[:-2])
 
 
-def quantiles(values: Floats) -> Floats:
-    """The five reported points of (chain, draw, ...), as (..., 5). Minus infinity stays."""
-    pooled = values.reshape(-1, *values.shape[2:])
-    with np.errstate(invalid="ignore"):
-        points = np.quantile(pooled, PROBABILITIES, axis=0)
-    if np.isnan(points).any():
-        # Interpolation next to an infinite draw gives NaN.
-        nearest = np.quantile(pooled, PROBABILITIES, axis=0, method="lower")
-        points = np.where(np.isnan(points), nearest, points)
-    return np.moveaxis(points, 0, -1)
+def sorted_quantiles(series: Floats, probabilities: Sequence[float] = PROBABILITIES) -> Floats:
+    """`np.quantile` along the last axis, several times faster. It sorts `series` in place.
+
+    Next to an infinite draw it takes the lower one, where interpolating would give NaN.
+    """
+    series.sort(axis=-1)
+    places = np.asarray(probabilities) * (series.shape[-1] - 1)
+    below, above = series[..., places.astype(int)], series[..., np.ceil(places).astype(int)]
+    between = np.isfinite(below) & np.isfinite(above)
+    return below + np.subtract(above, below, out=np.zeros(below.shape), where=between) * (
+        places % 1
+    )
+
+
+def quantiles(values: Floats, probabilities: Sequence[float] = PROBABILITIES) -> Floats:
+    """Quantiles of (chain, draw, ...), as (..., probability). By default, the five reported."""
+    pooled = np.moveaxis(values.reshape(-1, *values.shape[2:]), 0, -1)
+    return sorted_quantiles(np.array(pooled, dtype=float, order="C"), probabilities)

@@ -1,10 +1,8 @@
 """`Fit`: a posterior, and everything that can be asked of it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,35 +11,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mmanova_ppl.design.design import Design
-from mmanova_ppl.draws import Draws
-from mmanova_ppl.priors import Priors
 from mmanova_ppl.results import classical, shares, summary
 from mmanova_ppl.results.criteria import Criterion, criterion_name, evaluate, population_draws
 from mmanova_ppl.results.display import text
-from mmanova_ppl.results.labels import by_batch, labelled_levels, level_contrast
+from mmanova_ppl.results.labels import labelled_levels, level_contrast
+from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.results.sources import slope_scales
+from mmanova_ppl.results.storage.writing import write_files
 from mmanova_ppl.results.tree import build_tree
 from mmanova_ppl.support.arrays import Floats, Seed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """The posterior of a model, from either engine. Print it for the finding.
+class Fit(Posterior):
+    """The posterior of a model, from any engine. Print it for the finding.
 
     Wherever a method takes `population`, "super" means Σ_b, the spread of all levels that
     could occur, and "finite" means S_b, the spread of those that did.
-
-    Attributes:
-        priors: The priors as the engine took them, by batch.
-        notes: Whatever was assumed, dropped or failed to converge.
-        settings: The seed, the number of draws and the versions that made it.
     """
-
-    design: Design
-    priors: Priors
-    draws: Draws
-    notes: tuple[str, ...] = ()
-    settings: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def engine(self) -> str:
@@ -60,7 +47,7 @@ class Fit:
     def covariances(self, population: str = "super") -> xr.DataArray:
         """Draws of the matrices, (chain, draw, batch, response, response_bis)."""
         matrices = population_draws(self.draws, population).matrices()
-        return by_batch(self, matrices, "covariance", population)
+        return summary.by_batch(self, matrices, "covariance", population)
 
     def criterion(self, g: Criterion, population: str = "super") -> xr.DataArray:
         """Draws of one number for each covariance, (chain, draw, batch).
@@ -70,19 +57,19 @@ class Fit:
                 or a function from a stack of matrices to one number each.
         """
         values = evaluate(population_draws(self.draws, population), g)
-        return by_batch(self, values, criterion_name(g), population)
+        return summary.by_batch(self, values, criterion_name(g), population)
 
     def standard_deviations(self, population: str = "super") -> xr.DataArray:
         """Draws of each response's standard deviation, (chain, draw, batch, response)."""
         variances = population_draws(self.draws, population).variances()
-        return by_batch(self, np.sqrt(variances), "standard_deviation", population)
+        return summary.by_batch(self, np.sqrt(variances), "standard_deviation", population)
 
     def correlations(self, population: str = "super") -> xr.DataArray:
         """Draws of the correlations between responses, shaped like `covariances()`."""
         covariances = population_draws(self.draws, population)
         matrices, spread = covariances.matrices(), np.sqrt(covariances.variances())
         values = np.clip(matrices / spread[..., :, None] / spread[..., None, :], -1, 1)
-        return by_batch(self, values, "correlation", population)
+        return summary.by_batch(self, values, "correlation", population)
 
     def levels(self, batch: str) -> xr.DataArray:
         """Draws of a term's levels, to be selected by label: `.sel(model="a", scenario="b")`.
@@ -90,7 +77,7 @@ class Fit:
         Cells without rows are left out. A factor called chain, draw or response gets a
         trailing underscore. The intercept and a common slope have no level dimension.
         """
-        return labelled_levels(self, batch)
+        return labelled_levels(self.design, self.draws, batch)
 
     def summary(
         self, criteria: Criterion | Sequence[Criterion] = ("determinant", "total", "trace")
@@ -118,7 +105,7 @@ class Fit:
             contribution: Multiply a slope's covariance by its covariate's mean square. Without
                 it, comparing a slope with a factor depends on the covariate's units.
         """
-        scales = shares.slope_scales(self.design) if contribution else {}
+        scales = slope_scales(self.design) if contribution else {}
         return summary.compare(self, a, b, criterion, population, scales)
 
     def shares(
@@ -140,7 +127,7 @@ class Fit:
 
         A level of an interaction is a tuple of labels. A list of levels stands for their mean.
         """
-        return level_contrast(self, batch, a, b)
+        return level_contrast(self.design, self.draws, batch, a, b)
 
     def predict(
         self,
@@ -195,7 +182,7 @@ class Fit:
         """
         from mmanova_ppl.results.predict.adequacy import predictive_check
 
-        return predictive_check(self, statistic, draws, rng)
+        return predictive_check(self.design, self.draws, statistic, draws, rng)
 
     def moment_estimates(self) -> xr.DataArray:
         """The classical estimates of each Σ_b, (batch, response, response_bis).
@@ -203,21 +190,21 @@ class Fit:
         They are not truncated, so they can be negative. This and the next three methods need a
         balanced, orthogonal design, and use neither the prior nor the draws.
         """
-        return classical.moment_estimates(self)
+        return classical.moment_estimates(self.design)
 
     def wilks(self) -> pd.DataFrame:
         """Wilks' Λ and Rao's F for each term, against the stratum that is its error."""
-        return classical.wilks(self)
+        return classical.wilks(self.design)
 
     def frequentist_intervals(self, probability: float = 0.95) -> pd.DataFrame:
         """The paper's three confidence intervals, taking the estimated levels as observed."""
-        return classical.frequentist_intervals(self, probability)
+        return classical.frequentist_intervals(self.design, probability)
 
     def gelman_simulation(
         self, population: str = "super", *, draws: int = 4000, rng: Seed = None
     ) -> xr.DataArray:
         """Gelman's simulated variances, truncated at zero: (chain, draw, batch, response)."""
-        return classical.gelman_simulation(self, population, draws, rng)
+        return classical.gelman_simulation(self.design, population, draws, rng)
 
     def diagnostics(self) -> pd.DataFrame:
         """R-hat and effective sample sizes of each criterion. NaN for a singular determinant."""
@@ -278,7 +265,7 @@ class Fit:
 
         tree = self.tree.copy()
         if log_likelihood:
-            tree["log_likelihood"] = adequacy.log_likelihood(self).to_dataset()
+            tree["log_likelihood"] = adequacy.log_likelihood(self.design, self.draws).to_dataset()
         if posterior_predictive:
             replicates = self.predict(rng=rng).reset_coords(drop=True)
             tree["posterior_predictive"] = replicates.to_dataset(name="y")
@@ -286,9 +273,9 @@ class Fit:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a netCDF file that `mmanova_ppl.load` reads back."""
-        from mmanova_ppl.results.storage import files as storage
+        from mmanova_ppl.results.storage.file_format import write_fit
 
-        storage.save(self, path)
+        write_files([(path, partial(write_fit, self))])
 
     def write_report(self, directory: str | PathLike[str]) -> Path:
         """Write fit.nc, summary.csv and report.html, and return the page's path."""
@@ -307,3 +294,10 @@ class Fit:
         from mmanova_ppl.results.display.markup import render
 
         return render("overview.html", self, in_notebook=True)
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` wrote. Nothing in the file is executed."""
+    from mmanova_ppl.results.storage.file_format import read_fit
+
+    return Fit(**vars(read_fit(path)))

@@ -1,24 +1,18 @@
 """The labelled layer over draws. Users' names are arbitrary text, so clashes are settled here."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.shapes import find_name
 from mmanova_ppl.design.records import RESIDUAL, Term
-from mmanova_ppl.results.criteria import population_draws
-from mmanova_ppl.results.marks import mark_sentences
+from mmanova_ppl.draws import Draws
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, unknown
-
-if TYPE_CHECKING:
-    from mmanova_ppl.results.fit import Fit
 
 STANDARDISED = "Each response is in units of its standard deviation."
 
@@ -43,44 +37,34 @@ def label(values: np.ndarray, name: str, /, **axes: ArrayLike) -> xr.DataArray:
     return xr.DataArray(view, coords=coords, dims=list(coords), name=name)
 
 
-def row_labels(fit: Fit) -> np.ndarray:
+def row_labels(design: Design) -> np.ndarray:
     """Where each fitted row stood in the table, from zero."""
-    rows = fit.design.rows
+    rows = design.rows
     return np.arange(len(rows)) if rows.positions is None else rows.positions
 
 
-def unit_notes(fit: Fit) -> list[str]:
-    return [STANDARDISED] if np.any(fit.design.scales != 1) else []
+def unit_notes(design: Design) -> list[str]:
+    return [STANDARDISED] if np.any(design.scales != 1) else []
 
 
-def by_batch(fit: Fit, values: Floats, name: str, population: str) -> xr.DataArray:
-    """Label (chain, draw, batch, [response, [response_bis]]), with the marks as notes."""
-    responses = dict.fromkeys(("response", "response_bis")[: values.ndim - 3], fit.design.responses)
-    array = label(values, name, batch=population_draws(fit.draws, population).names, **responses)
-    array.attrs["population"] = population
-    if notes := mark_sentences(fit, [population]) + unit_notes(fit):
-        array.attrs["notes"] = " ".join(notes)
-    return array
-
-
-def term_with_levels(fit: Fit, name: str) -> Term:
+def term_with_levels(design: Design, draws: Draws, name: str) -> Term:
     """The term of that name, if its level draws were kept."""
     if name == RESIDUAL:
         raise MmanovaError("The residual has no levels. Subtract `fit.predict(error=False)`.")
-    term = fit.design.term(find_name(name, [each.name for each in fit.design.terms], "batch"))
-    if term.name not in fit.draws.levels:
+    term = design.term(find_name(name, [each.name for each in design.terms], "batch"))
+    if term.name not in draws.levels:
         raise MmanovaError(f"The levels of `{name}` were not kept. Fit again with `levels=True`.")
     return term
 
 
-def observed_labels(fit: Fit, term: Term) -> list[tuple[str, ...]]:
-    labels = fit.design.level_labels(term)
+def observed_labels(design: Design, term: Term) -> list[tuple[str, ...]]:
+    labels = design.level_labels(term)
     return [level for level, seen in zip(labels, term.observed, strict=True) if seen]
 
 
-def observed_levels(fit: Fit, term: Term) -> Floats:
+def observed_levels(draws: Draws, term: Term) -> Floats:
     """Draws of the levels that have rows, (chain, draw, level, response)."""
-    values = fit.draws.levels[term.name]
+    values = draws.levels[term.name]
     return values if term.observed.all() else values[:, :, term.observed]
 
 
@@ -92,28 +76,28 @@ def joined(labels: Sequence[tuple[str, ...]]) -> list[str]:
     return [":".join(map(repr, level)) for level in labels]
 
 
-def labelled_levels(fit: Fit, name: str) -> xr.DataArray:
-    term = term_with_levels(fit, name)
-    values, responses = observed_levels(fit, term), fit.design.responses
+def labelled_levels(design: Design, draws: Draws, name: str) -> xr.DataArray:
+    term = term_with_levels(design, draws, name)
+    values, responses = observed_levels(draws, term), design.responses
     if not term.factors:
         array = label(values[:, :, 0], name, response=responses)
     else:
-        labels = observed_labels(fit, term)
+        labels = observed_labels(design, term)
         *factors, level = distinct([*term.factors, "level"], ("chain", "draw", "response"))
         dim = factors[0] if len(factors) == 1 else level
         array = label(values, name, **{dim: joined(labels), "response": responses})
         if len(factors) > 1:
             index = pd.MultiIndex.from_tuples(labels, names=factors)
             array = array.assign_coords(xr.Coordinates.from_pandas_multiindex(index, dim))
-    notes = unit_notes(fit)
+    notes = unit_notes(design)
     if not term.observed.all():
         notes.append(f"Cells without rows are left out: {term.size - term.n_observed:,}.")
     return array.assign_attrs(notes=" ".join(notes)) if notes else array
 
 
-def _weights(fit: Fit, term: Term, chosen: object) -> Floats:
+def _weights(design: Design, term: Term, chosen: object) -> Floats:
     """Equal weights on one level or on a list of levels."""
-    labels = observed_labels(fit, term)
+    labels = observed_labels(design, term)
     names = joined(labels)
     places: dict[object, int] = {key: i for keys in (labels, names) for i, key in enumerate(keys)}
     levels = chosen if isinstance(chosen, list | set | np.ndarray | pd.Index) else [chosen]
@@ -130,10 +114,12 @@ def _weights(fit: Fit, term: Term, chosen: object) -> Floats:
     return weights
 
 
-def level_contrast(fit: Fit, name: str, first: object, second: object) -> xr.DataArray:
-    term = term_with_levels(fit, name)
+def level_contrast(
+    design: Design, draws: Draws, name: str, first: object, second: object
+) -> xr.DataArray:
+    term = term_with_levels(design, draws, name)
     if not term.factors:
         raise MmanovaError(f"`{name}` has one level. See it with `fit.levels({name!r})`.")
-    weights = _weights(fit, term, first) - _weights(fit, term, second)
-    array = label(weights @ observed_levels(fit, term), "contrast", response=fit.design.responses)
-    return array.assign_attrs(notes=STANDARDISED) if unit_notes(fit) else array
+    weights = _weights(design, term, first) - _weights(design, term, second)
+    array = label(weights @ observed_levels(draws, term), "contrast", response=design.responses)
+    return array.assign_attrs(notes=STANDARDISED) if unit_notes(design) else array

@@ -1,19 +1,14 @@
 """What a reader must know about a batch: that it rests on the prior, or is singular."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 from html import escape
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from mmanova_ppl.priors import InverseWishart, PseudoInverseWishart
 from mmanova_ppl.results.criteria import POPULATION_TITLES, POPULATIONS, population_draws
-
-if TYPE_CHECKING:
-    from mmanova_ppl.results.fit import Fit
+from mmanova_ppl.results.posterior import Posterior
 
 PRIOR_SIGN = "*"
 SINGULAR_SIGN = "#"
@@ -52,7 +47,7 @@ class Mark:
         return f"`{self.batch}`, {POPULATION_TITLES[self.population]}: {self.text}."
 
 
-def marks_of(fit: Fit, population: str) -> dict[str, Mark]:
+def marks_of(fit: Posterior, population: str) -> dict[str, Mark]:
     """Every batch of one population, marked or not."""
     covariances = population_draws(fit.draws, population)
     return {
@@ -73,7 +68,7 @@ def _rests_on_prior(prior: object) -> bool:
     return isinstance(prior, PseudoInverseWishart)
 
 
-def mark_sentences(fit: Fit, populations: Iterable[str] = POPULATIONS) -> list[str]:
+def mark_sentences(fit: Posterior, populations: Iterable[str] = POPULATIONS) -> list[str]:
     """One sentence for each covariance that has a mark."""
     marks = [mark for population in populations for mark in marks_of(fit, population).values()]
     return [mark.sentence for mark in marks if mark.text]

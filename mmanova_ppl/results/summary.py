@@ -1,12 +1,10 @@
 """Tables of the criteria: quantiles, comparisons and convergence."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from mmanova_ppl.results.criteria import (
     POPULATIONS,
@@ -19,15 +17,14 @@ from mmanova_ppl.results.criteria import (
     quantiles,
     representable,
 )
-from mmanova_ppl.results.labels import distinct, unit_notes
+from mmanova_ppl.results.labels import distinct, label, unit_notes
 from mmanova_ppl.results.marks import annotated, mark_sentences, marks_of
+from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.diagnostics import ess_bulk, ess_tail, rhat
 from mmanova_ppl.support.errors import MmanovaError, unknown
 
-if TYPE_CHECKING:
-    from mmanova_ppl.results.fit import Fit
-
+REPORTED = ("determinant", "total", "trace")
 INDEX = ("population", "batch", "criterion")
 IN_LOGS = "Determinants are too large or too small for floating point, so their logs are shown."
 # Fewer draws in a chain than this cannot be split in two and compared.
@@ -41,9 +38,19 @@ def as_criteria(criteria: Criterion | Sequence[Criterion]) -> list[Criterion]:
     return chosen
 
 
-def summary(fit: Fit, criteria: Criterion | Sequence[Criterion]) -> pd.DataFrame:
+def by_batch(fit: Posterior, values: Floats, name: str, population: str) -> xr.DataArray:
+    """Label (chain, draw, batch, [response, [response_bis]]), with the marks as notes."""
+    responses = dict.fromkeys(("response", "response_bis")[: values.ndim - 3], fit.design.responses)
+    array = label(values, name, batch=population_draws(fit.draws, population).names, **responses)
+    array.attrs["population"] = population
+    if notes := mark_sentences(fit, [population]) + unit_notes(fit.design):
+        array.attrs["notes"] = " ".join(notes)
+    return array
+
+
+def summary(fit: Posterior, criteria: Criterion | Sequence[Criterion] = REPORTED) -> pd.DataFrame:
     chosen = as_criteria(criteria)
-    notes = mark_sentences(fit) + unit_notes(fit)
+    notes = mark_sentences(fit) + unit_notes(fit.design)
     logs = ["log_determinant" if each == "determinant" else each for each in chosen]
     points = {
         population: np.stack(
@@ -64,7 +71,7 @@ def summary(fit: Fit, criteria: Criterion | Sequence[Criterion]) -> pd.DataFrame
 
 
 def _frame(
-    fit: Fit, values: dict[str, Floats], criteria: Sequence[str], columns: Sequence[str]
+    fit: Posterior, values: dict[str, Floats], criteria: Sequence[str], columns: Sequence[str]
 ) -> pd.DataFrame:
     """Stack each population's (batch, criterion, column)."""
     levels = [list(values), list(fit.draws.finite.names), list(criteria)]
@@ -82,7 +89,7 @@ def _frame(
 
 
 def compare(
-    fit: Fit,
+    fit: Posterior,
     first: str,
     second: str,
     criterion: Criterion,
@@ -111,7 +118,7 @@ def compare(
     return float(np.mean(larger > smaller))
 
 
-def convergence(fit: Fit) -> pd.DataFrame:
+def convergence(fit: Posterior) -> pd.DataFrame:
     criteria = ("log_determinant", "total", "trace")
     table = {}
     for population in POPULATIONS:

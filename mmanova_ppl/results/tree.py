@@ -1,10 +1,7 @@
 """A fit as an xarray DataTree in ArviZ's schema."""
 
-from __future__ import annotations
-
 import re
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -19,14 +16,12 @@ from mmanova_ppl.results.labels import (
     row_labels,
 )
 from mmanova_ppl.results.marks import mark_sentences
+from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.version import __version__
 
-if TYPE_CHECKING:
-    from mmanova_ppl.results.fit import Fit
 
-
-def _covariances(fit: Fit, population: str) -> dict[str, xr.DataArray]:
+def _covariances(fit: Posterior, population: str) -> dict[str, xr.DataArray]:
     covariances = population_draws(fit.draws, population)
     responses = fit.design.responses
     batches = {"batch" if population == "super" else "finite_batch": covariances.names}
@@ -48,7 +43,7 @@ def _covariances(fit: Fit, population: str) -> dict[str, xr.DataArray]:
     return {f"{population}_{array.name}": array.assign_attrs(attrs) for array in arrays}
 
 
-def _posterior(fit: Fit) -> xr.Dataset:
+def _posterior(fit: Posterior) -> xr.Dataset:
     arrays = {
         name: array
         for population in POPULATIONS
@@ -60,8 +55,8 @@ def _posterior(fit: Fit) -> xr.Dataset:
     names = distinct((re.sub(r"^\W|[/\x00-\x1f\x7f]|\s$", "_", t.name) for t in terms), taken)
     dims = distinct((f"{name}_level" for name in names), {*taken, *names})
     for term, name, dim in zip(terms, names, dims, strict=True):
-        values = observed_levels(fit, term)
-        axes = {dim: joined(observed_labels(fit, term))} if term.factors else {}
+        values = observed_levels(fit.draws, term)
+        axes = {dim: joined(observed_labels(fit.design, term))} if term.factors else {}
         values = values if term.factors else values[:, :, 0]
         array = label(values, name, **axes, response=fit.design.responses)
         arrays[name] = array.assign_attrs(term=term.name)
@@ -69,17 +64,17 @@ def _posterior(fit: Fit) -> xr.Dataset:
     return xr.Dataset(arrays, attrs=attrs)
 
 
-def build_tree(fit: Fit) -> xr.DataTree:
+def build_tree(fit: Posterior) -> xr.DataTree:
     design = fit.design
     observed = xr.DataArray(
         design.rows.response_matrix() * design.scales,
-        coords={"row": row_labels(fit), "response": list(design.responses)},
+        coords={"row": row_labels(fit.design), "response": list(design.responses)},
     )
     attrs = {
         "formula": design.formula,
-        "engine": fit.engine,
-        "sampler": fit.sampler,
-        "converged": int(fit.converged),
+        "engine": fit.draws.engine,
+        "sampler": fit.draws.sampler,
+        "converged": int(fit.draws.converged),
         "notes": "\n".join([*fit.notes, *mark_sentences(fit)]),
     }
     groups = {

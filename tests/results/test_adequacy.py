@@ -10,7 +10,7 @@ from mmanova_ppl.results.predict import adequacy
 
 
 def test_the_log_likelihood_is_each_row_s_density_in_its_own_units(gappy, gappy_table):
-    found = adequacy.log_likelihood(gappy)[1, 7]
+    found = adequacy.log_likelihood(gappy.design, gappy.draws)[1, 7]
     means, scales = gappy.predict(error=False)[1, 7].to_numpy(), gappy.design.scales
     covariance = gappy.covariances().sel(batch="residual")[1, 7].to_numpy() * np.outer(
         scales, scales
@@ -27,7 +27,9 @@ def test_the_log_likelihood_with_a_known_correlation(wide):
     errors = wide.design.rows.response_matrix()[5] - mean
     expected = stats.norm.logpdf(errors[0], scale=np.sqrt(variance))
     expected += stats.norm.logpdf(errors[1:], errors[:-1] / 2, np.sqrt(0.75 * variance)).sum()
-    assert float(adequacy.log_likelihood(wide)[0, 0, 5]) == pytest.approx(expected)
+    assert float(adequacy.log_likelihood(wide.design, wide.draws)[0, 0, 5]) == pytest.approx(
+        expected
+    )
 
 
 def test_loo_matches_the_exact_leave_one_out_density():

@@ -13,9 +13,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mmanova_ppl as mm
-from mmanova_ppl.results.display.export import spreadsheet_text, to_csv, to_json
+from mmanova_ppl.results.display.export import to_csv, to_json
 from mmanova_ppl.results.display.wording import interval, number
 from mmanova_ppl.results.labels import distinct, joined
+from mmanova_ppl.results.storage.writing import spreadsheet_text
 from mmanova_ppl.simulate import CLIMATE_FORMULA
 from support import PROBABILITIES, real_table
 
@@ -263,7 +264,7 @@ def test_arviz_summarises_the_tree(awkward):
 def test_printing_loads_nothing_heavy():
     script = (
         "import sys, mmanova_ppl as mm\n"
-        "from mmanova_ppl.results.export import to_csv, to_json\n"
+        "from mmanova_ppl.results.display.export import to_csv, to_json\n"
         "fit = mm.fit('. ~ alpha', mm.simulate_one_way(levels=30, rng=1), draws=200, rng=1)\n"
         "str(fit), to_csv(fit), to_json(fit), fit.tree, fit.predict()\n"
         "print({'arviz', 'pymc', 'matplotlib'} & set(sys.modules))"

@@ -12,7 +12,7 @@ from scipy import stats
 
 import mmanova_ppl as mm
 from mmanova_ppl.results.predict.new_levels import exchangeable_noise
-from mmanova_ppl.results.shares import contributions
+from mmanova_ppl.results.sources import contributions
 from support import PROBABILITIES, excess, quantile_scores, real_table
 
 NORMAL_POINTS = stats.norm.ppf(PROBABILITIES)
@@ -212,7 +212,7 @@ def test_a_matrix_covariate_multiplies_its_slope(related):
     np.testing.assert_allclose(found.diff("row")[:, :, 0], slope @ (matrices[1] - matrices[0]).T)
     np.testing.assert_allclose(found, fit.predict(error=False)[:, :, :2])
     added = (matrices @ slope[0, 0]).var(axis=0)
-    np.testing.assert_allclose(contributions(fit, "finite")["X"][0, 0], added)
+    np.testing.assert_allclose(contributions(fit.design, fit.draws, "finite")["X"][0, 0], added)
     with pytest.raises(mm.MmanovaError, match="matrix_covariates="):
         fit.predict({"g": "a"})
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mmanova_ppl as mm
-from mmanova_ppl.results.shares import contributions
+from mmanova_ppl.results.sources import contributions
 from mmanova_ppl.simulate import CLIMATE_FORMULA
 from support import PROBABILITIES
 
@@ -15,7 +15,9 @@ def test_a_common_slope_counts_by_the_variance_that_it_adds(climate, climate_tab
     for name, column in {"decade": time, "I(decade**2)": time**2}.items():
         slope = climate.levels(name).to_numpy()[0, :5]
         added = (slope[:, None] * column[:, None]).var(axis=1)
-        np.testing.assert_allclose(contributions(climate, "finite")[name][0, :5], added)
+        np.testing.assert_allclose(
+            contributions(climate.design, climate.draws, "finite")[name][0, :5], added
+        )
 
 
 @pytest.mark.parametrize("population", ["finite", "super"])
@@ -59,7 +61,10 @@ def test_superpopulation_shares_at_a_point_add_independent_terms(climate):
 
 def test_a_fixed_term_counts_by_its_levels_in_both_populations(climate_table):
     fit = mm.fit("tas ~ model + scenario", climate_table, fixed="scenario", draws=200, rng=1)
-    parts = [contributions(fit, population)["scenario"] for population in ("finite", "super")]
+    parts = [
+        contributions(fit.design, fit.draws, population)["scenario"]
+        for population in ("finite", "super")
+    ]
     np.testing.assert_array_equal(*parts)
     assert "fixed" in str(fit)
     with pytest.raises(mm.MmanovaError, match="is fixed"):

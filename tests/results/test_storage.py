@@ -21,7 +21,7 @@ import xarray as xr
 import mmanova_ppl as mm
 from mmanova_ppl.priors import Prior
 from mmanova_ppl.results.storage.file_format import LAYOUTS
-from mmanova_ppl.results.storage.files import check_writable
+from mmanova_ppl.results.storage.writing import check_writable
 from mmanova_ppl.tables.table import Table
 
 NOT_SAVED = {"known_cells", "known_contrasts"}

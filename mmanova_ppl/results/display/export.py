@@ -1,39 +1,24 @@
 """The summary as CSV and JSON, for other programs."""
 
-from __future__ import annotations
-
-import csv
-import io
 import json
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from mmanova_ppl.results.criteria import POPULATIONS
 from mmanova_ppl.results.display.wording import finding
 from mmanova_ppl.results.marks import marks_of
+from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.results.shares import shares
+from mmanova_ppl.results.storage.writing import csv_text
+from mmanova_ppl.results.summary import convergence, summary
 from mmanova_ppl.support.errors import MmanovaError
 
-if TYPE_CHECKING:
-    from mmanova_ppl.results.fit import Fit
 
-
-def spreadsheet_text(label: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    risky = label.startswith(("\t", "\r", "\n")) or label.lstrip().startswith(tuple("=+-@＝＋－＠"))
-    return f"'{label}" if risky else label
-
-
-def to_csv(fit: Fit) -> str:
+def to_csv(fit: Posterior) -> str:
     """`fit.summary()` as CSV. Its marks are in `fit.summary().attrs["notes"]`."""
-    table = fit.summary()
-    out = io.StringIO()
-    writer = csv.writer(out, lineterminator="\n")
-    writer.writerow([*table.index.names, *table.columns])
-    for labels, values in zip(table.index, table.to_numpy().tolist(), strict=True):
-        writer.writerow([*map(spreadsheet_text, labels), *values])
-    return out.getvalue()
+    return csv_text(summary(fit).reset_index())
 
 
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
@@ -47,12 +32,12 @@ def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
     ]
 
 
-def to_json(fit: Fit) -> str:
+def to_json(fit: Posterior) -> str:
     """The finding, design, notes, summary, shares and diagnostics as strict JSON."""
     marks = {population: marks_of(fit, population) for population in POPULATIONS}
-    table = fit.summary()
-    summary = _records(table)
-    for record in summary:
+    table = summary(fit)
+    records = _records(table)
+    for record in records:
         mark = marks[record["population"]][record["batch"]]
         record.update(prior_dependent=mark.prior_dependent, singular=mark.singular, rank=mark.rank)
     document = {
@@ -61,16 +46,16 @@ def to_json(fit: Fit) -> str:
         "responses": fit.design.responses,
         "rows": len(fit.design.rows),
         "design": _records(fit.design.table().rename_axis("term")),
-        "engine": fit.engine,
-        "sampler": fit.sampler,
-        "converged": fit.converged,
+        "engine": fit.draws.engine,
+        "sampler": fit.draws.sampler,
+        "converged": fit.draws.converged,
         "settings": dict(fit.settings),
         "notes": [*fit.notes, *table.attrs["notes"]],
-        "summary": summary,
-        "diagnostics": _records(fit.diagnostics()),
+        "summary": records,
+        "diagnostics": _records(convergence(fit)),
     }
     try:
-        document["shares"] = _records(fit.shares())
+        document["shares"] = _records(shares(fit))
     except MmanovaError:
         # With very many responses, the variances are not kept.
         document["shares"] = None

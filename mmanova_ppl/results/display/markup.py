@@ -1,19 +1,15 @@
 """A fit as HTML. Every name and label passes through the templates' escaping."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 
 from mmanova_ppl.results.display import wording
-
-if TYPE_CHECKING:
-    from mmanova_ppl.results.fit import Fit
+from mmanova_ppl.results.posterior import Posterior
 
 
 @dataclass(frozen=True)
@@ -47,11 +43,11 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def render(template: str, fit: Fit, **context: Any) -> str:
+def render(template: str, fit: Posterior, **context: Any) -> str:
     sources = [astuple(source) for source in wording.sources(fit)]
     overview = {
         "formula": fit.design.formula,
-        "warning": "" if fit.converged else wording.NOT_CONVERGED,
+        "warning": "" if fit.draws.converged else wording.NOT_CONVERGED,
         "finding": wording.finding(fit),
         "design": wording.design_sentence(fit),
         "engine": wording.engine_sentence(fit),

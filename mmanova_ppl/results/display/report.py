@@ -17,9 +17,17 @@ from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.results.display import wording
 from mmanova_ppl.results.display.export import to_csv
 from mmanova_ppl.results.display.markup import TextTable, render
-from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.results.marks import marks_of
-from mmanova_ppl.results.storage.files import write_text
+from mmanova_ppl.results.plots.ellipses import plot_ellipses
+from mmanova_ppl.results.plots.intervals import plot_intervals
+from mmanova_ppl.results.plots.levels import plot_levels
+from mmanova_ppl.results.plots.rows import plot_predictive_check
+from mmanova_ppl.results.plots.shares import plot_shares
+from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.results.shares import shares
+from mmanova_ppl.results.storage.file_format import write_fit
+from mmanova_ppl.results.storage.writing import Content, write_folder
+from mmanova_ppl.results.summary import REPORTED, convergence, summary
 from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.version import __version__
 
@@ -39,29 +47,29 @@ def _image(draw: Callable[..., Any]) -> str:
     return f"data:image/svg+xml;base64,{base64.b64encode(out.getvalue()).decode()}"
 
 
-def _plots(fit: Fit) -> dict[str, Callable[..., Any]]:
+def _plots(fit: Posterior) -> dict[str, Callable[..., Any]]:
     """The figures that suit this fit."""
     design, several = fit.design, len(fit.design.responses) > 1
     plots: dict[str, Callable[..., Any]] = {
-        "intervals": fit.plot_intervals if several else partial(fit.plot_intervals, "trace"),
-        "shares": fit.plot_shares,
+        "intervals": partial(plot_intervals, fit, REPORTED if several else "trace"),
+        "shares": partial(plot_shares, fit),
     }
     if several:
-        plots["ellipses"] = fit.plot_ellipses
+        plots["ellipses"] = partial(plot_ellipses, fit)
     slopes = [design.covariates[t.covariate] for t in design.terms if t.factors and t.covariate]
     if slopes and not design.rows.matrices:
-        plots["along"] = partial(fit.plot_shares, along=slopes[0].variables[0].column)
+        plots["along"] = partial(plot_shares, fit, along=slopes[0].variables[0].column)
     if all(term.name in fit.draws.levels for term in design.terms):
         terms = [design.term(name) for name in wording.ranked_traces(fit) if name != RESIDUAL]
         if terms and terms[0].size <= MOST_PLOTTED_LEVELS:
-            plots["levels"] = partial(fit.plot_levels, terms[0].name)
+            plots["levels"] = partial(plot_levels, fit, terms[0].name)
         if len(design.rows) * len(design.responses) <= MOST_CHECKED_VALUES:
-            plots["check"] = partial(fit.plot_predictive_check, rng=0)
+            plots["check"] = partial(plot_predictive_check, fit, rng=0)
     return plots
 
 
 def _marked_table(
-    fit: Fit, frame: pd.DataFrame, formats: list[Callable[[float], str]]
+    fit: Posterior, frame: pd.DataFrame, formats: list[Callable[[float], str]]
 ) -> TextTable:
     marks = {population: marks_of(fit, population) for population in ("super", "finite")}
     rows = []
@@ -76,17 +84,17 @@ def _marked_table(
     return TextTable(header, rows, "<<<" + ">" * len(formats))
 
 
-def _share_table(fit: Fit) -> TextTable:
-    responses, shares = fit.design.responses, 100 * fit.shares()
-    cells = ["{2:.1f} ({0:.1f} to {4:.1f})".format(*points) for points in shares.to_numpy()]
+def _share_table(fit: Posterior) -> TextTable:
+    responses, table = fit.design.responses, 100 * shares(fit)
+    cells = ["{2:.1f} ({0:.1f} to {4:.1f})".format(*points) for points in table.to_numpy()]
     rows = [
-        [shares.index[start][0], *cells[start : start + len(responses)]]
+        [table.index[start][0], *cells[start : start + len(responses)]]
         for start in range(0, len(cells), len(responses))
     ]
     return TextTable(["term", *responses], rows, "<" + ">" * len(responses))
 
 
-def _design_table(fit: Fit) -> TextTable:
+def _design_table(fit: Posterior) -> TextTable:
     table = fit.design.table()
     rows = [
         [name, kind, f"{levels:,}", f"{df:,}", f"{replication:,.6g}"]
@@ -95,7 +103,7 @@ def _design_table(fit: Fit) -> TextTable:
     return TextTable(["term", *table.columns], rows, "<<>>>")
 
 
-def page(fit: Fit) -> str:
+def page(fit: Posterior) -> str:
     """The report as one HTML document, with no script and nothing to fetch."""
     figures, left_out = {}, []
     for name, draw in _plots(fit).items():
@@ -103,10 +111,10 @@ def page(fit: Fit) -> str:
             figures[name] = _image(draw)
         except MmanovaError as reason:
             left_out.append(f"A figure is left out. {reason}")
-    summary, whole = fit.summary(), "{:,.0f}".format
+    points, whole = summary(fit), "{:,.0f}".format
     tables = {
-        "summary": _marked_table(fit, summary, [wording.number] * summary.shape[1]),
-        "diagnostics": _marked_table(fit, fit.diagnostics(), ["{:.3f}".format, whole, whole]),
+        "summary": _marked_table(fit, points, [wording.number] * points.shape[1]),
+        "diagnostics": _marked_table(fit, convergence(fit), ["{:.3f}".format, whole, whole]),
         "design": _design_table(fit),
     }
     if "shares" in figures and len(fit.design.responses) <= wording.MOST_SHARE_COLUMNS:
@@ -117,24 +125,18 @@ def page(fit: Fit) -> str:
         figures=figures,
         tables=tables,
         left_out=list(dict.fromkeys(left_out)),
-        summary_notes=summary.attrs["notes"],
+        summary_notes=points.attrs["notes"],
         obstacles=fit.design.obstacles,
         seed=fit.settings.get("seed"),
         version=__version__,
     )
 
 
-def write_report(fit: Fit, directory: str | os.PathLike[str]) -> Path:
-    """Write fit.nc, summary.csv and report.html in `directory`, and return the page's path."""
-    folder = Path(directory).expanduser()
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise MmanovaError(
-            f"Cannot make the folder {str(directory)!r}: {error.strerror}. Choose another."
-        ) from error
-    # The fit goes first, since the rest can be made again from it.
-    fit.save(folder / "fit.nc")
-    write_text(folder / "summary.csv", to_csv(fit))
-    write_text(folder / "report.html", page(fit) + "\n")
-    return folder / "report.html"
+def write_report(fit: Posterior, directory: str | os.PathLike[str]) -> Path:
+    """Write fit.nc, summary.csv and report.html, all or none, and return the page's path."""
+    files: dict[str, Content] = {
+        "fit.nc": partial(write_fit, fit),
+        "summary.csv": to_csv(fit),
+        "report.html": page(fit) + "\n",
+    }
+    return write_folder(directory, files) / "report.html"

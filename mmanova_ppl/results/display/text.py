@@ -1,19 +1,14 @@
 """A fit as text for a terminal."""
 
-from __future__ import annotations
-
 import re
 import textwrap
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import astuple
 from itertools import zip_longest
-from typing import TYPE_CHECKING
 
 from mmanova_ppl.results.display import wording
-
-if TYPE_CHECKING:
-    from mmanova_ppl.results.fit import Fit
+from mmanova_ppl.results.posterior import Posterior
 
 WIDTH = 100
 GAP = "  "
@@ -68,9 +63,9 @@ def lay_out_table(header: Sequence[str], rows: Sequence[Sequence[str]], align: s
     return [*lay_out(cells[0]), rule, *(line for row in cells[1:] for line in lay_out(row))]
 
 
-def describe(fit: Fit, notes: bool) -> str:
+def describe(fit: Posterior, notes: bool) -> str:
     blocks = [
-        [] if fit.converged else wrap(wording.NOT_CONVERGED),
+        [] if fit.draws.converged else wrap(wording.NOT_CONVERGED),
         wrap(wording.finding(fit)),
         [
             *wrap(fit.design.formula, "Formula  "),

@@ -1,10 +1,7 @@
 """The sentences and numbers that the printed table and the page share."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,12 +9,11 @@ from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.results.criteria import POPULATIONS, quantiles
 from mmanova_ppl.results.labels import unit_notes
 from mmanova_ppl.results.marks import PRIOR_SIGN, SINGULAR_SIGN, marks_of
-from mmanova_ppl.results.shares import as_shares, contributed_traces, contributions
+from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.results.sources import as_shares, contributed_traces, contributions
+from mmanova_ppl.results.summary import convergence
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import counted, listing
-
-if TYPE_CHECKING:
-    from mmanova_ppl.results.fit import Fit
 
 SLOPE_SIGN = "^"
 SLOPE_NOTE = (
@@ -71,23 +67,26 @@ class Source:
     superpopulation: str
 
 
-def ranked_traces(fit: Fit) -> dict[str, Floats]:
+def ranked_traces(fit: Posterior) -> dict[str, Floats]:
     """Finite-population contributions, largest first."""
-    traces = contributed_traces(fit, "finite")
+    traces = contributed_traces(fit.design, fit.draws, "finite")
     return dict(sorted(traces.items(), key=lambda item: -float(np.median(item[1]))))
 
 
-def ranked_names(fit: Fit) -> list[str]:
+def ranked_names(fit: Posterior) -> list[str]:
     """Every batch, largest first. One with a single level has no finite population, and is last."""
     return list(dict.fromkeys([*ranked_traces(fit), *fit.draws.superpopulation.names]))
 
 
-def _slopes(fit: Fit) -> list[str]:
+def _slopes(fit: Posterior) -> list[str]:
     return [term.name for term in fit.design.terms if term.factors and term.covariate]
 
 
-def sources(fit: Fit) -> list[Source]:
-    traces = {"finite": ranked_traces(fit), "super": contributed_traces(fit, "super")}
+def sources(fit: Posterior) -> list[Source]:
+    traces = {
+        "finite": ranked_traces(fit),
+        "super": contributed_traces(fit.design, fit.draws, "super"),
+    }
     marks = {population: marks_of(fit, population) for population in POPULATIONS}
     largest = float(np.median(next(iter(traces["finite"].values()))))
     sizes = {term.name: (term.n_observed, term.df) for term in fit.design.terms}
@@ -105,7 +104,7 @@ def sources(fit: Fit) -> list[Source]:
     ]
 
 
-def footnotes(fit: Fit) -> list[str]:
+def footnotes(fit: Posterior) -> list[str]:
     """What the signs in the table of sources mean."""
     notes = []
     if _slopes(fit):
@@ -117,14 +116,14 @@ def footnotes(fit: Fit) -> list[str]:
     singular = dict.fromkeys(f"`{m.batch}` is {m.singular_text}" for m in marks if m.singular)
     if singular:
         notes.append(f"{SINGULAR_SIGN} The determinant is zero: {'; '.join(singular)}.")
-    return notes + unit_notes(fit)
+    return notes + unit_notes(fit.design)
 
 
 def _chance_largest(traces: dict[str, Floats], name: str) -> float:
     return float(np.mean(traces[name] == np.max(list(traces.values()), axis=0)))
 
 
-def finding(fit: Fit) -> str:
+def finding(fit: Posterior) -> str:
     """Which source is largest, and how sure that is."""
     traces = ranked_traces(fit)
     first, *others = traces
@@ -143,7 +142,7 @@ def finding(fit: Fit) -> str:
     verb = "is" if chance >= CLEAR else "may be"
     beyond = ""
     if fit.draws.superpopulation.names == fit.draws.finite.names:
-        wider = percent(_chance_largest(contributed_traces(fit, "super"), first))
+        wider = percent(_chance_largest(contributed_traces(fit.design, fit.draws, "super"), first))
         resting = any(mark.prior_dependent for mark in marks_of(fit, "super").values())
         beyond = f", and {wider} in the superpopulation{', which rests on the prior' * resting}"
     return (
@@ -152,17 +151,17 @@ def finding(fit: Fit) -> str:
     )
 
 
-def share_cells(fit: Fit) -> dict[str, list[str]]:
+def share_cells(fit: Posterior) -> dict[str, list[str]]:
     """Each term's median share of each response, or nothing if responses are too many."""
     if len(fit.design.responses) > MOST_SHARE_COLUMNS:
         return {}
-    parts = contributions(fit, "finite")
+    parts = contributions(fit.design, fit.draws, "finite")
     medians = np.median(as_shares(parts), axis=(0, 1))
     rows = sorted(zip(parts, medians, strict=True), key=lambda row: -row[1].mean())
     return {name: [percent(share) for share in shares] for name, shares in rows}
 
 
-def design_sentence(fit: Fit) -> str:
+def design_sentence(fit: Posterior) -> str:
     design = fit.design
     size = f"{counted(len(design.rows), 'row')}, {counted(len(design.responses), 'response')}"
     factors = [f"{name} {len(factor.labels):,}" for name, factor in design.factors.items()]
@@ -171,14 +170,14 @@ def design_sentence(fit: Fit) -> str:
     return f"{size}{levels}; {balance}"
 
 
-def engine_sentence(fit: Fit) -> str:
+def engine_sentence(fit: Posterior) -> str:
     chains, length = fit.draws.finite.log_determinants.shape[:2]
-    engine = "analytic (closed form)" if fit.engine == "analytic" else fit.engine
-    start = f"{engine}, {fit.sampler} sampler"
-    if fit.sampler == "exact":
+    engine = "analytic (closed form)" if fit.draws.engine == "analytic" else fit.draws.engine
+    start = f"{engine}, {fit.draws.sampler} sampler"
+    if fit.draws.sampler == "exact":
         return f"{start}, {counted(chains * length, 'independent draw')}"
     text = f"{start}, {counted(chains * length, 'draw')} in {counted(chains, 'chain')}"
-    table = fit.diagnostics().dropna()
+    table = convergence(fit).dropna()
     if len(table):
         text += f"; largest R-hat {table['r_hat'].max():.3f}"
         text += f", smallest bulk ESS {table['ess_bulk'].min():,.0f}"

@@ -13,11 +13,11 @@ from matplotlib.ticker import MaxNLocator
 from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.results.criteria import POPULATION_TITLES, population_draws
 from mmanova_ppl.results.display.wording import SLOPE_NOTE, SLOPE_SIGN, percent, ranked_names
-from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.results.labels import unit_notes
 from mmanova_ppl.results.marks import marks_of
 from mmanova_ppl.results.plots import style
-from mmanova_ppl.results.shares import slope_scales
+from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.results.sources import slope_scales
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, check_choice
 
@@ -28,7 +28,7 @@ MOST_ELLIPSES = 1000
 SMALLEST_SHARED = 1 / 10
 
 
-def _plane(fit: Fit, responses: str | Sequence[str] | None) -> tuple[Floats, list[str]]:
+def _plane(fit: Posterior, responses: str | Sequence[str] | None) -> tuple[Floats, list[str]]:
     """Two directions, (response, 2), and their names."""
     known = fit.design.responses
     if len(known) < 2:
@@ -59,7 +59,7 @@ def _outlines(matrices: Floats) -> Floats:
     return spread[:, None] * np.cos(angles)
 
 
-def _chosen_draws(fit: Fit, population: str, batch: str, plane: Floats, which: str) -> Floats:
+def _chosen_draws(fit: Posterior, population: str, batch: str, plane: Floats, which: str) -> Floats:
     covariances = population_draws(fit.draws, population)
     position = covariances.names.index(batch)
     projected = (plane.T @ covariances.matrices()[:, :, position] @ plane).reshape(-1, 2, 2)
@@ -104,7 +104,7 @@ def _limit(axes: list[Axes], reaches: Floats) -> bool:
 
 
 def plot_ellipses(
-    fit: Fit,
+    fit: Posterior,
     population: str = "finite",
     *,
     responses: str | Sequence[str] | None = None,
@@ -176,5 +176,5 @@ def plot_ellipses(
             line = Line2D([], [], color="0.3", linestyle=dash, linewidth=1)
             entries.append((line, f"{100 * share:g}% draw"))
     notes += [SLOPE_NOTE] * any(name in scales for name in rows)
-    notes += style.mark_notes(shown) + unit_notes(fit)
+    notes += style.mark_notes(shown) + unit_notes(fit.design)
     return panels.finish(entries, notes, columns=5 if count > 2 else 2 * count)

@@ -22,11 +22,11 @@ from mmanova_ppl.results.criteria import (
     quantiles,
 )
 from mmanova_ppl.results.display.wording import SLOPE_NOTE, SLOPE_SIGN, ranked_names
-from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.results.labels import unit_notes
 from mmanova_ppl.results.marks import Mark, marks_of
 from mmanova_ppl.results.plots import style
-from mmanova_ppl.results.shares import slope_scales
+from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.results.sources import slope_scales
 from mmanova_ppl.results.summary import as_criteria
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError
@@ -42,7 +42,7 @@ class _Series:
     """One fit's intervals in one population."""
 
     label: str
-    fit: Fit
+    fit: Posterior
     population: str
     colour: str
     marker: str | None
@@ -170,9 +170,11 @@ def _key(series: list[_Series], items: list[_Item]) -> list[tuple[Artist, str]]:
 
 
 def _series(fits: Any, population: str, contribution: bool) -> list[_Series]:
-    named = {"": fits} if isinstance(fits, Fit) else fits
+    named = {"": fits} if isinstance(fits, Posterior) else fits
     if not (
-        isinstance(named, Mapping) and named and all(isinstance(f, Fit) for f in named.values())
+        isinstance(named, Mapping)
+        and named
+        and all(isinstance(f, Posterior) for f in named.values())
     ):
         raise MmanovaError("`plot_intervals` takes a fit, or a dict of fits by label.")
     return [
@@ -190,7 +192,7 @@ def _series(fits: Any, population: str, contribution: bool) -> list[_Series]:
 
 
 def plot_intervals(
-    fits: Fit | Mapping[str, Fit],
+    fits: Posterior | Mapping[str, Posterior],
     criteria: Criterion | Sequence[Criterion] = ("determinant", "total", "trace"),
     population: str = "both",
     *,
@@ -231,5 +233,5 @@ def plot_intervals(
         _draw_panel(axis, items, criterion)
     style.label_rows(panels, labels)
     marks = [item.mark for item in by_panel[0]]
-    notes = [SLOPE_NOTE] * bool(slopes) + style.mark_notes(marks) + unit_notes(series[0].fit)
+    notes = [SLOPE_NOTE] * bool(slopes) + style.mark_notes(marks) + unit_notes(series[0].fit.design)
     return panels.finish(_key(series, by_panel[0]), notes, columns=3 if chosen[1:] else 2)

@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from mmanova_ppl.results.criteria import quantiles
-from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.results.labels import (
     joined,
     observed_labels,
@@ -17,12 +16,13 @@ from mmanova_ppl.results.labels import (
 )
 from mmanova_ppl.results.marks import marks_of
 from mmanova_ppl.results.plots import style
+from mmanova_ppl.results.posterior import Posterior
 
 MOST_LABELLED = 50
 
 
 def plot_levels(
-    fit: Fit, batch: str, *, responses: str | Sequence[str] | None = None, ax: Any = None
+    fit: Posterior, batch: str, *, responses: str | Sequence[str] | None = None, ax: Any = None
 ) -> Any:
     """Draw each level's 95% and 50% intervals and median, with a panel for each response.
 
@@ -32,11 +32,11 @@ def plot_levels(
     Args:
         responses: By default, the first six.
     """
-    term = term_with_levels(fit, batch)
+    term = term_with_levels(fit.design, fit.draws, batch)
     chosen, notes = style.shown_responses(responses, fit.design.responses)
-    points = quantiles(observed_levels(fit, term)[..., chosen])
+    points = quantiles(observed_levels(fit.draws, term)[..., chosen])
     order = np.argsort(-points[:, 0, 2], kind="stable")
-    names = joined(observed_labels(fit, term)) if term.factors else [term.name]
+    names = joined(observed_labels(fit.design, term)) if term.factors else [term.name]
     labelled = len(names) <= MOST_LABELLED
     labels = [style.literal(names[i], 32, 2) for i in order[:MOST_LABELLED]]
     height = style.height_of(labels, 0.19) + 0.7 if labelled else 3.6
@@ -62,4 +62,4 @@ def plot_levels(
     panels.axes[0].set_ylabel(style.literal(term.name + ("" if labelled else ", by rank"), 36, 2))
     mark = marks_of(fit, "super").get(term.name)
     notes += [mark.sentence.replace("`", "")] if mark and mark.text else []
-    return panels.finish(notes=notes + unit_notes(fit))
+    return panels.finish(notes=notes + unit_notes(fit.design))

@@ -10,19 +10,19 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.special import ndtri
 
-from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.results.plots import style
+from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.predict.adequacy import paired_errors
 from mmanova_ppl.results.predict.new_levels import members
 from mmanova_ppl.results.predict.new_rows import fitted_column
-from mmanova_ppl.results.shares import read_points
+from mmanova_ppl.results.sources import read_points
 from mmanova_ppl.support.arrays import Floats, Seed
 
 MOST_RANKS = 200
 
 
 def plot_data(
-    fit: Fit,
+    fit: Posterior,
     along: str,
     *,
     by: str | None = None,
@@ -77,7 +77,7 @@ def _ordered(errors: Floats, ranks: np.ndarray) -> Floats:
 
 
 def plot_predictive_check(
-    fit: Fit,
+    fit: Posterior,
     *,
     responses: str | Sequence[str] | None = None,
     draws: int | None = 400,
@@ -99,7 +99,7 @@ def plot_predictive_check(
             np.stack([_ordered(errors[:, rows, response], kept) for errors in pair])
             for response, rows, kept in zip(chosen, present, ranks, strict=True)
         ]
-        for _, *pair in paired_errors(fit, draws, rng)
+        for _, *pair in paired_errors(fit.design, fit.draws, draws, rng)
     ]
     panels = style.make_panels(ax, len(chosen), 2.7, width=style.WIDTH if chosen[1:] else 4.6)
     for position, axis in enumerate(panels.axes):

@@ -9,11 +9,11 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from mmanova_ppl.results.criteria import POPULATION_TITLES, quantiles
-from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.results.marks import PRIOR_SIGN, marks_of
 from mmanova_ppl.results.plots import style
+from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.predict.new_rows import fitted_column
-from mmanova_ppl.results.shares import as_shares, contributions, contributions_at, read_points
+from mmanova_ppl.results.sources import as_shares, contributions, contributions_at, read_points
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError
 
@@ -25,12 +25,15 @@ THINNEST_BAND = 0.03
 POINTS = 41
 
 
-def _resting(fit: Fit, population: str) -> list[str]:
+def _resting(fit: Posterior, population: str) -> list[str]:
     return [name for name, mark in marks_of(fit, population).items() if mark.prior_dependent]
 
 
-def _by_term(fit: Fit, population: str, chosen: list[int], notes: list[str], ax: Any) -> Any:
-    parts = {name: each[..., chosen] for name, each in contributions(fit, population).items()}
+def _by_term(fit: Posterior, population: str, chosen: list[int], notes: list[str], ax: Any) -> Any:
+    parts = {
+        name: each[..., chosen]
+        for name, each in contributions(fit.design, fit.draws, population).items()
+    }
     points = quantiles(as_shares(parts))
     order = np.argsort(-points[..., 2].mean(axis=1), kind="stable")
     names, resting = [list(parts)[i] for i in order], _resting(fit, population)
@@ -50,7 +53,7 @@ def _by_term(fit: Fit, population: str, chosen: list[int], notes: list[str], ax:
     return panels.finish(notes=notes)
 
 
-def _points(fit: Fit, along: str | Mapping[str, Any]) -> dict[str, Floats]:
+def _points(fit: Posterior, along: str | Mapping[str, Any]) -> dict[str, Floats]:
     if isinstance(along, str):
         read_points(fit.design, {along: 0})
         values = fitted_column(fit.design, along)
@@ -63,11 +66,11 @@ def _points(fit: Fit, along: str | Mapping[str, Any]) -> dict[str, Floats]:
 
 
 def _stacked(
-    fit: Fit, population: str, along: Any, chosen: list[int], notes: list[str], ax: Any
+    fit: Posterior, population: str, along: Any, chosen: list[int], notes: list[str], ax: Any
 ) -> Any:
     points = _points(fit, along)
     covariate, x = next(iter(points.items()))
-    parts = contributions_at(fit, population, points, chosen)
+    parts = contributions_at(fit.design, fit.draws, population, points, chosen)
     tops = as_shares(parts).cumsum(axis=-2)
     # Medians of the running total stack without a gap, which medians of the shares would not.
     low, middle, high = np.moveaxis(quantiles(tops)[..., ::2], -1, 0)
@@ -111,7 +114,7 @@ def _stacked(
 
 
 def plot_shares(
-    fit: Fit,
+    fit: Posterior,
     population: str = "finite",
     *,
     along: str | Mapping[str, Any] | None = None,

@@ -1,17 +1,17 @@
 """How well the model describes the fitted rows: predictive checks and the log-likelihood."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL
-from mmanova_ppl.results.criteria import criterion_name
+from mmanova_ppl.draws import Draws
+from mmanova_ppl.results.criteria import criterion_name, quantiles
 from mmanova_ppl.results.labels import label, row_labels
 from mmanova_ppl.results.marks import annotated
 from mmanova_ppl.results.predict.gaussian import gaussian_of
@@ -19,9 +19,6 @@ from mmanova_ppl.results.predict.predictions import check_size, draw_errors, fit
 from mmanova_ppl.support.arrays import Floats, Integers, Seed
 from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.support.seeds import generator_from
-
-if TYPE_CHECKING:
-    from mmanova_ppl.results.fit import Fit
 
 Statistic: TypeAlias = Callable[[Floats], Floats]
 
@@ -32,43 +29,45 @@ READING = (
 )
 
 
-def _blocks(fit: Fit, kept: slice) -> Iterator[slice]:
-    chains = len(fit.draws.finite.log_determinants)
-    size = chains * len(fit.design.rows) * len(fit.design.responses)
+def _blocks(design: Design, draws: Draws, kept: slice) -> Iterator[slice]:
+    chains = len(draws.finite.log_determinants)
+    size = chains * len(design.rows) * len(design.responses)
     stride = max(BLOCK // size, 1) * kept.step
     for start in range(kept.start, kept.stop, stride):
         yield slice(start, min(start + stride, kept.stop), kept.step)
 
 
-def log_likelihood(fit: Fit) -> xr.DataArray:
+def log_likelihood(design: Design, draws: Draws) -> xr.DataArray:
     """Each row's log density given the levels, in the user's units, (chain, draw, row)."""
-    design, kept = fit.design, thinning(fit, None)
-    check_size(fit, kept, len(design.rows), "Fit again with fewer draws.")
+    kept = thinning(draws, None)
+    check_size(design, draws, kept, len(design.rows), "Fit again with fewer draws.")
     observed = design.rows.response_matrix()
     patterns, pattern_of_row = np.unique(~np.isnan(observed), axis=0, return_inverse=True)
-    values = np.empty((len(fit.draws.finite.log_determinants), kept.stop, len(observed)))
-    for block in _blocks(fit, kept):
-        errors = observed - fitted_means(fit, block)
-        gaussian = gaussian_of(fit.draws.superpopulation, RESIDUAL, block)
+    values = np.empty((len(draws.finite.log_determinants), kept.stop, len(observed)))
+    for block in _blocks(design, draws, kept):
+        errors = observed - fitted_means(design, draws, block)
+        gaussian = gaussian_of(draws.superpopulation, RESIDUAL, block)
         for number, present in enumerate(patterns):
             rows = pattern_of_row.ravel() == number
             density = gaussian.log_density(errors[:, :, rows], present)
             values[:, block, rows] = density - np.log(design.scales[present]).sum()
-    return label(values, "y", row=row_labels(fit)).copy(data=values)
+    return label(values, "y", row=row_labels(design)).copy(data=values)
 
 
 def paired_errors(
-    fit: Fit, draws: int | None, rng: Seed
+    design: Design, draws: Draws, count: int | None, rng: Seed
 ) -> Iterator[tuple[Floats, Floats, Floats]]:
     """Blocks of means, realised errors and replicated errors, in the user's units.
 
     Each is (sample, row, response). Both kinds of error are NaN where the table is.
     """
-    design, generator = fit.design, generator_from(rng)
+    generator = generator_from(rng)
     observed = design.rows.response_matrix()
-    for block in _blocks(fit, thinning(fit, draws)):
-        means = fitted_means(fit, block).reshape(-1, *observed.shape)
-        replicated = draw_errors(fit, block, len(observed), generator).reshape(means.shape)
+    for block in _blocks(design, draws, thinning(draws, count)):
+        means = fitted_means(design, draws, block).reshape(-1, *observed.shape)
+        replicated = draw_errors(design, draws, block, len(observed), generator).reshape(
+            means.shape
+        )
         replicated[:, np.isnan(observed)] = np.nan
         yield means * design.scales, (observed - means) * design.scales, replicated * design.scales
 
@@ -82,7 +81,7 @@ def _spread_between(squares: Floats, present: Floats, codes: Integers) -> Floats
     return np.sqrt(((sums - counts) ** 2 / np.maximum(counts, 1)).sum(axis=0) / counts.sum(axis=0))
 
 
-def _error_statistics(fit: Fit, means: Floats, errors: Floats) -> dict[str, Floats]:
+def _error_statistics(design: Design, means: Floats, errors: Floats) -> dict[str, Floats]:
     """Features of the errors that no parameter of the model can absorb."""
     present = ~np.isnan(errors[0]) * 1.0
     counts = present.sum(axis=0)
@@ -96,9 +95,9 @@ def _error_statistics(fit: Fit, means: Floats, errors: Floats) -> dict[str, Floa
         "kurtosis": (squares**2).sum(axis=1) / counts,
         "largest error": np.abs(scaled).max(axis=1),
     }
-    if len(fit.design.terms) > 1:
+    if len(design.terms) > 1:
         statistics["spread with the mean"] = (centred * squares).sum(axis=1) / counts / spread
-    for name, codes in fit.design.rows.codes.items():
+    for name, codes in design.rows.codes.items():
         statistics[f"unequal spread by {name}"] = _spread_between(squares, present, codes)
     return statistics
 
@@ -114,14 +113,14 @@ def _own_statistic(statistic: Statistic, tables: Floats) -> dict[str, Floats]:
 
 
 def predictive_check(
-    fit: Fit, statistic: Statistic | None, draws: int | None, rng: Seed
+    design: Design, draws: Draws, statistic: Statistic | None, count: int | None, rng: Seed
 ) -> pd.DataFrame:
-    table = fit.design.rows.response_matrix()[None] * fit.design.scales
+    table = design.rows.response_matrix()[None] * design.scales
     realised, replicated = [], []
-    for means, errors, new_errors in paired_errors(fit, draws, rng):
+    for means, errors, new_errors in paired_errors(design, draws, count, rng):
         if statistic is None:
-            realised.append(_error_statistics(fit, means, errors))
-            replicated.append(_error_statistics(fit, means, new_errors))
+            realised.append(_error_statistics(design, means, errors))
+            replicated.append(_error_statistics(design, means, new_errors))
         else:
             replicated.append(_own_statistic(statistic, means + new_errors))
     realised = realised if statistic is None else [_own_statistic(statistic, table)]
@@ -131,9 +130,9 @@ def predictive_check(
             np.concatenate([block[name] for block in blocks]) for blocks in (realised, replicated)
         )
         above = ((expected > seen) + (expected == seen) / 2).mean(axis=0)
-        points = np.quantile(expected, [0.025, 0.5, 0.975], axis=0)
+        points = quantiles(expected[None], (0.025, 0.5, 0.975)).T
         columns = np.column_stack([np.median(seen, axis=0), *points, above])
-        responses = fit.design.responses if expected.ndim > 1 else ("all",)
+        responses = design.responses if expected.ndim > 1 else ("all",)
         lines |= {(name, each): line for each, line in zip(responses, columns, strict=True)}
     index = pd.MultiIndex.from_tuples(lines, names=["statistic", "response"])
     names = ["observed", "q2.5", "q50", "q97.5", "p"]

@@ -8,7 +8,7 @@ import json
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, BinaryIO
 
 import h5netcdf
 import h5py
@@ -19,11 +19,14 @@ from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import Covariate, Factor, Rows, Term, Variable
 from mmanova_ppl.draws import DenseCovariances, Draws
 from mmanova_ppl.draws.scaled import CovarianceCriteria, ScaledCovariances
-from mmanova_ppl.results.fit import Fit
+from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.results.storage.writing import PathName, real_path
+from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.tables.table import ReadOptions, Table, read_table
 
 FORMAT = "mmanova-ppl fit"
 VERSION = 1
+_HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ _SQUARE = "response response_bis"
 _BY_BATCH = "chain draw batch"
 # Files in users' hands depend on these names. To change one, raise VERSION and convert on load.
 LAYOUTS = {
-    "fit": Layout(Fit, "design priors draws notes settings", {}),
+    "fit": Layout(Posterior, "design priors draws notes settings", {}),
     "design": Layout(
         Design,
         "formula responses factors covariates terms rows interactions residual_df obstacles notes",
@@ -118,18 +121,45 @@ LAYOUTS = {
 _KINDS = {layout.record: kind for kind, layout in LAYOUTS.items()}
 
 
-def write_fit(fit: Fit, file: h5netcdf.File) -> None:
-    file.attrs["format"] = np.bytes_(FORMAT)
-    file.attrs["format_version"] = np.int32(VERSION)
-    description = json.dumps(_Writer(file).encode(fit, "", ""))
-    _put(file, "description", np.frombuffer(description.encode(), dtype=np.uint8), ["byte"])
+def write_fit(fit: Posterior, stream: BinaryIO) -> None:
+    with h5netcdf.File(stream, "w") as file:
+        file.attrs["format"] = np.bytes_(FORMAT)
+        file.attrs["format_version"] = np.int32(VERSION)
+        description = json.dumps(_Writer(file).encode(fit, "", ""))
+        _put(file, "description", np.frombuffer(description.encode(), dtype=np.uint8), ["byte"])
 
 
-def read_fit(file: h5py.File) -> Fit:
-    fit = _Reader(file).decode(json.loads(_get(file, "description").tobytes()))
-    if not isinstance(fit, Fit):
-        raise ValueError("it describes no fit")
-    return fit
+def read_fit(path: PathName) -> Posterior:
+    try:
+        with real_path(path).open("rb") as stream:
+            return _read(stream, repr(str(path)))
+    except OSError as error:
+        raise MmanovaError(
+            f"Cannot read {str(path)!r}: {error.strerror}. Give the path of a saved fit."
+        ) from error
+
+
+def _read(stream: BinaryIO, name: str) -> Posterior:
+    not_a_fit = MmanovaError(f"{name} is not a saved fit. Give a file that `fit.save` wrote.")
+    if not _HDF5.startswith(stream.read(len(_HDF5))):
+        raise not_a_fit
+    try:
+        with h5py.File(stream, "r") as file:
+            if "format" not in file.attrs or file.attrs["format"] != FORMAT.encode():
+                raise not_a_fit
+            if (version := file.attrs["format_version"].item()) > VERSION:
+                raise MmanovaError(
+                    f"{name} has format version {version}, and this release reads up to "
+                    f"{VERSION}. Upgrade mmanova-ppl."
+                )
+            return _Reader(file).decode(json.loads(_get(file, "description").tobytes()))
+    except (MmanovaError, MemoryError):
+        raise
+    # HDF5 reports damage as errors of many types.
+    except Exception as error:
+        raise MmanovaError(
+            f"{name} is truncated or damaged. Copy it again from where it was saved, or refit."
+        ) from error
 
 
 def _put(file: h5netcdf.File, path: str, values: np.ndarray, dims: list[str]) -> None:
@@ -163,6 +193,8 @@ class _Writer:
         """Write the arrays in `value` under `path`, and return its description."""
         if isinstance(value, Table):
             value = value.options.for_new_rows()
+        if isinstance(value, Posterior):
+            value = Posterior(*(getattr(value, name) for name in LAYOUTS["fit"].fields))
         if type(value) in _KINDS:
             return self._record(value, path)
         if isinstance(value, np.ndarray | np.generic):
