@@ -17,7 +17,7 @@ _HOMES = {
     "coverage": "checks.coverage.study",
     "run_study": "checks.study.runner",
     "fit_map": "maps",
-    "load": "results.storage.files",
+    "load": "results.fit",
     "MmanovaError": "support.errors",
     "Model": "model",
     "fit": "model",
@@ -64,7 +64,7 @@ if TYPE_CHECKING:
     from mmanova_ppl.results.fit import Fit as Fit
     from mmanova_ppl.results.plots.contours import plot_contours as plot_contours
     from mmanova_ppl.results.plots.intervals import plot_intervals as plot_intervals
-    from mmanova_ppl.results.storage.files import load as load
+    from mmanova_ppl.results.fit import load as load
     from mmanova_ppl.simulate import simulate_climate as simulate_climate
     from mmanova_ppl.simulate import simulate_one_way as simulate_one_way
     from mmanova_ppl.support.errors import MmanovaError as MmanovaError

@@ -52,6 +52,7 @@ class Model:
         fixed: The terms that get a flat prior, and so no superpopulation covariance.
         priors: One prior or prior's name for every batch, or a dict of them by term.
         interactions: "centred" sums crossed interactions to zero; "free" does as lme4 does.
+            By default they are centred, but for those in lme4's spelling, `(1|a:b)`.
         missing: "model" keeps a row that lacks some responses; "drop" drops it.
         correlation: A known correlation among the responses, or a dict of one for each batch.
         relationship: By batch, a known covariance among its levels, such as a kinship matrix.
@@ -72,7 +73,7 @@ class Model:
         *,
         fixed: str | Iterable[str] | None = (),
         priors: PriorRequest = None,
-        interactions: str = "centred",
+        interactions: str | None = None,
         missing: str = "model",
         correlation: Any = None,
         relationship: Mapping[str, Any] | None = None,
@@ -151,8 +152,7 @@ class Model:
         check_choice("engine", engine, ("auto", "analytic", "pymc"))
         check_choice("posterior", posterior, ("joint", "sequential"))
         check_choice("sampler", sampler, ("auto", "exact", "gibbs"))
-        if not isinstance(draws, Integral) or isinstance(draws, bool) or draws < 1:
-            raise MmanovaError(f"`draws` is {draws!r}. Give a whole number, such as 4000.")
+        limits.check_draws(draws)
         draws, seed, notes = int(draws), seed_from(rng), list(self.notes)
         if posterior != "joint" or sampler != "auto":
             if engine == "pymc" or self._has_known_correlation:

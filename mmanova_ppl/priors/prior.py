@@ -53,6 +53,10 @@ class Prior:
         """What the user must be told of this request, with {} for the names that share it."""
         return None
 
+    def uses_data(self, site: Site) -> bool:
+        """Whether this request must be resolved again for other responses on the same design."""
+        return True
+
     def log_density(self, covariance: Tensor, noise: Tensor, xp: Any = np) -> Tensor:
         """The log density of one Σ, less a constant.
 

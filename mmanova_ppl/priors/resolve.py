@@ -1,48 +1,17 @@
 """Turn a request for priors into the plain numbers that every engine takes."""
 
 from collections.abc import Mapping
-from functools import partial
-
-import numpy as np
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.shapes import by_name
 from mmanova_ppl.design.known_matrices import checked_matrix
-from mmanova_ppl.design.least_squares import level_estimates
 from mmanova_ppl.design.records import RESIDUAL, Term
-from mmanova_ppl.design.responses import response_variances
 from mmanova_ppl.priors.families.default import Default
 from mmanova_ppl.priors.families.known_correlation import KnownCorrelation
-from mmanova_ppl.priors.matrices import semidefinite_root
 from mmanova_ppl.priors.prior import FAMILIES, NAMED, Prior, PriorRequest, Priors
 from mmanova_ppl.priors.site import Site
+from mmanova_ppl.priors.sites import site_of
 from mmanova_ppl.support.errors import MmanovaError, listing, unknown
-
-
-def site_of(design: Design, name: str) -> Site:
-    """The numbers that the prior called `name` may depend on."""
-    deviations = np.sqrt(response_variances(design))
-    if name == RESIDUAL:
-        return Site(
-            name,
-            "residual",
-            design.responses,
-            design.residual_df,
-            design.noise,
-            deviations,
-            lambda: semidefinite_root(design.residual_scatter).T,
-        )
-    term = design.term(name)
-    mean_square = term.replication * term.n_observed / len(design.rows)
-    return Site(
-        name,
-        "batch" if term.factors else "one level",
-        design.responses,
-        term.free_df,
-        design.noise / term.replication,
-        deviations / np.sqrt(mean_square),
-        partial(level_estimates, design, term),
-    )
 
 
 def default_prior(design: Design, term: Term) -> Prior:
@@ -71,15 +40,28 @@ def requests_of(design: Design, request: PriorRequest) -> dict[str, Prior]:
     """What is asked for each name, not yet resolved. A name that is left out has the default."""
     if request is None:
         return {}
-    if isinstance(request, Mapping):
-        given = by_name(request, [*(term.name for term in design.terms), RESIDUAL], "priors")
-        return {name: _as_prior(each, f"The prior of `{name}`") for name, each in given.items()}
-    prior = _as_prior(request, "`priors`")
-    return {n: prior for n in design.super_names if n != RESIDUAL or prior.covers_residual}
+    groups = design.residual.groups
+    if not isinstance(request, Mapping):
+        prior = _as_prior(request, "`priors`")
+        return {
+            n: prior for n in design.covariance_sizes if prior.covers_residual or n not in groups
+        }
+    owners = {term.name: term.block or term.name for term in design.terms}
+    names = list(dict.fromkeys([*owners, *design.covariance_sizes, RESIDUAL]))
+    given = by_name(request, names, "priors")
+    asked = {name: _as_prior(each, f"The prior of `{name}`") for name, each in given.items()}
+    shared = dict.fromkeys(groups, asked.pop(RESIDUAL)) if RESIDUAL in asked else {}
+    by_owner: dict[str, Prior] = {}
+    for name, prior in asked.items():
+        if by_owner.setdefault(owner := owners.get(name, name), prior) is not prior:
+            raise MmanovaError(
+                f"`{owner}` has one covariance, so it takes one prior. Give only one."
+            )
+    return shared | by_owner
 
 
 def _check_fits(design: Design, prior: Prior, site: Site) -> None:
-    if site.kind == "batch" and design.term(site.name).flat:
+    if site.kind == "batch" and site.name not in design.covariance_sizes:
         raise MmanovaError(f"`{site.name}` is fixed, so its prior is flat. Take it out of `fixed`.")
     if site.kind == "one level" and site.kind not in prior.sites:
         raise MmanovaError(
@@ -91,6 +73,11 @@ def _check_fits(design: Design, prior: Prior, site: Site) -> None:
 
 
 def _known_correlations(design: Design, correlation: object) -> dict[str, Prior]:
+    if len(design.covariance_sizes) != len(design.super_names) or design.residual.by is not None:
+        raise MmanovaError(
+            "`correlation` takes neither correlated slopes nor `residual_by`. Write `(x||g)`, or "
+            "leave `correlation` out."
+        )
     given = dict.fromkeys(design.super_names, correlation)
     if isinstance(correlation, Mapping):
         given = by_name(correlation, design.super_names, "correlation")
@@ -124,7 +111,7 @@ def resolve_priors(
     """The prior of every covariance, and of any one-level term that has one, with notes."""
     asked, known = requests_of(design, request), {}
     if correlation is not None:
-        if both := [name for name in asked if name in design.super_names]:
+        if both := [name for name in asked if name in design.covariance_sizes]:
             raise MmanovaError(
                 "`correlation` sets the prior of every covariance. "
                 f"Take {listing(both)} out of `priors`."
@@ -132,7 +119,7 @@ def resolve_priors(
         known = _known_correlations(design, correlation)
     priors: dict[str, Prior] = {}
     sharing: dict[str, list[str]] = {}
-    for name, prior in ({n: Default() for n in design.super_names} | known | asked).items():
+    for name, prior in ({n: Default() for n in design.covariance_sizes} | known | asked).items():
         site = site_of(design, name)
         if name not in known:
             _check_fits(design, prior, site)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mmanova_ppl.design.known_matrices import checked_matrix
 from mmanova_ppl.support.arrays import Floats
-from mmanova_ppl.support.errors import MmanovaError, listing
+from mmanova_ppl.support.errors import MmanovaError, counted, listing
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,7 @@ class Site:
         noise: The covariance that errors give to one level's estimate. For the residual, Σ̂_ε.
         deviations: The responses' standard deviations, in the units of a level.
         estimates: Gives rows whose scatter is B_b, or SS_ε for the residual.
+        why_proper: If the table leaves a part of it to a proper prior, the reason.
     """
 
     name: str
@@ -31,10 +32,16 @@ class Site:
     noise: Floats
     deviations: Floats
     estimates: Callable[[], Floats]
+    why_proper: str | None = None
 
     @property
     def dimension(self) -> int:
         return len(self.labels)
+
+    @property
+    def contents(self) -> str:
+        """What the covariance's rows are, as a phrase."""
+        return counted(self.dimension, "coefficient" if " + " in self.name else "response")
 
     @property
     def what(self) -> str:

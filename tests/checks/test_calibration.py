@@ -48,7 +48,7 @@ def test_only_the_likelihood_catches_an_engine_that_ignores_the_data(model):
 
 def test_a_wrong_closed_form_is_caught_with_its_direction(model):
     def too_few_df(design, priors, **options):
-        return analytic.sample(replace(design, residual_df=5), priors, **options)
+        return analytic.sample(design.with_residual(df=5), priors, **options)
 
     check = mm.calibrate(model, engine=too_few_df, replicates=60, **OPTIONS)
     assert check.verdict == "disagree"

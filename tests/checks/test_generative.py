@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import mmanova_ppl as mm
+from mmanova_ppl.design import build
 from mmanova_ppl.checks.calibration import generative
 from models import catalogue
 from models._tables import layout, with_responses
@@ -55,7 +56,7 @@ def test_gaps_stay_and_the_likelihood_is_that_of_what_is_observed():
     model = catalogue()["unbalanced_missing"].model()
     rng = np.random.default_rng(1)
     truth, responses = generative.simulate(model.design, model.priors, 1, rng)
-    design = generative.with_responses(model.design, responses[0])
+    design = build.with_responses(model.design, responses[0])
     gaps = np.isnan(model.design.rows.response_matrix())
     np.testing.assert_array_equal(np.isnan(design.rows.response_matrix()), gaps)
 
@@ -66,7 +67,7 @@ def test_gaps_stay_and_the_likelihood_is_that_of_what_is_observed():
         stats.multivariate_normal(mean[seen], noise[0][np.ix_(seen, seen)]).logpdf(row[seen])
         for row, mean, seen in zip(responses[0], means, ~gaps, strict=True)
     )
-    assert generative.log_likelihood(design, levels, noise) == pytest.approx([expected])
+    assert generative.log_likelihood(design, truth) == pytest.approx([expected])
 
 
 @pytest.mark.parametrize("name", ["matrix_covariate", "relationship", "normal_prior"])

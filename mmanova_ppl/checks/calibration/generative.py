@@ -1,19 +1,19 @@
 """Run a model forwards: covariances from the prior, then levels, then responses."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
-from scipy import stats
 
 from mmanova_ppl.checks.agreement.samples import correlations, from_matrices
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.least_squares import fit_residual
-from mmanova_ppl.design.records import RESIDUAL, Term
-from mmanova_ppl.design.responses import estimate_noise
+from mmanova_ppl.design.records import RESIDUAL, Block, Term
 from mmanova_ppl.draws import Draws
-from mmanova_ppl.priors import Diagonal, HalfT, InverseWishart, Normal, Prior, Priors
-from mmanova_ppl.support.arrays import Booleans, Floats
+from mmanova_ppl.draws.assemble import superpopulation_from
+from mmanova_ppl.draws.finite import finite_covariance
+from mmanova_ppl.priors import Prior, Priors
+from mmanova_ppl.priors.matrices import semidefinite_root
+from mmanova_ppl.priors.noise import noise_of, noise_parts
+from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, listing
 
 PROPOSALS = 256
@@ -22,19 +22,13 @@ MOST_PROPOSALS = 500_000
 
 def check_proper(design: Design, priors: Priors) -> None:
     """Refuse priors on the covariances that cannot be drawn from."""
-    size = len(design.responses)
-    improper = [name for name in design.super_names if not _is_proper(priors[name], size)]
+    d = len(design.responses)
+    improper = [name for name in design.covariance_sizes if not priors[name].is_proper]
     if improper:
         raise MmanovaError(
             f"Calibration draws from the prior, which is improper for {listing(improper)}. Give "
-            f"each `HalfT()`, or an `InverseWishart` with a scale and `df` above {size - 1}."
+            f"each `HalfT()`, or an `InverseWishart` with a scale and `df` above {d - 1}."
         )
-
-
-def _is_proper(prior: Prior, size: int) -> bool:
-    if isinstance(prior, InverseWishart):
-        return prior.df > size - 1 and np.linalg.slogdet(prior.scale).sign > 0
-    return isinstance(prior, HalfT | Diagonal)
 
 
 def simulate(
@@ -47,26 +41,35 @@ def simulate(
     fails for a fixed term's finite-population covariance, which is therefore left out.
     """
     covariances = _covariances(design, priors, count, rng)
-    roots = {name: _root(matrices) for name, matrices in covariances.items()}
-    levels = {term.name: _levels(design, term, priors, roots, rng) for term in design.terms}
-    shape = (count, len(design.rows), len(design.responses))
-    errors = rng.standard_normal(shape) @ roots[RESIDUAL].mT
-    finite = []
-    reported = [term for term in design.batches if term.factors]
-    for term in reported:
-        contrasts = design.contrasts(term).project(np.moveaxis(levels[term.name], 1, 0))
-        finite.append(np.einsum("lci,lcj->cij", contrasts, contrasts) / term.df)
-    finite.append(errors.mT @ errors / len(design.rows))
-    names = design.super_names
+    roots = {name: semidefinite_root(matrices) for name, matrices in covariances.items()}
+    noise_root = roots[design.residual.groups[0]]
+    levels = {
+        t.name: _flat_levels(design, t, priors, noise_root, rng) for t in design.terms if t.flat
+    }
+    for block in design.blocks:
+        levels |= _block_levels(block, priors[block.name], roots[block.name], rng)
+    errors, sampling_errors = _errors(design, roots, rng)
+    finite = {
+        term.name: finite_covariance(design, term, levels[term.name])
+        for term in design.batches
+        if term.factors
+    }
+    for place, group in enumerate(design.residual.groups):
+        own = errors[:, _groups(design) == place]
+        finite[group] = own.mT @ own / own.shape[1]
+    finite[RESIDUAL] = errors.mT @ errors / len(design.rows)
+    superpopulation, joint = superpopulation_from(
+        design, priors, {name: root[None] for name, root in roots.items()}
+    )
     draws = Draws(
         "prior",
         "exact",
-        from_matrices(names, np.stack([covariances[name] for name in names], axis=1)[None]),
-        from_matrices(
-            (*(term.name for term in reported), RESIDUAL), np.stack(finite, axis=1)[None]
-        ),
+        from_matrices(superpopulation.names, superpopulation.matrices()),
+        from_matrices(tuple(finite), np.stack(list(finite.values()), axis=1)[None]),
         {name: values[None] for name, values in levels.items()},
+        joint=joint,
     )
+    errors = errors / np.sqrt(_weights(design))[:, None] + sampling_errors
     gaps = np.isnan(design.rows.response_matrix())
     return draws, np.where(gaps, np.nan, _means(design, levels) + errors)
 
@@ -76,24 +79,50 @@ def sample_prior(design: Design, priors: Priors, *, draws: int, rng: np.random.G
     return simulate(design, priors, draws, rng)[0]
 
 
-def with_responses(design: Design, responses: Floats) -> Design:
-    """The same design for other responses, which have the same gaps."""
-    design = design.on(replace(design.rows, responses=tuple(responses.T.copy()), owner=None))
-    design = replace(design, residual_scatter=fit_residual(design)[1])
-    return replace(design, noise=estimate_noise(design))
-
-
-def log_likelihood(design: Design, levels: Mapping[str, Floats], noise: Floats) -> Floats:
-    """The log density of the observed responses, for each draw of the levels and of Σ_ε."""
+def log_likelihood(design: Design, draws: Draws) -> Floats:
+    """The log density of the observed responses, for each draw of the first chain."""
+    residual, levels = design.residual, {name: each[0] for name, each in draws.levels.items()}
     errors = design.rows.response_matrix() - _means(design, levels)
+    noises = np.stack([draws.covariance(group)[0] for group in residual.groups], axis=1)
+    if not residual.is_plain:
+        noises = noises[:, _groups(design)] / _weights(design)[:, None, None]
+        noises = noises if residual.known is None else noises + residual.known
     patterns, which = np.unique(~np.isnan(errors[0]), axis=0, return_inverse=True)
-    total = np.zeros(len(noise))
+    total = np.zeros(len(errors))
     for place, seen in enumerate(patterns):
-        part = errors[:, which.ravel() == place][..., seen]
-        root = np.linalg.cholesky(noise[:, seen][..., seen])
-        logs = np.log(np.diagonal(root, axis1=-2, axis2=-1) * np.sqrt(2 * np.pi)).sum(axis=-1)
-        total -= part.shape[1] * logs + (np.linalg.solve(root, part.mT) ** 2).sum(axis=(1, 2)) / 2
+        rows = which.ravel() == place
+        noise = noises if residual.is_plain else noises[:, rows]
+        root = np.linalg.cholesky(noise[..., seen, :][..., seen])
+        whitened = np.linalg.inv(root) @ errors[:, rows][..., seen, None]
+        logs = np.log(np.diagonal(root, axis1=-2, axis2=-1) * np.sqrt(2 * np.pi))
+        total -= (logs + whitened[..., 0] ** 2 / 2).sum(axis=(1, 2))
     return total
+
+
+def _groups(design: Design) -> Integers:
+    groups = design.residual.group_of_row
+    return np.zeros(len(design.rows), int) if groups is None else groups
+
+
+def _weights(design: Design) -> Floats:
+    weights = design.residual.weights
+    return np.ones(len(design.rows)) if weights is None else weights
+
+
+def _errors(
+    design: Design, roots: Mapping[str, Floats], rng: np.random.Generator
+) -> tuple[Floats, Floats | float]:
+    """Each row's error as if its weight were one, and its draw of the known error."""
+    residual = design.residual
+    shape = (len(roots[residual.groups[0]]), len(design.rows), len(design.responses))
+    errors = rng.standard_normal(shape)
+    for place, group in enumerate(residual.groups):
+        rows = _groups(design) == place
+        errors[:, rows] = errors[:, rows] @ roots[group].mT
+    if residual.known is None:
+        return errors, 0.0
+    known_roots = semidefinite_root(np.nan_to_num(residual.known))
+    return errors, np.einsum("nij,cnj->cni", known_roots, rng.standard_normal(shape))
 
 
 def _means(design: Design, levels: Mapping[str, Floats]) -> Floats:
@@ -111,66 +140,53 @@ def _covariances(
     design: Design, priors: Priors, count: int, rng: np.random.Generator
 ) -> dict[str, Floats]:
     """The restriction is joint, so one batch outside it discards the whole proposal."""
-    size, names = len(design.responses), design.super_names
-    kept: list[Floats] = []
-    while sum(map(len, kept)) < count:
-        if len(kept) * PROPOSALS > MOST_PROPOSALS * (1 + sum(map(len, kept))):
+    names = list(design.covariance_sizes)
+    # A covariance's noise is made of those with fewer parts of their own.
+    finest_first = sorted(
+        names, key=lambda name: len({n for n, _ in noise_parts(design, name).parts})
+    )
+    kept: list[dict[str, Floats]] = []
+    while (found := sum(len(each[names[0]]) for each in kept)) < count:
+        if len(kept) * PROPOSALS > MOST_PROPOSALS * (1 + found):
             raise MmanovaError(
                 "The priors leave almost no room for positive definite covariances: an "
                 "`InverseWishart` is on a batch's covariance plus its share of the noise. "
                 "Raise the batches' scales, or lower the residual's."
             )
-        drawn = {name: _propose(priors[name], size, rng) for name in names}
-        for term in sorted(design.batches, key=lambda term: len(term.finer)):
-            if isinstance(priors[term.name], InverseWishart):
-                finer = sum(design.term(name).replication * drawn[name] for name in term.finer)
-                drawn[term.name] = drawn[term.name] - (finer + drawn[RESIDUAL]) / term.replication
-        stacked = np.stack([drawn[name] for name in names], axis=1)
-        kept.append(stacked[_is_definite(stacked).all(axis=1)])
-    return dict(zip(names, np.moveaxis(np.concatenate(kept)[:count], 1, 0), strict=True))
+        drawn = {name: priors[name].draw(PROPOSALS, rng) for name in names}
+        for name in finest_first:
+            if priors[name].on_total:
+                drawn[name] = drawn[name] - noise_of(design, name, drawn)
+        inside = np.all([_is_definite(matrices) for matrices in drawn.values()], axis=0)
+        kept.append({name: matrices[inside] for name, matrices in drawn.items()})
+    return {name: np.concatenate([each[name] for each in kept])[:count] for name in names}
 
 
 def _is_definite(matrices: Floats) -> Booleans:
     return np.linalg.eigvalsh(correlations(matrices))[..., 0] > 0
 
 
-def _propose(prior: Prior, size: int, rng: np.random.Generator) -> Floats:
-    shape = (PROPOSALS, size, size)
-    if isinstance(prior, InverseWishart):
-        return stats.invwishart.rvs(prior.df, prior.scale, PROPOSALS, rng).reshape(shape)
-    assert isinstance(prior, HalfT | Diagonal)
-    correlation: Floats = np.eye(size)
-    if isinstance(prior, HalfT):
-        # The correlations of a Wishart matrix with this many degrees of freedom are LKJ(eta).
-        wishart = stats.wishart.rvs(2 * prior.eta + size - 1, correlation, PROPOSALS, rng)
-        correlation = correlations(wishart.reshape(shape))
-    deviations = prior.scale * np.abs(rng.standard_t(prior.df, shape[:2]))
-    return deviations[:, :, None] * correlation * deviations[:, None, :]
-
-
-def _root(matrices: Floats) -> Floats:
-    """A square root that also takes singular matrices, and is accurate in any units."""
-    values, vectors = np.linalg.eigh(correlations(matrices))
-    deviations = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1))
-    return deviations[..., :, None] * vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
-
-
-def _levels(
-    design: Design,
-    term: Term,
-    priors: Priors,
-    roots: Mapping[str, Floats],
-    rng: np.random.Generator,
+def _flat_levels(
+    design: Design, term: Term, priors: Priors, noise_root: Floats, rng: np.random.Generator
 ) -> Floats:
-    count, size, _ = roots[RESIDUAL].shape
-    if isinstance(prior := priors.get(term.name), Normal):
-        return prior.mean + rng.standard_normal((count, 1, size)) @ _root(prior.covariance).T
-    if term.flat:
-        basis = design.flat_basis(term) / np.sqrt(np.mean(design.row_weights(term) ** 2))
-        return basis @ rng.standard_normal((count, basis.shape[1], size)) @ roots[RESIDUAL].mT
-    levels = rng.standard_normal((count, term.size, size)) @ roots[term.name].mT
-    if isinstance(prior, InverseWishart) and prior.mean is not None:
-        levels += prior.mean
-    if term.relationship is not None:
-        levels = _root(term.relationship) @ levels
-    return np.moveaxis(term.centre(np.moveaxis(levels, 1, 0)), 0, 1)
+    count, d, _ = noise_root.shape
+    if term.name in priors:
+        return priors[term.name].draw(count, rng)[:, None]
+    basis = design.flat_basis(term) / np.sqrt(np.mean(design.row_weights(term) ** 2))
+    return basis @ rng.standard_normal((count, basis.shape[1], d)) @ noise_root.mT
+
+
+def _block_levels(
+    block: Block, prior: Prior, root: Floats, rng: np.random.Generator
+) -> dict[str, Floats]:
+    first = block.terms[0]
+    levels = rng.standard_normal((len(root), first.n_levels, root.shape[1])) @ root.mT
+    if prior.level_mean is not None:
+        levels += prior.level_mean
+    by_level: Floats = np.moveaxis(levels, 1, 0)
+    if block.relationship is not None:
+        by_level = block.relationship.correlate(by_level.reshape(first.n_levels, -1)).reshape(
+            by_level.shape
+        )
+    parts = np.split(np.moveaxis(first.centre(by_level), 0, 1), len(block.terms), axis=-1)
+    return {term.name: part for term, part in zip(block.terms, parts, strict=True)}

@@ -22,8 +22,9 @@ from mmanova_ppl.checks.agreement.samples import DOUBLE, from_matrices
 from mmanova_ppl.checks.agreement.verdict import check_false_alarm
 from mmanova_ppl.checks.calibration import generative
 from mmanova_ppl.checks.study.runner import Outcome, check_count, run_study
+from mmanova_ppl.design.build import with_responses
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.draws import CovarianceDraws, Draws
+from mmanova_ppl.draws import Draws
 from mmanova_ppl.model import Model
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.support.arrays import Floats, Seed
@@ -113,7 +114,7 @@ def _replicate(
 ) -> dict[str, Any]:
     design = replace(design, known_cells=[], known_contrasts={})
     truth, responses = generative.simulate(design, priors, 1, rng)
-    design = generative.with_responses(design, responses[0])
+    design = with_responses(design, responses[0])
     posterior = _sample(design, priors, engine, draws, rng)
     found = sorted(_quantities(design, truth, _thinned(posterior)), key=lambda each: each.key)
     true = np.array([each.values[0].item() for each in found])
@@ -138,29 +139,28 @@ def _thinned(draws: Draws) -> Draws:
         places = np.linspace(0, chains * length - 1, KEPT).round().astype(int)
         return values[places // length, places % length][None]
 
-    def thin_matrices(covariances: CovarianceDraws) -> CovarianceDraws:
-        return from_matrices(covariances.names, thin(covariances.matrices()))
-
-    return replace(
-        draws,
-        superpopulation=thin_matrices(draws.superpopulation),
-        finite=thin_matrices(draws.finite),
-        levels={name: thin(values) for name, values in draws.levels.items()},
+    kept = draws.taken(thin)
+    # The truth's determinants come from its matrices, so these must too.
+    wider, realised = (
+        from_matrices(p.names, p.matrices()) for p in (kept.superpopulation, kept.finite)
     )
+    return replace(kept, superpopulation=wider, finite=realised)
 
 
 def _quantities(design: Design, *sides: Draws) -> Iterator[Quantity]:
-    likelihoods = tuple(
-        generative.log_likelihood(
-            design,
-            {name: values[0] for name, values in side.levels.items()},
-            side.superpopulation.matrices()[0, :, -1],
-        )
-        for side in sides
-    )
+    likelihoods = tuple(generative.log_likelihood(design, side) for side in sides)
     yield Quantity("", "", LIKELIHOOD, likelihoods)
     yield from marginals("super", [s.superpopulation for s in sides], design.responses, DOUBLE)
     yield from marginals("finite", [side.finite for side in sides], design.responses, DOUBLE)
+    for name in sides[0].joint:
+        logs = tuple(np.linalg.slogdet(side.joint[name]).logabsdet for side in sides)
+        yield Quantity("super", name, "log_determinant", logs)
+        yield Quantity(
+            "super",
+            name,
+            "first covariance",
+            tuple(s.joint[name][..., 0, len(design.responses)] for s in sides),
+        )
     for term in design.terms:
         for place, response in enumerate(design.responses[:MOST_LEVEL_RESPONSES]):
             first = tuple(side.levels[term.name][0, :, 0, place] for side in sides)

@@ -34,6 +34,9 @@ class Diagonal(Prior):
             return None
         return "The half-t prior of {} takes its scale from the responses' standard deviations."
 
+    def uses_data(self, site: Site) -> bool:
+        return self.scale is None
+
     def log_density(self, covariance: Tensor, noise: Tensor, xp: Any = np) -> Tensor:
         variances = xp.diagonal(covariance)
         tails = xp.log(1 + variances / (self.df * self.scale**2))

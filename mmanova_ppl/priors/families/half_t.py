@@ -44,6 +44,9 @@ class HalfT(Prior):
     def note(self, resolved: Prior, site: Site) -> str | None:
         return self._variances.note(resolved, site)
 
+    def uses_data(self, site: Site) -> bool:
+        return self._variances.uses_data(site)
+
     def log_density(self, covariance: Tensor, noise: Tensor, xp: Any = np) -> Tensor:
         """LKJ is |R|^(η - 1), and going from R to Σ divides by Π Σ_jj^((d - 1)/2)."""
         logs = xp.log(xp.diagonal(covariance)).sum()

@@ -45,7 +45,7 @@ class InverseWishart(Prior):
         if site.df + df <= dimension - 1:
             raise MmanovaError(
                 f"{what} leaves the posterior improper: {counted(site.df, 'degree')} of freedom "
-                f"and df={df:g} are too few for {counted(dimension, 'response')}. "
+                f"and df={df:g} are too few for {site.contents}. "
                 f"Use df > {dimension - 1 - site.df}."
             )
         mean = None
@@ -57,6 +57,9 @@ class InverseWishart(Prior):
             rows = site.estimates()
             site.matrix(rows.T @ rows + scale, "scale, with so few residuals,", semidefinite=False)
         return InverseWishart(scale, df, mean=mean, automatic=self.automatic)
+
+    def uses_data(self, site: Site) -> bool:
+        return False
 
     def log_density(self, covariance: Tensor, noise: Tensor, xp: Any = np) -> Tensor:
         root = xp.linalg.cholesky(covariance + noise)

@@ -32,6 +32,9 @@ class Normal(Prior):
         covariance = site.matrix(self.covariance, "covariance", semidefinite=False)
         return Normal(site.vector(self.mean, "mean"), covariance)
 
+    def uses_data(self, site: Site) -> bool:
+        return False
+
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """Draws of the level."""
         noise = rng.standard_normal((count, len(self.mean)))

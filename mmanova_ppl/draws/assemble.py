@@ -1,0 +1,55 @@
+"""From a sampler's covariances, held by name, to the records of `Draws`."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.records import RESIDUAL
+from mmanova_ppl.draws.covariances import CovarianceDraws, DenseCovariances
+from mmanova_ppl.draws.scaled import scaled_covariances
+from mmanova_ppl.priors import Priors
+from mmanova_ppl.support.arrays import Floats
+
+
+def _square(roots: Floats) -> Floats:
+    matrices = roots @ roots.mT
+    return (matrices + matrices.mT) / 2
+
+
+def _log_determinants(roots: Floats) -> Floats:
+    """From the roots, because a matrix has lost its small eigenvalues once it is formed."""
+    if roots.shape[-1] > roots.shape[-2]:
+        roots = np.asarray(np.linalg.qr(roots.mT, mode="r"))
+    return 2 * np.linalg.slogdet(roots).logabsdet
+
+
+def superpopulation_from(
+    design: Design, priors: Priors, roots: Mapping[str, Floats]
+) -> tuple[CovarianceDraws, dict[str, Floats]]:
+    """`Draws.superpopulation` and `Draws.joint`.
+
+    Args:
+        roots: For each of `Design.covariance_sizes`, (chain, draw, m, m) draws of an F with
+            F Fᵀ that covariance. It need not be triangular.
+    """
+    d, residual, names = len(design.responses), design.residual, design.super_names
+    shares = zip(residual.groups, residual.group_shares, strict=True)
+    own = {RESIDUAL: np.concatenate([roots[group] * share**0.5 for group, share in shares], -1)}
+    own |= {group: roots[group] for group in residual.groups}
+    ranks = dict.fromkeys(names, d)
+    for block in design.blocks:
+        for place, term in enumerate(block.terms):
+            own[term.name] = roots[block.name][..., place * d : (place + 1) * d, :]
+            ranks[term.name] = min(priors[block.name].rank(d), d)
+    matrices = np.stack([_square(own[name]) for name in names], axis=2)
+    joint = {b.name: _square(roots[b.name]) for b in design.blocks if len(b.terms) > 1}
+    if all(priors[name].structure == "scaled" for name in roots):
+        known = [priors[name].saved()["matrix"] for name in names]
+        scales = np.einsum("...ii->...", matrices) / [np.trace(matrix) for matrix in known]
+        return scaled_covariances(names, scales, known), joint
+    logs = np.full(matrices.shape[:3], -np.inf)
+    for place, name in enumerate(names):
+        if ranks[name] == d:
+            logs[..., place] = _log_determinants(own[name])
+    return DenseCovariances(names, tuple(ranks.values()), logs, matrices), joint
