@@ -62,9 +62,9 @@ if TYPE_CHECKING:
     from mmanova_ppl.priors import Normal as Normal
     from mmanova_ppl.priors import PseudoInverseWishart as PseudoInverseWishart
     from mmanova_ppl.results.fit import Fit as Fit
+    from mmanova_ppl.results.fit import load as load
     from mmanova_ppl.results.plots.contours import plot_contours as plot_contours
     from mmanova_ppl.results.plots.intervals import plot_intervals as plot_intervals
-    from mmanova_ppl.results.fit import load as load
     from mmanova_ppl.simulate import simulate_climate as simulate_climate
     from mmanova_ppl.simulate import simulate_one_way as simulate_one_way
     from mmanova_ppl.support.errors import MmanovaError as MmanovaError

@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 import mmanova_ppl as mm
-from mmanova_ppl.design import build
 from mmanova_ppl.checks.calibration import generative
+from mmanova_ppl.design import build
 from models import catalogue
 from models._tables import layout, with_responses
 from support import FALSE_ALARM, PROBABILITIES, excess, quantile_scores
