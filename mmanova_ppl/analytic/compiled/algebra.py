@@ -75,12 +75,14 @@ def orthogonalise(points: Floats) -> Floats:
 
 @kernel
 def bartlett(rng: np.random.Generator, df: float, d: int) -> Floats:
-    """A lower B with B Bᵀ standard Wishart."""
+    """A lower B with B Bᵀ standard Wishart. A whole `df` below d gives that many columns."""
     factor = np.zeros((d, d))
     for i in range(d):
         for j in range(i):
-            factor[i, j] = rng.standard_normal()
-        factor[i, i] = (2.0 * rng.standard_gamma((df - i) / 2.0)) ** 0.5
+            if j < df:
+                factor[i, j] = rng.standard_normal()
+        if i < df:
+            factor[i, i] = (2.0 * rng.standard_gamma((df - i) / 2.0)) ** 0.5
     return factor
 
 
