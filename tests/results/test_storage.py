@@ -1,4 +1,5 @@
 import errno
+import itertools
 import json
 import os
 import pickle
@@ -7,10 +8,9 @@ import stat
 import subprocess
 import sys
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, make_dataclass
 from functools import cache
 from pathlib import Path
-from typing import get_args
 
 import h5py
 import numpy as np
@@ -19,9 +19,8 @@ import pytest
 import xarray as xr
 
 import mmanova_ppl as mm
-from mmanova_ppl.priors import Prior
-from mmanova_ppl.results.storage.file_format import LAYOUTS
-from mmanova_ppl.results.storage.writing import check_writable
+from mmanova_ppl.results.storage.schema import LAYOUTS, Layout
+from mmanova_ppl.results.storage.writing import check_writable, write_folder
 from mmanova_ppl.tables.table import Table
 
 NOT_SAVED = {"known_cells", "known_contrasts"}
@@ -118,7 +117,7 @@ def test_a_loaded_fit_is_the_fit(tmp_path, kind):
         xr.testing.assert_allclose(*(each.predict(rows, draws=8, rng=1) for each in (fit, loaded)))
 
 
-@pytest.mark.parametrize("name", ["closed_form", "known_correlation", "pymc"])
+@pytest.mark.parametrize("name", ["closed_form", "known_correlation", "pymc", "relationship"])
 def test_version_1_files_still_give_their_answers(name):
     path = Path(__file__).parent / "saved" / "version_1" / f"{name}.nc"
     fit, expected = mm.load(path), json.loads(path.with_suffix(".json").read_text())
@@ -132,11 +131,28 @@ def test_version_1_files_still_give_their_answers(name):
 
 
 def test_every_field_of_every_record_has_a_place_in_the_format():
-    records = {layout.record: layout for layout in LAYOUTS.values()}
-    assert set(get_args(Prior)) <= set(records)
-    del records[mm.ReadOptions]
-    for record, layout in records.items():
-        assert {field.name for field in fields(record)} - NOT_SAVED == set(layout.fields)
+    for layout in (each for each in LAYOUTS.values() if each.record is not mm.ReadOptions):
+        saved = {name for _, name, _ in layout.fields}
+        assert {field.name for field in fields(layout.record)} - NOT_SAVED == saved
+
+
+def test_renaming_a_field_leaves_files_as_they_are(saved, monkeypatch):
+    renamed = make_dataclass("Factor", ["name", "categories"])
+    monkeypatch.setitem(LAYOUTS, "factor", Layout(renamed, "name labels=categories"))
+    loaded = mm.load(saved)
+    assert loaded.design.factors["h"] == renamed("h", tuple("pqrs"))
+    loaded.save(saved)
+    monkeypatch.undo()
+    assert_same(fitted(), mm.load(saved))
+
+
+@pytest.mark.parametrize("name", ["closed_form", "known_correlation", "pymc", "relationship"])
+def test_a_migrated_fit_is_saved_whole_in_the_new_version(name, tmp_path):
+    old = mm.load(Path(__file__).parent / "saved" / "version_1" / f"{name}.nc")
+    assert old.design.residual.is_plain
+    assert list(old.design.sources) == [term.name for term in old.design.terms]
+    old.save(tmp_path / "fit.nc")
+    assert_same(old, mm.load(tmp_path / "fit.nc"))
 
 
 def test_new_rows_are_read_as_the_fitted_ones_were(tmp_path):
@@ -148,7 +164,7 @@ def test_new_rows_are_read_as_the_fitted_ones_were(tmp_path):
 
 def test_other_programs_can_read_the_file(saved):
     with xr.open_datatree(saved, engine="h5netcdf") as tree:
-        assert tree.attrs["format_version"] == 1
+        assert tree.attrs["format_version"] == 2
         description = json.loads(tree["description"].values.tobytes())
         values = tree["draws/finite/values"].load()
     assert description["design"]["formula"] == fitted().design.formula
@@ -174,8 +190,8 @@ def test_one_damaged_number_is_detected(saved):
 
 def test_a_later_format(saved):
     with h5py.File(saved, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(mm.MmanovaError, match=r"format version 2.*Upgrade"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(mm.MmanovaError, match=r"format version 3.*Upgrade"):
         mm.load(saved)
 
 
@@ -262,3 +278,31 @@ def test_checking_a_path(saved):
     for path in (saved.parent, saved / "below.nc", saved.parent / "absent" / "fit.nc"):
         with pytest.raises(mm.MmanovaError, match="Cannot write"):
             check_writable(path)
+
+
+@pytest.mark.parametrize("failing", range(5))
+def test_a_folder_s_files_are_replaced_all_or_none(tmp_path, monkeypatch, failing):
+    write_folder(tmp_path, {"a": "old", "c": b"old", "d": "old"})
+    renames, rename = itertools.count(), os.replace
+
+    def fail_once(*paths):
+        if next(renames) == failing:
+            raise OSError(errno.EIO, "Input/output error")
+        rename(*paths)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", fail_once)
+        with pytest.raises(mm.MmanovaError, match="Nothing there was changed"):
+            write_folder(tmp_path, dict.fromkeys("abcd", "new"))
+    assert {p.name: p.read_text() for p in tmp_path.iterdir()} == dict.fromkeys("acd", "old")
+    write_folder(tmp_path, dict.fromkeys("abcd", "new"))
+    assert {p.name: p.read_text() for p in tmp_path.iterdir()} == dict.fromkeys("abcd", "new")
+
+
+def test_a_report_whose_last_file_cannot_be_written_changes_nothing(saved):
+    before = saved.read_bytes()
+    saved.with_name("report.html").mkdir()
+    with pytest.raises(mm.MmanovaError, match="it is a folder"):
+        mm.fit("y0 ~ 1", simulated(), draws=8, rng=1).write_report(saved.parent)
+    assert sorted(path.name for path in saved.parent.iterdir()) == ["fit.nc", "report.html"]
+    assert saved.read_bytes() == before

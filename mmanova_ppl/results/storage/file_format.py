@@ -1,124 +1,29 @@
-"""Version 1 of a saved fit: which records it holds, and how they are laid out in netCDF.
+"""How a saved fit is laid out in netCDF.
 
-A JSON description holds the records, and points to a variable for each array. Users' names
-appear only in that description, so netCDF's rules for names never apply to them.
+A JSON description holds the records of `schema`, and points to a variable for each array. Users'
+names appear only in that description, so netCDF's rules for names never apply to them.
 """
 
 import json
+import math
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, BinaryIO
 
 import h5netcdf
 import h5py
 import numpy as np
 
-from mmanova_ppl import priors
-from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.records import Covariate, Factor, Rows, Term, Variable
-from mmanova_ppl.draws import DenseCovariances, Draws
-from mmanova_ppl.draws.scaled import CovarianceCriteria, ScaledCovariances
 from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.results.storage import version_1
+from mmanova_ppl.results.storage.schema import VERSION, put_together, take_apart
 from mmanova_ppl.results.storage.writing import PathName, real_path
 from mmanova_ppl.support.errors import MmanovaError
-from mmanova_ppl.tables.table import ReadOptions, Table, read_table
 
 FORMAT = "mmanova-ppl fit"
-VERSION = 1
+# Each takes the description of one version to that of the next, from version 1.
+MIGRATIONS = (version_1.migrate,)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-
-
-@dataclass(frozen=True)
-class Layout:
-    """What is saved of a record: its plain fields, and the dims of those that hold arrays."""
-
-    record: type
-    plain: str
-    arrays: Mapping[str, str]
-
-    @property
-    def fields(self) -> list[str]:
-        return [*self.plain.split(), *self.arrays]
-
-
-_SQUARE = "response response_bis"
-_BY_BATCH = "chain draw batch"
-# Files in users' hands depend on these names. To change one, raise VERSION and convert on load.
-LAYOUTS = {
-    "fit": Layout(Posterior, "design priors draws notes settings", {}),
-    "design": Layout(
-        Design,
-        "formula responses factors covariates terms rows interactions residual_df obstacles notes",
-        {"scales": "response", "residual_scatter": _SQUARE, "noise": _SQUARE},
-    ),
-    "factor": Layout(Factor, "name labels", {}),
-    "variable": Layout(Variable, "column form power", {}),
-    "covariate": Layout(Covariate, "name variables shifts columns", {"centre": _SQUARE}),
-    "term": Layout(
-        Term,
-        "name factors covariate flat centred grid margins finer df free_df replication",
-        {
-            "levels": "level factor",
-            "observed": "level",
-            "basis": "level direction",
-            "relationship": "level level_bis",
-        },
-    ),
-    "rows": Layout(
-        Rows,
-        "owner",
-        {
-            "responses": "response row",
-            "codes": "row",
-            "covariates": "row",
-            "matrices": f"row {_SQUARE}",
-            "positions": "row",
-        },
-    ),
-    "read_options": Layout(ReadOptions, "decimal na label case date_format", {}),
-    "inverse_wishart": Layout(
-        priors.InverseWishart, "df automatic", {"scale": _SQUARE, "mean": "response"}
-    ),
-    "pseudo_inverse_wishart": Layout(
-        priors.PseudoInverseWishart, "", {"basis": "response direction"}
-    ),
-    "half_t": Layout(priors.HalfT, "df eta", {"scale": "response"}),
-    "diagonal": Layout(priors.Diagonal, "df", {"scale": "response"}),
-    "known_correlation": Layout(priors.KnownCorrelation, "", {"matrix": _SQUARE}),
-    "normal": Layout(priors.Normal, "", {"mean": "response", "covariance": _SQUARE}),
-    "draws": Layout(
-        Draws,
-        "engine sampler superpopulation finite notes converged",
-        {"levels": "chain draw level response", "sample_stats": "chain draw"},
-    ),
-    "dense_covariances": Layout(
-        DenseCovariances,
-        "names ranks",
-        {"log_determinants": _BY_BATCH, "values": f"{_BY_BATCH} {_SQUARE}"},
-    ),
-    "scaled_covariances": Layout(
-        ScaledCovariances,
-        "names ranks",
-        {
-            "log_determinants": _BY_BATCH,
-            "scales": _BY_BATCH,
-            "correlations": f"matrix {_SQUARE}",
-            "which": "batch",
-        },
-    ),
-    "covariance_criteria": Layout(
-        CovarianceCriteria,
-        "names ranks",
-        {
-            "log_determinants": _BY_BATCH,
-            "trace_draws": _BY_BATCH,
-            "total_draws": _BY_BATCH,
-            "diagonals": f"{_BY_BATCH} response",
-        },
-    ),
-}
-_KINDS = {layout.record: kind for kind, layout in LAYOUTS.items()}
 
 
 def write_fit(fit: Posterior, stream: BinaryIO) -> None:
@@ -152,7 +57,10 @@ def _read(stream: BinaryIO, name: str) -> Posterior:
                     f"{name} has format version {version}, and this release reads up to "
                     f"{VERSION}. Upgrade mmanova-ppl."
                 )
-            return _Reader(file).decode(json.loads(_get(file, "description").tobytes()))
+            description = json.loads(_get(file, "description").tobytes())
+            for migrate in MIGRATIONS[version - 1 :]:
+                description = migrate(description)
+            return _Reader(file).decode(description)
     except (MmanovaError, MemoryError):
         raise
     # HDF5 reports damage as errors of many types.
@@ -191,14 +99,17 @@ class _Writer:
 
     def encode(self, value: Any, path: str, dims: str) -> Any:
         """Write the arrays in `value` under `path`, and return its description."""
-        if isinstance(value, Table):
-            value = value.options.for_new_rows()
-        if isinstance(value, Posterior):
-            value = Posterior(*(getattr(value, name) for name in LAYOUTS["fit"].fields))
-        if type(value) in _KINDS:
-            return self._record(value, path)
+        if (record := take_apart(value)) is not None:
+            kind, saved = record
+            return {"kind": kind} | {
+                key: self.encode(item, f"{path}/{key}", own) for key, (item, own) in saved.items()
+            }
         if isinstance(value, np.ndarray | np.generic):
-            return self._array(value, path, dims) if value.ndim else value.item()
+            return (
+                self._array(value, path, dims) if value.ndim else self.encode(value.item(), "", "")
+            )
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"kind": "number", "text": str(value)}
         if isinstance(value, Mapping):
             entries = [
                 [key, self.encode(item, f"{path}/{index}{'/values' if dims else ''}", dims)]
@@ -209,18 +120,6 @@ class _Writer:
             items = [self.encode(item, f"{path}/{i}", dims) for i, item in enumerate(value)]
             return {"kind": "list", "items": items} if isinstance(value, list) else items
         return value
-
-    def _record(self, record: Any, path: str) -> dict[str, Any]:
-        kind = _KINDS[type(record)]
-        layout = LAYOUTS[kind]
-        values = {name: getattr(record, name) for name in layout.fields}
-        if isinstance(record, Rows):
-            values["responses"] = np.stack(record.responses)
-        encoded = {
-            name: self.encode(value, f"{path}/{name}", layout.arrays.get(name, ""))
-            for name, value in values.items()
-        }
-        return {"kind": kind, **encoded}
 
     def _array(self, values: Any, path: str, dims: str) -> dict[str, Any]:
         # netCDF has no booleans, and takes a dim of length zero for an unlimited one.
@@ -252,13 +151,10 @@ class _Reader:
             return {key: self.decode(item) for key, item in value["entries"]}
         if value["kind"] == "array":
             return self._array(value["variable"], value["dtype"], value["shape"])
-        layout = LAYOUTS[value["kind"]]
-        fields = {name: self.decode(value[name]) for name in layout.fields}
-        if layout.record is Rows:
-            fields["responses"] = tuple(fields["responses"])
-            # An empty table is enough to read new rows as the fitted ones were read.
-            fields["owner"] = read_table({}, fields["owner"])
-        return layout.record(**fields)
+        if value["kind"] == "number":
+            return float(value["text"])
+        saved = {key: self.decode(item) for key, item in value.items() if key != "kind"}
+        return put_together(value["kind"], saved)
 
     def _array(self, variable: str | None, dtype: str, shape: list[int]) -> np.ndarray:
         if variable is None:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import mmanova_ppl as mm
-from mmanova_ppl.results.storage.file_format import VERSION
+from mmanova_ppl.results.storage.schema import VERSION
 
 NEW_ROW = {"site": "Genève", "variety": "007", "dose": 2.0, "shade": 0.5}
 

@@ -1,0 +1,164 @@
+"""The schema of a saved fit: the keys of each kind of record, and the dims of its arrays.
+
+The keys belong to the files in users' hands, not to the classes. If a field is renamed, keep its
+key and write `key=field`. To change the keys, raise `VERSION` and add a migration.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mmanova_ppl.design import records
+from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.relationships import DenseRelationship, PedigreeRelationship
+from mmanova_ppl.draws import Convergence, DenseCovariances, Diagnostics, Draws
+from mmanova_ppl.draws.scaled import CovarianceCriteria, ScaledCovariances
+from mmanova_ppl.priors import FAMILIES, Prior
+from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.tables.table import ReadOptions, Table, read_table
+
+VERSION = 2
+
+
+@dataclass(frozen=True)
+class Layout:
+    """One kind of record: its plain keys, then those that hold arrays, with their dims."""
+
+    record: type
+    plain: str
+    arrays: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def fields(self) -> list[tuple[str, str, str]]:
+        """Each key, the field that it is read into, and its dims."""
+        entries = dict.fromkeys(self.plain.split(), "") | dict(self.arrays)
+        return [(each.split("=")[0], each.split("=")[-1], dims) for each, dims in entries.items()]
+
+
+_SQUARE = "response response_bis"
+_BY_BATCH = "chain draw batch"
+_LOGS = {"log_determinants": _BY_BATCH}
+LAYOUTS = {
+    "fit": Layout(Posterior, "design priors draws notes settings"),
+    "design": Layout(
+        Design,
+        "formula responses factors covariates terms rows interactions residual obstacles notes "
+        "unidentified",
+        {"scales": "response"},
+    ),
+    "factor": Layout(records.Factor, "name labels"),
+    "variable": Layout(records.Variable, "column form power part"),
+    "curve": Layout(records.Curve, "family=kind knots coefficients"),
+    "covariate": Layout(
+        records.Covariate, "name variables shifts columns curves", {"centre": _SQUARE}
+    ),
+    "term": Layout(
+        records.Term,
+        "name factors covariate flat centred grid margins finer df free_df replication "
+        "source block",
+        {
+            "levels": "level factor",
+            "observed": "level",
+            "basis": "level direction",
+            "relationship": "level level_bis",
+        },
+    ),
+    "dense_relationship": Layout(DenseRelationship, "", {"matrix": "level level_bis"}),
+    "pedigree": Layout(
+        PedigreeRelationship,
+        "",
+        {"parents": "level parent", "order": "level", "inbreeding": "level"},
+    ),
+    "residual": Layout(
+        records.Residual,
+        "df groups by weight_column known_columns",
+        {
+            "scatter": _SQUARE,
+            "estimate": _SQUARE,
+            "group_of_row": "row",
+            "weights": "row",
+            "known": f"row {_SQUARE}",
+        },
+    ),
+    "unidentified": Layout(records.Unidentified, "name part responses reason"),
+    "rows": Layout(
+        records.Rows,
+        "read_options=owner",
+        {
+            "responses": "response row",
+            "codes": "row",
+            "covariates": "row",
+            "matrices": f"row {_SQUARE}",
+            "positions": "row",
+        },
+    ),
+    "read_options": Layout(ReadOptions, "decimal na label case date_format"),
+    "draws": Layout(
+        Draws,
+        "engine sampler superpopulation finite notes converged diagnostics",
+        {
+            "levels": "chain draw level response",
+            "sample_stats": "chain draw",
+            "joint": "chain draw entry entry_bis",
+            "hyperparameters": "chain draw hyperparameter",
+        },
+    ),
+    "diagnostics": Layout(Diagnostics, "convergence abandoned thin backend backend_reason"),
+    "convergence": Layout(
+        Convergence, "rhat bulk tail divergences iterations sampler least_ess most_rhat"
+    ),
+    "dense_covariances": Layout(
+        DenseCovariances, "names ranks", _LOGS | {"values": f"{_BY_BATCH} {_SQUARE}"}
+    ),
+    "scaled_covariances": Layout(
+        ScaledCovariances,
+        "names ranks",
+        _LOGS | {"scales": _BY_BATCH, "correlations": f"matrix {_SQUARE}", "which": "batch"},
+    ),
+    "covariance_criteria": Layout(
+        CovarianceCriteria,
+        "names ranks",
+        _LOGS
+        | {
+            "trace_draws": _BY_BATCH,
+            "total_draws": _BY_BATCH,
+            "diagonals": f"{_BY_BATCH} response",
+        },
+    ),
+}
+# Values that are stored in another form than the field's: how to store each, and how to restore it.
+_FORMS: dict[tuple[str, str], tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
+    ("rows", "responses"): (np.stack, tuple),
+    # An empty table is enough to read new rows as the fitted ones were read.
+    ("rows", "read_options"): (
+        lambda table: table.options.for_new_rows() if isinstance(table, Table) else None,
+        lambda options: read_table({}, options),
+    ),
+}
+_UNCHANGED = (lambda value: value,) * 2
+
+
+def take_apart(record: Any) -> tuple[str, dict[str, tuple[Any, str]]] | None:
+    """A record's kind, and the value and dims under each of its keys. None if it is no record."""
+    if isinstance(record, Prior) and record.tag:
+        saved = record.saved()
+        return record.tag, {key: (saved[key], dims) for key, dims in record.saved_fields}
+    for kind, layout in LAYOUTS.items():
+        if isinstance(record, layout.record):
+            return kind, {
+                key: (_FORMS.get((kind, key), _UNCHANGED)[0](getattr(record, name)), dims)
+                for key, name, dims in layout.fields
+            }
+    return None
+
+
+def put_together(kind: str, saved: Mapping[str, Any]) -> Any:
+    if kind in FAMILIES:
+        return FAMILIES[kind].restored(saved)
+    layout = LAYOUTS[kind]
+    fields = {
+        name: _FORMS.get((kind, key), _UNCHANGED)[1](saved[key]) for key, name, _ in layout.fields
+    }
+    return layout.record(**fields)
