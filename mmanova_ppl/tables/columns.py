@@ -12,8 +12,8 @@ from pandas.api.types import infer_dtype
 
 from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError
-from mmanova_ppl.tables.cells import Cells, Context, occurring
 from mmanova_ppl.tables.dates import WrittenDates, days
+from mmanova_ppl.tables.distinct import Context, Distinct, occurring
 from mmanova_ppl.tables.labels import as_file_labels, coded, settle_case
 from mmanova_ppl.tables.numerals import (
     Numerals,
@@ -36,10 +36,10 @@ class TextColumn:
         self._context = context
 
     @cached_property
-    def _cells(self) -> Cells:
+    def _cells(self) -> Distinct:
         encoded = self._text.dictionary_encode().combine_chunks()
         texts = [tidy(text) for text in encoded.dictionary.to_pylist()]
-        return Cells(self._context, encoded.indices.to_numpy(), texts)
+        return Distinct(self._context, encoded.indices.to_numpy(), texts)
 
     @cached_property
     def _plain(self) -> Floats | None:
@@ -115,7 +115,7 @@ class TypedColumn:
         self._is_categorical = isinstance(self._values.dtype, pd.CategoricalDtype)
 
     @cached_property
-    def _cells(self) -> Cells:
+    def _cells(self) -> Distinct:
         values = self._values.array
         if self._is_categorical:
             codes, distinct = values.codes, values.categories
@@ -134,9 +134,9 @@ class TypedColumn:
         texts = [
             text_of(item) if is_used else "" for item, is_used in zip(items, used, strict=True)
         ]
-        return Cells(self._context, codes, texts)
+        return Distinct(self._context, codes, texts)
 
-    def _tidy_cells(self) -> Cells:
+    def _tidy_cells(self) -> Distinct:
         return replace(self._cells, texts=[tidy(text) for text in self._cells.texts])
 
     def is_dates(self) -> bool:

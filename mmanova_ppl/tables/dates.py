@@ -7,7 +7,7 @@ import pandas as pd
 
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError
-from mmanova_ppl.tables.cells import Cells, Context
+from mmanova_ppl.tables.distinct import Context, Distinct
 from mmanova_ppl.tables.options import flag
 from mmanova_ppl.tables.spelling import MISSING_NUMBERS, text_of
 
@@ -44,7 +44,7 @@ def days(values: pd.Series, context: Context) -> Floats:
 class WrittenDates:
     """A column's texts, read with each date format that suits most of them."""
 
-    def __init__(self, cells: Cells) -> None:
+    def __init__(self, cells: Distinct) -> None:
         self._cells = cells
         options = cells.context.options
         self._present = [

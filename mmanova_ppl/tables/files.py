@@ -19,8 +19,8 @@ import xarray as xr
 from mmanova_ppl.support.errors import MmanovaError, listing
 from mmanova_ppl.tables.decoding import decode
 from mmanova_ppl.tables.delimited import split
+from mmanova_ppl.tables.file_table import FileSource
 from mmanova_ppl.tables.frames import ArrowSource, DatasetSource, PandasSource
-from mmanova_ppl.tables.layout import FileSource
 from mmanova_ppl.tables.options import ReadOptions
 from mmanova_ppl.tables.source import Source
 

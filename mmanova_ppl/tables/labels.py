@@ -8,8 +8,8 @@ import numpy as np
 
 from mmanova_ppl.support.arrays import Integers
 from mmanova_ppl.support.errors import counted
-from mmanova_ppl.tables.cells import Cells
-from mmanova_ppl.tables.layout import TOTALS
+from mmanova_ppl.tables.distinct import Distinct
+from mmanova_ppl.tables.file_table import TOTALS
 from mmanova_ppl.tables.options import flag
 from mmanova_ppl.tables.spelling import (
     MISSING_LABELS,
@@ -21,7 +21,7 @@ from mmanova_ppl.tables.spelling import (
 _DECIMAL = re.compile(r"-?[0-9]+(?:[.,][0-9]+)?")
 
 
-def coded(cells: Cells, *, sort: bool) -> tuple[Integers, tuple[str, ...]]:
+def coded(cells: Distinct, *, sort: bool) -> tuple[Integers, tuple[str, ...]]:
     """Codes and distinct labels. The codes are not copied unless they change."""
     texts = ["" if text in cells.context.options.na else text for text in cells.texts]
     labels = [text for text in dict.fromkeys(texts) if text]
@@ -35,7 +35,7 @@ def coded(cells: Cells, *, sort: bool) -> tuple[Integers, tuple[str, ...]]:
     return recode[cells.codes], tuple(labels)
 
 
-def as_file_labels(cells: Cells) -> Cells:
+def as_file_labels(cells: Distinct) -> Distinct:
     """Settle what a file cannot mark: which cells are missing, booleans or numbers."""
     cells = _without_missing(cells)
     present = {text for text in cells.texts if text}
@@ -53,7 +53,7 @@ def as_file_labels(cells: Cells) -> Cells:
     return cells
 
 
-def _without_missing(cells: Cells) -> Cells:
+def _without_missing(cells: Distinct) -> Distinct:
     options = cells.context.options
     doubtful = {
         index: text
@@ -84,7 +84,7 @@ def _without_missing(cells: Cells) -> Cells:
     return replace(cells, texts=texts)
 
 
-def _as_numerals(cells: Cells) -> Cells:
+def _as_numerals(cells: Distinct) -> Distinct:
     """Spell 12.0 and 0,5 as a frame would. 007 and 1.10 may be names, so they stay."""
     texts = [re.sub(r"\.0{1,2}$", "", text.replace(",", ".")) for text in cells.texts]
     cells = replace(cells, texts=texts)
@@ -96,7 +96,7 @@ def _as_numerals(cells: Cells) -> Cells:
     return cells
 
 
-def settle_case(cells: Cells) -> Cells:
+def settle_case(cells: Distinct) -> Distinct:
     """Merge labels that differ only in case if asked to, and else point them out."""
     case = cells.context.options.case
     alike = [] if case == "keep" else _alike(cells.texts, str.casefold)
@@ -120,6 +120,6 @@ def _alike(texts: list[str], key: Callable[[str], Hashable]) -> list[list[str]]:
     return [group for group in groups.values() if len(group) > 1]
 
 
-def _both(cells: Cells, group: list[str]) -> str:
+def _both(cells: Distinct, group: list[str]) -> str:
     rarer, commoner = sorted(group[:2], key=lambda text: cells.count([cells.texts.index(text)]))
     return f"{cells.first([cells.texts.index(rarer)])[1]}, and {shown(commoner)} elsewhere"

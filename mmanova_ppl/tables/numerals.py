@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, counted
-from mmanova_ppl.tables.cells import Cells, Context
+from mmanova_ppl.tables.distinct import Context, Distinct
 from mmanova_ppl.tables.options import flag
 from mmanova_ppl.tables.spelling import (
     MISSING_NUMBERS,
@@ -69,7 +69,7 @@ class Numerals:
         words: The texts that spell neither a number nor a missing value.
     """
 
-    def __init__(self, cells: Cells) -> None:
+    def __init__(self, cells: Distinct) -> None:
         self._cells = cells
         options = cells.context.options
         present = {

@@ -7,8 +7,8 @@ import pandas as pd
 
 from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, unknown
-from mmanova_ppl.tables.cells import Context
 from mmanova_ppl.tables.columns import TextColumn, TypedColumn
+from mmanova_ppl.tables.distinct import Context
 from mmanova_ppl.tables.files import open_source
 from mmanova_ppl.tables.numerals import without_codes
 from mmanova_ppl.tables.options import ReadOptions, flag

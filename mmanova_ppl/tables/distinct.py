@@ -28,7 +28,7 @@ class Context:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class Distinct:
     """Codes into `texts`, with -1 for a missing value. Unused texts are empty."""
 
     context: Context
