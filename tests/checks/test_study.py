@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mmanova_ppl.checks.study.fingerprint import fingerprint
+from mmanova_ppl.checks.study.fingerprint import Fingerprint
 from mmanova_ppl.checks.study.runner import run_study
 from mmanova_ppl.support.errors import MmanovaError
 
@@ -41,6 +42,14 @@ def test_threads_and_a_dask_cluster_give_the_same_numbers(tmp_path):
     def draw(rng):
         return {"x": rng.normal(size=2)}
 
+    def slow_beside_a_failure(rng):
+        number = rng.bit_generator.seed_seq.spawn_key[-1]
+        (tmp_path / f"started {number}").touch()
+        if number == 0:
+            raise ZeroDivisionError
+        time.sleep(0.3)
+        return {"x": number}
+
     here = run_study(draw, 12, rng=1)["x"]
     with ThreadPoolExecutor(3) as pool:
         np.testing.assert_array_equal(run_study(draw, 12, rng=1, executor=pool)["x"], here)
@@ -58,7 +67,12 @@ def test_threads_and_a_dask_cluster_give_the_same_numbers(tmp_path):
         for count in (5, 12):
             there = run_study(draw, count, rng=1, executor=client, checkpoint=tmp_path / "kept")
         with pytest.raises(ZeroDivisionError):
-            run_study(lambda rng: {"x": 1 / 0}, 20, rng=1, executor=client)
+            run_study(
+                slow_beside_a_failure, 50, rng=1, executor=client, checkpoint=tmp_path / "cut"
+            )
+    started = {path.name.split()[1] for path in tmp_path.glob("started *")}
+    assert {path.stem for path in tmp_path.glob("cut/*/*.npz")} == started - {"0"} != set()
+    assert len(started) < 50
     np.testing.assert_array_equal(there["x"], here)
 
 
@@ -95,22 +109,32 @@ def test_a_damaged_replicate_runs_again(tmp_path):
     assert len(calls) == 4
 
 
-def test_fingerprints_see_data_closures_and_code():
+def test_fingerprints_see_data_closures_and_text():
     def closure(value):
         return lambda: value
 
     table = pd.DataFrame({"g": ["a", "b"], "y": [1.0, 2.0]})
     values = [table, table.assign(y=[1.0, 3.0]), table.rename(columns={"y": "z"}), 1, 1.0]
-    values += [np.zeros(4), np.zeros((2, 2)), lambda: 1, lambda: 2]
-    assert len({fingerprint(closure(value)) for value in values}) == len(values)
-    assert fingerprint(closure(table.copy())) == fingerprint(closure(table))
+    values += [np.zeros(4), np.zeros((2, 2)), lambda: 1]
+    values += [lambda: 2]
+    assert len({Fingerprint(closure(value)).digest for value in values}) == len(values)
+    assert Fingerprint(closure(table.copy())).digest == Fingerprint(closure(table)).digest
 
 
 def test_fingerprints_are_the_same_in_another_process():
-    value = "({'a', 'b', 'c', 'd'}, lambda x: x in {'p', 'q', 'r'})"
-    script = f"from mmanova_ppl.checks.fingerprint import fingerprint; print(fingerprint({value}))"
+    value = "({'a', 'b', 'c', 'd'}, Fingerprint.__init__)"
+    script = f"from {Fingerprint.__module__} import Fingerprint; print(Fingerprint({value}).digest)"
     there = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert there.stdout.strip() == fingerprint(eval(value))
+    assert there.stdout.strip() == Fingerprint(eval(value)).digest
+
+
+def test_code_without_text_is_told_apart_by_its_results_and_resumes_with_a_warning(tmp_path):
+    studies = [eval(f"lambda rng: {{'x': rng.normal() + {shift}}}") for shift in (0, 1)]
+    first, second = (run_study(each, 3, rng=1, checkpoint=tmp_path)["x"] for each in studies)
+    np.testing.assert_allclose(second, first + 1)
+    with pytest.warns(UserWarning, match="resumes from"):
+        again = run_study(studies[0], 3, rng=1, checkpoint=tmp_path)["x"]
+    np.testing.assert_array_equal(again, first)
 
 
 def test_progress_goes_to_standard_error(capsys):

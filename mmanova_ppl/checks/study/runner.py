@@ -1,26 +1,26 @@
 """Run the replicates of a simulation study: anywhere, resumably, and always with one result."""
 
 import os
-import tempfile
+import warnings
 from collections.abc import Callable, Generator, Mapping, Sequence
-from concurrent.futures import as_completed
+from concurrent.futures import Future
 from contextlib import closing
+from itertools import islice
 from numbers import Integral
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any, TypeAlias
-from zipfile import BadZipFile
 
 import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from mmanova_ppl.checks.study.fingerprint import fingerprint
+from mmanova_ppl.checks.study.checkpoint import Outcome, identify, keep, open_folder, read_finished
 from mmanova_ppl.support.arrays import Seed
 from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.version import __version__
 
 Replicate: TypeAlias = Callable[[np.random.Generator], Mapping[str, ArrayLike]]
-Outcome: TypeAlias = dict[str, np.ndarray]
 
 
 def run_study(
@@ -41,7 +41,7 @@ def run_study(
         rng: The seed. A replicate's stream depends only on it and on the replicate's number.
         executor: A `concurrent.futures` executor or a Dask client. None runs here.
         checkpoint: A directory that keeps each replicate as it finishes. Studies can share
-            one: they are told apart by the seed and by `replicate`'s code and arguments.
+            one: they are told apart by the seed and by `replicate`'s text and arguments.
             Asking for more replicates later adds to those that are there.
         progress: Show a bar on standard error. None shows it on a terminal.
     """
@@ -49,8 +49,10 @@ def run_study(
     if rng is None and checkpoint is not None:
         raise MmanovaError("A study can only resume with the same seed. Pass `rng=` too.")
     root = root_seed(rng)
-    folder = None if checkpoint is None else _open_folder(Path(checkpoint), replicate, root)
-    done = {} if folder is None else _read_finished(folder, replicates)
+    folder: Path | None = None
+    done: dict[int, Outcome] = {}
+    if checkpoint is not None:
+        folder, done = _resumed(Path(checkpoint), replicate, root, replicates)
     waiting = [number for number in range(replicates) if number not in done]
     hidden = None if progress is None else not progress
     with (
@@ -59,7 +61,7 @@ def run_study(
     ):
         for number, outcome in outcomes:
             if folder is not None:
-                _write(folder / f"{number}.npz", outcome)
+                keep(folder, number, outcome)
             done[number] = outcome
             bar.update()
     return _stack([done[number] for number in range(replicates)])
@@ -101,22 +103,30 @@ def _outcomes(
     if executor is None:
         yield from ((number, _run_one(replicate, root, number)) for number in numbers)
         return
+    # Dask's futures never say that they run, and cancelling one loses its work. So a cluster gets
+    # only enough to keep it busy, and all of that is awaited.
+    client = getattr(executor, "_client", executor)
+    is_dask = hasattr(client, "nthreads")
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
     if not hasattr(executor, "submit"):
         raise MmanovaError("`executor` must be a `concurrent.futures` executor or a Dask client.")
-    futures = {}
+    waiting = iter(numbers)
+    futures: dict[Future, int] = {}
+    finished: SimpleQueue[Future] = SimpleQueue()
     try:
-        for number in numbers:
-            futures[executor.submit(_run_one, replicate, root, number)] = number
-        for future in as_completed(futures):
+        for _ in numbers:
+            ahead = 2 * sum(client.nthreads().values()) + 2 if is_dask else len(numbers)
+            for number in islice(waiting, max(ahead - len(futures), 0)):
+                future = executor.submit(_run_one, replicate, root, number)
+                futures[future] = number
+                future.add_done_callback(finished.put)
+            future = finished.get()
             if (error := future.exception()) is not None:
-                started = [other for other in futures if not other.cancel()]
-                yield from (
-                    (futures[other], other.result())
-                    for other in started
-                    if other.exception() is None
-                )
+                started = [other for other in futures if is_dask or not other.cancel()]
+                for other in started:
+                    if other.exception() is None:
+                        yield futures[other], other.result()
                 raise error
             yield futures.pop(future), future.result()
     finally:
@@ -124,42 +134,26 @@ def _outcomes(
             future.cancel()
 
 
-def _open_folder(checkpoint: Path, replicate: Replicate, root: np.random.SeedSequence) -> Path:
-    try:
-        identity = fingerprint((__version__, replicate, root.entropy, root.spawn_key))
-    except TypeError as error:
-        raise MmanovaError(
-            f"This study cannot be told from others in a checkpoint ({error}). "
-            "Give the replicate only arguments that can be pickled."
-        ) from error
-    try:
-        (checkpoint / identity).mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=checkpoint / identity).close()
-    except OSError as error:
-        raise MmanovaError(
-            f"Cannot keep a checkpoint in `{checkpoint}` ({error.strerror}). "
-            "Name a directory that you can write to."
-        ) from error
-    return checkpoint / identity
-
-
-def _read_finished(folder: Path, replicates: int) -> dict[int, Outcome]:
-    finished = {}
-    for number in range(replicates):
-        try:
-            with open(folder / f"{number}.npz", "rb") as file, np.load(file) as stored:
-                names = stored["names"].tolist()
-                finished[number] = {name: stored[f"arr_{at}"] for at, name in enumerate(names)}
-        except (OSError, ValueError, EOFError, KeyError, BadZipFile):
-            continue  # Absent or damaged, so it runs again.
-    return finished
-
-
-def _write(path: Path, outcome: Outcome) -> None:
-    unfinished = path.with_suffix(f".{os.getpid()}.part")
-    with open(unfinished, "wb") as file:
-        np.savez(file, *outcome.values(), names=np.array(list(outcome), dtype=str))
-    unfinished.replace(path)
+def _resumed(
+    checkpoint: Path, replicate: Replicate, root: np.random.SeedSequence, replicates: int
+) -> tuple[Path, dict[int, Outcome]]:
+    """This study's folder, and the replicates that are finished."""
+    study = identify((__version__, replicate, root.entropy, root.spawn_key))
+    if not study.unread:
+        folder = open_folder(checkpoint, study.digest)
+        return folder, read_finished(folder, replicates)
+    # Code that cannot be read is told apart by what it returns.
+    first = _run_one(replicate, root, 0)
+    folder = open_folder(checkpoint, identify((study.digest, first)).digest)
+    if done := read_finished(folder, replicates):
+        warnings.warn(
+            f"The study resumes from `{folder}`, which matches its names, data, seed and first "
+            f"replicate. The text of `{study.unread[0]}` is not known, so if that has changed, "
+            "delete the folder.",
+            stacklevel=3,
+        )
+    keep(folder, 0, first)
+    return folder, done | {0: first}
 
 
 def _stack(outcomes: Sequence[Outcome]) -> Outcome:
