@@ -12,7 +12,7 @@ from pandas.api.types import infer_dtype
 
 from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError
-from mmanova_ppl.tables.dates import WrittenDates, days
+from mmanova_ppl.tables.dates import WrittenDates, are_model_dates, days
 from mmanova_ppl.tables.distinct import Context, Distinct, occurring
 from mmanova_ppl.tables.labels import as_file_labels, coded, settle_case
 from mmanova_ppl.tables.numerals import (
@@ -113,6 +113,7 @@ class TypedColumn:
         self._context = context
         self._kind = self._values.dtype.kind
         self._is_categorical = isinstance(self._values.dtype, pd.CategoricalDtype)
+        self._is_period = isinstance(self._values.dtype, pd.PeriodDtype)
 
     @cached_property
     def _cells(self) -> Distinct:
@@ -140,7 +141,7 @@ class TypedColumn:
         return replace(self._cells, texts=[tidy(text) for text in self._cells.texts])
 
     def is_dates(self) -> bool:
-        return self._kind in "mM" or isinstance(self._values.dtype, pd.PeriodDtype)
+        return self._kind in "mM" or self._is_period or are_model_dates(self._values)
 
     def is_numeric(self) -> bool:
         if self._kind in "fiuc" or self.is_dates():
@@ -169,7 +170,7 @@ class TypedColumn:
     def numbers(self) -> Floats:
         values, context = self._values, self._context
         if self.is_dates():
-            return days(values if self._kind in "mM" else values.dt.start_time, context)
+            return days(values.dt.start_time if self._is_period else values, context)
         if self._kind == "c":
             raise MmanovaError(f"`{context.name}` is complex. Split it into two real columns.")
         if self._kind in "fiu":
@@ -210,10 +211,18 @@ def _natively_typed(values: pd.Series) -> pd.Series:
         if kind in ("floating", "mixed-integer-float", "decimal", "empty"):
             return values.where(values.notna(), np.nan).astype(float)
         if kind in ("date", "datetime", "datetime64"):
-            return pd.to_datetime(values)
+            return _as_dates(values)
         if kind == "timedelta":
             return pd.to_timedelta(values)
     except (TypeError, ValueError, ArithmeticError):
         # Huge integers and mixed time zones are read from their text.
         pass
     return values
+
+
+def _as_dates(values: pd.Series) -> pd.Series:
+    try:
+        return pd.to_datetime(values)
+    except pd.errors.OutOfBoundsDatetime:
+        # pandas 2 tries nanoseconds, which span only the years 1677 to 2262.
+        return pd.Series(values.where(values.notna(), None).to_numpy().astype("datetime64[us]"))

@@ -64,6 +64,8 @@ def masked(variable: xr.Variable, name: str, notes: list[str]) -> xr.Variable:
 def as_dates(variable: xr.Variable, name: str, notes: list[str]) -> xr.Variable:
     """Numbers with units such as "days since 1850-01-01" as dates, in their own calendar."""
     units = variable.attrs.get("units")
+    if str(variable.attrs.get("dtype")).startswith("timedelta64"):
+        return _decoded(variable, decode_timedelta=True).load()
     if variable.dtype.kind not in "fiu" or not isinstance(units, str) or " since " not in units:
         return variable
     with suppress(ValueError, OverflowError):
@@ -98,7 +100,7 @@ def _without(
     if values.chunks is not None:
         notes.append(f"Any value of `{name}` {reason}{',' * (',' in reason)} counts as missing.")
     elif count := int(missing.sum()):
-        notes.append(f"`{name}` has {counted(count, 'value')} {reason}. Those count as missing.")
+        notes.append(f"`{name}` has {counted(count, 'value')} {reason}, counted as missing.")
     else:
         return values
     return xr.Variable(values.dims, values.where(~missing).data, values.attrs)

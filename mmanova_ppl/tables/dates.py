@@ -1,12 +1,15 @@
 """Dates. As covariates they are days since 1970, so new rows always get the same scale."""
 
 import re
+import sys
+from contextlib import suppress
+from datetime import UTC, datetime
 
 import numpy as np
 import pandas as pd
 
 from mmanova_ppl.support.arrays import Floats
-from mmanova_ppl.support.errors import MmanovaError
+from mmanova_ppl.support.errors import MmanovaError, listing
 from mmanova_ppl.tables.distinct import Context, Distinct
 from mmanova_ppl.tables.options import flag
 from mmanova_ppl.tables.spelling import MISSING_NUMBERS, text_of
@@ -29,16 +32,43 @@ _DAY = np.timedelta64(1, "D")
 def days(values: pd.Series, context: Context) -> Floats:
     """Dates as days since 1970, and durations as days."""
     if values.dtype.kind == "m":
-        unit, elapsed = "durations, in days", values.to_numpy()
+        unit, elapsed = "durations, in days", values.to_numpy() / _DAY
+    elif values.dtype == object:
+        unit, elapsed = _in_model_calendar(values, context)
     else:
         unit = "dates, in days since 1970-01-01"
         naive = values if values.dt.tz is None else values.dt.tz_convert(None)
-        elapsed = naive.to_numpy() - np.datetime64(0, "s")
+        elapsed = (naive.to_numpy() - np.datetime64(0, "s")) / _DAY
     context.note(
         f"`{context.name}` holds {unit}, so a slope is per day. To make it a factor, wrap it "
         "in `C()`."
     )
-    return elapsed / _DAY
+    return elapsed
+
+
+def are_model_dates(values: pd.Series) -> bool:
+    """Whether these are cftime's dates, which xarray uses for calendars such as 360_day."""
+    if values.dtype != object or "cftime" not in sys.modules:
+        return False
+    kind = sys.modules["cftime"].datetime
+    dates = (isinstance(cell, kind) for cell in values if not isinstance(cell, float | None))
+    return next(dates, False) and all(dates)
+
+
+def _in_model_calendar(values: pd.Series, context: Context) -> tuple[str, Floats]:
+    import cftime
+
+    calendars = {value.calendar for value in values.dropna()}
+    if len(calendars) > 1:
+        raise MmanovaError(
+            f"`{context.name}` mixes the calendars {listing(sorted(calendars))}, whose days do not "
+            "match. Bring them to one with xarray's `convert_calendar`, or use the year."
+        )
+    codes, distinct = values.factorize()
+    calendar = calendars.pop()
+    elapsed = cftime.date2num(list(distinct), "days since 1970-01-01", calendar)
+    unit = f"dates, in days since 1970-01-01 of the {calendar} calendar"
+    return unit, np.append(elapsed, np.nan)[codes]
 
 
 class WrittenDates:
@@ -116,4 +146,16 @@ def _parse(texts: list[str], form: str) -> pd.Series:
         dates = pd.to_datetime(pd.Series(texts, dtype=str), format=form, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
         raise MmanovaError(f"`date_format` cannot be {form!r}. Write it like %d/%m/%Y.") from error
-    return dates.dt.tz_convert(None)
+    dates = dates.dt.tz_convert(None)
+    if dates.dtype == "datetime64[ns]" and dates.hasnans:
+        # pandas 2 parses into nanoseconds, which span only the years 1677 to 2262.
+        dates = dates.astype("datetime64[us]")
+        for place in np.flatnonzero(dates.isna()):
+            with suppress(ValueError, OverflowError):
+                dates.iloc[place] = _parse_one(texts[place], form)
+    return dates
+
+
+def _parse_one(text: str, form: str) -> np.datetime64:
+    date = datetime.fromisoformat(text) if form == "ISO8601" else datetime.strptime(text, form)
+    return np.datetime64(date.astimezone(UTC).replace(tzinfo=None) if date.tzinfo else date, "us")

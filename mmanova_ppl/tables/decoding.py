@@ -25,9 +25,7 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     """The text, with every line end as a line feed."""
     encoding = encoding or _marked(content)
     if not encoding and len(re.findall(rb"[\x01-\x08\x0e-\x19]", content[:2000])) > 3:
-        raise MmanovaError(
-            "The file is not a table that can be read. Save it as CSV, Excel, Parquet or netCDF."
-        )
+        raise MmanovaError("The file is not a table that can be read. Export it as CSV.")
     try:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:

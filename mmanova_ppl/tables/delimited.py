@@ -19,6 +19,8 @@ from mmanova_ppl.tables.options import flag
 _SEPARATORS = "\t;|, "
 _SAMPLE_ROWS = 100
 _SAMPLE_CHARACTERS = 200_000
+_QUOTED = re.compile(r'(?<![^\t;|, \n])"(?:[^"\n]|"")*+"(?![^\t;|, \n])')
+_SEPARATING_COMMA = re.compile(r"(?<![0-9]),|,(?![0-9])|,[0-9]+,")
 
 
 def split(text: str, separator: str | None) -> Grid:
@@ -28,11 +30,28 @@ def split(text: str, separator: str | None) -> Grid:
         separator, text = separator or declared[1], text[declared.end() - 1 :]
     if text.startswith("```"):
         text = re.sub("(?m)^```.*$", "", text)
+    text = _with_doubled_quotes(text)
     if separator is None:
         sample = text[:_SAMPLE_CHARACTERS]
         scores = {each: _regularity(sample, each) for each in _SEPARATORS}
+        if not _SEPARATING_COMMA.search(_QUOTED.sub("", sample)):
+            scores[","] = 0  # Every one of them is inside a number.
         separator = max(scores, key=scores.__getitem__) if any(scores.values()) else ","
     return _rectangular(text, separator) or _ragged(text, separator)
+
+
+def _with_doubled_quotes(text: str) -> str:
+    """R's `write.table` puts a backslash before a quote in a cell, where others double it.
+
+    A path may also end in a backslash, so the reading that leaves fewer loose quotes wins.
+    """
+    if '\\"' not in text:
+        return text
+    lines = "\n".join(islice((line for line in io.StringIO(text) if '\\"' in line), _SAMPLE_ROWS))
+    standard, escaped = (
+        _QUOTED.sub("", each).count('"') for each in (lines, lines.replace('\\"', '""'))
+    )
+    return text.replace('\\"', '""') if escaped < standard else text
 
 
 def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:

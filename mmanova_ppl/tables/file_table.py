@@ -8,18 +8,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mmanova_ppl.support.arrays import Booleans
-from mmanova_ppl.support.errors import MmanovaError, counted
+from mmanova_ppl.support.errors import MmanovaError, counted, listing
+from mmanova_ppl.tables.footer import without_footer
 from mmanova_ppl.tables.grid import Grid
-from mmanova_ppl.tables.header import Head
+from mmanova_ppl.tables.header import Head, joined_names
 from mmanova_ppl.tables.options import ReadOptions, flag
 from mmanova_ppl.tables.source import Source
-from mmanova_ppl.tables.spelling import is_number, is_word, read_number, shown
+from mmanova_ppl.tables.spelling import is_number, read_number
 
-TOTALS = re.compile(
-    r"(grand |sub-?)?(total[se]?|totaal|sum|summe|somme|gesamt|mean|average|合計|合计|итого):?",
-    re.IGNORECASE,
-)
-_BELOW_TOTALS = re.compile(r"s\.?[de]\.?m?|std|stdev|cv|median|min|max|count|n", re.IGNORECASE)
 _UNIT = re.compile(r"|-|\(.*\)|\[.*\]")
 
 
@@ -30,16 +26,26 @@ class FileSource(Source):
         self.notes: list[str] = notes
         grid = _wanted_rows(grid, options)
         head = Head(grid)
-        if at := 0 if options.header_row else head.find_header():
+        at = 0 if options.header_row else head.find_header()
+        first, last = head.extent(at, options.duplicates is None)
+        if first:
             self.notes.append(
-                f"Row {grid.numbers[at]} of the file was taken as the header, and what is above "
+                f"Row {grid.numbers[first]} of the file was taken as the header, and what is above "
                 f"it was left out. To choose another, give {flag('header_row', 1)} or its number."
             )
-        body = grid.select(np.arange(at + 1, len(grid)))
-        header = self._aligned(grid.select(np.array([at])), body)
+        body = grid.select(np.arange(last + 1, len(grid)))
+        if first == last:
+            header = self._aligned(grid.select(np.array([at])), body)
+        else:
+            header = joined_names(head.rows[first : last + 1])
+            self.notes.append(
+                f"Rows {grid.numbers[first]} to {grid.numbers[last]} of the file were taken as "
+                f"the header, which gives the columns {listing(filter(None, header))}."
+            )
         named = [column for name, column in zip(header, body.cells.columns, strict=True) if name]
-        body = body.select(np.flatnonzero(_filled(named)))
-        body = self._without_footer(self._without_units(body, head.numeric), options)
+        body = self._without_units(body.select(np.flatnonzero(_filled(named))), head.numeric)
+        body = without_footer(body, head.numeric, options, self.notes)
+        body, merged = body.unmerged()
         if not len(body):
             raise MmanovaError(
                 f"The file has no data below its header, row {grid.numbers[at]}. Export the "
@@ -49,13 +55,26 @@ class FileSource(Source):
         kept = [i for i, name in enumerate(header) if name or _filled([body.cells[i]]).any()]
         self._note_split_decimals(body, [index for index in kept[1:] if not header[index]])
         self._cells, self._numbers = body.cells.select(kept), body.numbers
+        self._merged = [merged.get(index) for index in kept]
+        self._unsaved = [body.unsaved.get(index, []) for index in kept]
         self.names = [header[index] for index in kept]
         self.length = len(body)
-        self.decimal = "." if grid.separator is None else _decimal_mark(head.rows[at + 1 :])
+        self.decimal = "." if grid.separator is None else _decimal_mark(head.rows[last + 1 :])
         self.semicolons = grid.separator == ";"
 
     def column(self, index: int) -> pa.ChunkedArray:
+        if (
+            self._unsaved[index]
+            and (rows := np.intersect1d(self._unsaved[index], self._numbers)).size
+        ):
+            raise MmanovaError(
+                f"`{self.names[index]}` has formulas with no saved values, as in row {rows[0]} of "
+                "the file. Open the workbook in a spreadsheet program, and save it again."
+            )
         return self._cells.column(index)
+
+    def merged(self, index: int) -> Booleans | None:
+        return self._merged[index]
 
     def row(self, position: int) -> str:
         return f"row {self._numbers[position]} of the file"
@@ -99,29 +118,6 @@ class FileSource(Source):
             f"{flag('header_row', int(body.numbers[0]))}."
         )
         return body.select(np.arange(1, len(body)))
-
-    def _without_footer(self, body: Grid, options: ReadOptions) -> Grid:
-        """Leave out totals, and remarks that stand apart below the table."""
-        end = len(body)
-        for at in range(len(body) - 1, max(len(body) - 10, 1), -1):
-            row = body.rows(at, 1)[0]
-            filled = [cell for cell in row if cell]
-            words = [cell for cell in filled if is_word(cell)]
-            if len(words) != 1 or words[0] in options.label:
-                break
-            column = body.cells[row.index(words[0])]
-            is_total = bool(TOTALS.fullmatch(words[0])) and pc.index(column, words[0]).as_py() == at
-            if is_total or (len(filled) == 1 and body.numbers[at] > body.numbers[at - 1] + 1):
-                end, word = at, words[0]
-            elif len(filled) > 1 and not _BELOW_TOTALS.fullmatch(words[0]):
-                break
-        if end == len(body):
-            return body
-        self.notes.append(
-            f"From row {body.numbers[end]} ({shown(word)}) the file holds totals or remarks, "
-            f"which were left out. If they are data, give {flag('label', word)}."
-        )
-        return body.select(np.arange(end))
 
     def _note_split_decimals(self, body: Grid, unnamed: list[int]) -> None:
         if body.separator != "," or not unnamed:

@@ -1,24 +1,23 @@
-"""Tables whose columns have types: pandas, Arrow, polars and xarray."""
+"""Tables whose columns have types: pandas, Arrow and polars."""
 
-import math
-from collections.abc import Collection, Hashable
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import xarray as xr
 
 from mmanova_ppl.support.arrays import Floats
-from mmanova_ppl.support.errors import MmanovaError, listing
 from mmanova_ppl.tables.source import Source
 from mmanova_ppl.tables.spelling import text_of, tidy
 
 # Cells of a frame that may be copied although the model might not use them.
 MOST_COPIED = 10**7
+# From pandas 3, a frame is copied before it is written to, so a view of it cannot change.
+_VIEWS_ARE_SAFE = int(pd.__version__.partition(".")[0]) >= 3
 
 
-def _name(key: Hashable) -> str:
+def name_of(key: Hashable) -> str:
     parts = key if isinstance(key, tuple) else (key,)
     return tidy(" ".join(map(text_of, parts)))
 
@@ -26,22 +25,21 @@ def _name(key: Hashable) -> str:
 class PandasSource(Source):
     """A frame's columns, then the named levels of its index."""
 
-    def __init__(self, frame: pd.DataFrame) -> None:
-        # While this shallow copy lives, pandas copies before the user's frame is written to.
-        self._frame = frame.copy(deep=False)
-        columns = [_name(key) for key in frame.columns.tolist()]
+    def __init__(self, frame: pd.DataFrame, notes: Sequence[str] = ()) -> None:
+        self._frame, self.notes = frame.copy(deep=False), notes
+        columns = [name_of(key) for key in frame.columns.tolist()]
         self._levels = [
             level
             for level, key in enumerate(frame.index.names)
-            if key is not None and _name(key) not in columns
+            if key is not None and name_of(key) not in columns
         ]
-        self.names = [*columns, *(_name(frame.index.names[level]) for level in self._levels)]
+        self.names = [*columns, *(name_of(frame.index.names[level]) for level in self._levels)]
         self.length = len(frame)
 
     def column(self, index: int) -> pd.Series:
         width = self._frame.shape[1]
         if index < width:
-            return self._frame.iloc[:, index]
+            return self._frame.iloc[:, index].copy(deep=not _VIEWS_ARE_SAFE)
         return pd.Series(self._frame.index.get_level_values(self._levels[index - width]))
 
     def is_measured(self, index: int) -> bool:
@@ -61,7 +59,8 @@ class PandasSource(Source):
             return {}
         dtypes = enumerate(self._frame.dtypes.tolist())
         places = [place for place, dtype in dtypes if dtype == np.float64]
-        return dict(zip(places, self._frame.iloc[:, places].to_numpy().T, strict=True))
+        values = self._frame.iloc[:, places].to_numpy(copy=not _VIEWS_ARE_SAFE)
+        return dict(zip(places, values.T, strict=True))
 
     def floats(self, index: int) -> Floats | None:
         return self._floats.get(index)
@@ -69,7 +68,7 @@ class PandasSource(Source):
     def row(self, position: int) -> str:
         index = self._frame.index
         if index.is_unique and index.nlevels == 1:
-            return f"row {_name(index[position])}"
+            return f"row {name_of(index[position])}"
         return f"row {position} (counted from 0)"
 
 
@@ -83,9 +82,11 @@ class ArrowSource(Source):
 
     def column(self, index: int) -> pd.Series:
         values = self._table.column(index)
-        if pa.types.is_dictionary(values.type) and not values.type.ordered:
+        if pa.types.is_dictionary(values.type) and values.type.ordered:
+            return _ordered(values)
+        if pa.types.is_dictionary(values.type):
             # Such a dictionary is in order of appearance, which should not order the levels.
-            values = values.cast(values.type.value_type)
+            values = _plain(values)
         # A float64 cannot tell large identifiers apart.
         nullable = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
         return values.to_pandas(types_mapper=nullable.get)
@@ -94,53 +95,18 @@ class ArrowSource(Source):
         return f"row {position} (counted from 0)"
 
 
-class DatasetSource(Source):
-    """One row for each combination of a Dataset's dims."""
+def _plain(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    """A dictionary's values. Older Arrow cannot take from the string views that polars uses."""
+    kind = values.type.value_type
+    if pa.types.is_string_view(kind):
+        kind = pa.large_string()
+    chunks = [
+        pa.array(each.dictionary.to_pylist(), kind).take(each.indices) for each in values.chunks
+    ]
+    return pa.chunked_array(chunks, kind)
 
-    def __init__(self, dataset: xr.Dataset, used: Collection[str] | None = None) -> None:
-        self._dataset = dataset
-        self._keys = list(dict.fromkeys([*dataset.sizes, *dataset.coords, *dataset.data_vars]))
-        self.names = [_name(key) for key in self._keys]
-        chosen = [key for key in dataset.data_vars if used is None or _name(key) in used]
-        widest = max(chosen, key=lambda key: dataset[key].size, default=None)
-        self._sizes = {} if widest is None else dict(dataset[widest].sizes)
-        self.length = math.prod(self._sizes.values())
-        self.notes = [
-            f"`{key}` lacks the dim {listing(lacking)}, so its values are repeated along it. "
-            "That suits a covariate, but a response would be counted many times."
-            for key in (chosen if used is not None else ())
-            if (lacking := [dim for dim in self._sizes if dim not in dataset[key].dims])
-        ]
 
-    def is_measured(self, index: int) -> bool:
-        key = self._keys[index]
-        return key in self._dataset.data_vars and set(self._dataset[key].dims) == set(self._sizes)
-
-    def spanning(self, names: Collection[str]) -> Source:
-        has_values = any(_name(key) in names for key in self._dataset.data_vars)
-        return DatasetSource(self._dataset, names) if has_values else self
-
-    def column(self, index: int) -> pd.Series:
-        key = self._keys[index]
-        variable = self._dataset[key].variable
-        if extra := [dim for dim in variable.dims if dim not in self._sizes]:
-            raise MmanovaError(
-                f"`{key}` varies along {listing(extra)}, but the rows run over "
-                f"{listing(self._sizes)}. Select or average over {listing(extra)} first."
-            )
-        places = xr.Variable(variable.dims, np.arange(variable.size).reshape(variable.shape))
-        rows = places.set_dims(self._sizes).transpose(*self._sizes).values.ravel()
-        values = variable.values.ravel()
-        # Files may be big-endian, which pandas does not take.
-        series = pd.Series(values.astype(values.dtype.newbyteorder("=")))
-        if key not in self._dataset.variables:
-            series = series.astype("category")
-        return series.take(rows)
-
-    def row(self, position: int) -> str:
-        places = np.unravel_index(position, tuple(self._sizes.values()))
-        labels = (
-            f"{dim}={text_of(self._dataset[dim].values[place])}"
-            for dim, place in zip(self._sizes, places, strict=True)
-        )
-        return f"row ({', '.join(labels)})"
+def _ordered(values: pa.ChunkedArray) -> pd.Series:
+    """An ordered dictionary, such as a polars Enum, whose unsigned codes older Arrow refuses."""
+    labels = dict.fromkeys(label for each in values.chunks for label in each.dictionary.to_pylist())
+    return pd.Series(pd.Categorical(_plain(values).to_pandas(), list(labels), ordered=True))

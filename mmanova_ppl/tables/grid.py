@@ -1,12 +1,12 @@
 """A file's cells, before anyone knows which row is the header."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 
-from mmanova_ppl.support.arrays import Integers
+from mmanova_ppl.support.arrays import Booleans, Integers
 from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.tables.spelling import tidy
 
@@ -21,12 +21,16 @@ class Grid:
         numbers: Each row's number in the file, from 1.
         separator: None for a workbook.
         widths: How many fields each row had, if they were padded to one length.
+        merges: Cells merged down a column, as (column, first row's number, last row's number).
+        unsaved: By column, the numbers of the rows whose formula has no saved value.
     """
 
     cells: pa.Table
     numbers: Integers
     separator: str | None
     widths: Integers | None = None
+    merges: Sequence[tuple[int, int, int]] = ()
+    unsaved: Mapping[int, list[int]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -42,7 +46,22 @@ class Grid:
         else:
             cells = self.cells.take(chosen)
         widths = None if self.widths is None else self.widths[chosen]
-        return Grid(cells, self.numbers[chosen], self.separator, widths)
+        return replace(self, cells=cells, numbers=self.numbers[chosen], widths=widths)
+
+    def unmerged(self) -> tuple["Grid", dict[int, Booleans]]:
+        """The grid with a merged cell's text in each of its rows, and by column which got it."""
+        origins: dict[int, Integers] = {}
+        own = np.arange(len(self))
+        for column, first, last in self.merges:
+            start, stop = np.searchsorted(self.numbers, [first, last + 1])
+            if column < self.cells.num_columns and start < stop and self.numbers[start] == first:
+                if column not in origins:
+                    origins[column] = own.copy()
+                origins[column][start:stop] = start
+        cells = self.cells
+        for column, origin in origins.items():
+            cells = cells.set_column(column, str(column), cells[column].take(origin))
+        return replace(self, cells=cells), {column: each != own for column, each in origins.items()}
 
 
 def grid_of_rows(rows: list[list[str]], numbers: Sequence[int], separator: str | None) -> Grid:

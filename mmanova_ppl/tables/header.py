@@ -1,5 +1,6 @@
-"""Which of a file's first rows names the columns."""
+"""Which of a file's first rows name the columns."""
 
+from collections import Counter
 from itertools import islice
 
 import numpy as np
@@ -10,6 +11,7 @@ from mmanova_ppl.tables.spelling import is_number, is_word
 _SAMPLE_ROWS = 200
 _SAMPLE_COLUMNS = 300
 _SAMPLE_CELLS = 20_000
+_MOST_ROWS = 5
 
 
 class Head:
@@ -37,6 +39,56 @@ class Head:
         # Without a candidate, the names are themselves numbers, such as years.
         return max(candidates, key=self._merit, default=min(full, default=0))
 
+    def extent(self, at: int, may_prefix: bool) -> tuple[int, int]:
+        """The first and last rows of the header: those next to `at` that complete its names."""
+        first = last = at
+        while last - first < _MOST_ROWS - 1 and last < len(self.rows):
+            names = joined_names(self.rows[first : last + 1])
+            lacking = [
+                index
+                for index, name in enumerate(names)
+                if not name and any(row[index] for row in self.rows[last + 1 :])
+            ]
+            repeats = may_prefix and len(set(names) - {""}) < sum(map(bool, names))
+            if self._adjoins(last + 1) and self._continues(last + 1, names, lacking, repeats):
+                last += 1
+            elif self._adjoins(first) and self._leads(first - 1, names, lacking, repeats):
+                first -= 1
+            else:
+                break
+        return first, last
+
+    def _adjoins(self, at: int) -> bool:
+        numbers = self._grid.numbers
+        return 0 < at < len(self.rows) - 1 and numbers[at] == numbers[at - 1] + 1
+
+    def _is_merged(self, at: int) -> bool:
+        """Whether a cell is merged from the row above into this one."""
+        number = self._grid.numbers[at]
+        return any(first < number <= last for _, first, last in self._grid.merges)
+
+    def _continues(self, at: int, names: list[str], lacking: list[int], repeats: bool) -> bool:
+        """Whether a row below the names gives more of them, and is no row of data."""
+        row = self.rows[at]
+        if self._is_merged(at):
+            return repeats or any(row[index] for index in lacking)
+        named = [index for index, name in enumerate(names) if name and row[index]]
+        if not all(index in self.numeric and is_word(row[index]) for index in named):
+            return False
+        return any(is_word(row[index]) for index in lacking) or (repeats and len(named) > 1)
+
+    def _leads(self, at: int, names: list[str], lacking: list[int], repeats: bool) -> bool:
+        """Whether a row above the names gives more of them, and is no title."""
+        row = self.rows[at]
+        if not any(row[1:]) or row[0].startswith("#"):
+            return False
+        if repeats:
+            joined = joined_names([row, names])
+            return len(set(joined) - {""}) == sum(map(bool, joined))
+        # Numbers without a name in the first column are row names.
+        may_be_named = self._is_merged(at + 1) or 0 not in self.numeric
+        return any(is_word(row[index]) for index in lacking if index or may_be_named)
+
     def _above_numbers(self, at: int) -> tuple[str, ...]:
         return tuple(self.rows[at][index] for index in self.numeric)
 
@@ -60,6 +112,52 @@ class Head:
         after_gap = at > 0 and grid.numbers[at] > grid.numbers[at - 1] + 1
         is_prose = any(column[at].as_py().startswith(" ") for column in grid.cells.columns[1:2])
         return names, not is_remark, bool(after_gap), not is_prose
+
+
+def joined_names(rows: list[list[str]]) -> list[str]:
+    """One name for each column from a header of several rows.
+
+    A cell that spans columns names their group. A column is called by its first cell of its own,
+    since what follows that is a unit. Its groups go in front where that name would repeat, or is
+    a number.
+    """
+    if len(rows) == 1:
+        return rows[0]
+    width = len(rows[0])
+    groups: list[list[str]] = [[] for _ in range(width)]
+    names = [""] * width
+    for depth, row in enumerate(rows):
+        for start, stop in _spans(row, rows[depth + 1 :], names):
+            for index in range(start, stop):
+                if stop - start > 1:
+                    groups[index].append(row[start])
+                else:
+                    names[index] = row[start]
+    counts = Counter(names)
+    unclear = {
+        tuple(above)
+        for above, name in zip(groups, names, strict=True)
+        if counts[name] > 1 or is_number(name)
+    }
+    return [
+        " ".join([*above, name]) if name and tuple(above) in unclear else name
+        for above, name in zip(groups, names, strict=True)
+    ]
+
+
+def _spans(row: list[str], below: list[list[str]], names: list[str]) -> list[tuple[int, int]]:
+    """The columns of each cell. It runs on over blanks and repeats that have a name below."""
+    has_more = [any(cells) for cells in zip(*below, strict=True)] or [False] * len(row)
+    spans: list[tuple[int, int]] = []
+    for index, cell in enumerate(row):
+        if names[index]:
+            continue
+        start, stop = spans[-1] if spans else (0, -1)
+        if stop == index and cell in ("", row[start]) and has_more[start] and has_more[index]:
+            spans[-1] = (start, index + 1)
+        elif cell:
+            spans.append((index, index + 1))
+    return spans
 
 
 def _are_numbers(cells: tuple[str, ...]) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from mmanova_ppl.support.arrays import Integers
 from mmanova_ppl.support.errors import counted
 from mmanova_ppl.tables.distinct import Distinct
-from mmanova_ppl.tables.file_table import TOTALS
+from mmanova_ppl.tables.footer import TOTALS
 from mmanova_ppl.tables.options import flag
 from mmanova_ppl.tables.spelling import (
     MISSING_LABELS,

@@ -27,6 +27,7 @@ class ReadOptions:
         separator: The character between fields, or "tab" or "space".
         decimal: The decimal mark, "." or ",". The other one then groups thousands.
         sheet: The name of a workbook's sheet.
+        group: The group of a netCDF file.
         header_row: The row of a file that names the columns, counted from 1.
         skip_rows: Rows of a file to leave out, counted in the same way.
         na: More spellings of a missing value, such as "-999".
@@ -40,6 +41,7 @@ class ReadOptions:
     separator: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    group: str | None = None
     header_row: int | None = None
     skip_rows: Sequence[int] = ()
     na: Sequence[str] = ()
@@ -52,7 +54,7 @@ class ReadOptions:
         for option, choices in _CHOICES.items():
             if getattr(self, option) is not None:
                 check_choice(option, getattr(self, option), choices)
-        for option in ("encoding", "separator", "sheet", "date_format"):
+        for option in ("encoding", "separator", "sheet", "group", "date_format"):
             if not isinstance(getattr(self, option), str | None):
                 raise MmanovaError(f"`{option}` takes text, not {getattr(self, option)!r}.")
         tidied = {
@@ -116,6 +118,7 @@ def add_read_flags(parser: argparse.ArgumentParser) -> None:
     add("--separator", metavar="CHAR", help="the character between fields, or tab or space")
     add("--decimal", choices=_CHOICES["decimal"], metavar="MARK", help="a point or a comma")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--group", metavar="PATH", help="the group of a netCDF file")
     add("--header-row", type=int, metavar="N", help="the row that names the columns, from 1")
     add("--skip-rows", type=_rows, action="extend", metavar="N,M", help="rows to leave out")
     add("--na", action="append", metavar="TEXT", help="means a missing value; repeatable")

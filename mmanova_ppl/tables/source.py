@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 import pandas as pd
 import pyarrow as pa
 
-from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.arrays import Booleans, Floats
 
 
 class Source(ABC):
@@ -43,6 +43,10 @@ class Source(ABC):
 
     def floats(self, index: int) -> Floats | None:
         """A column of plain floats, if there is a quicker way to it than `column`."""
+        return None
+
+    def merged(self, index: int) -> Booleans | None:
+        """The rows whose value comes from a cell above, with which theirs is merged."""
         return None
 
     def spanning(self, names: Collection[str]) -> "Source":

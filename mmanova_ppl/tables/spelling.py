@@ -73,6 +73,8 @@ def text_of(value: object) -> str:
         value = pd.Timestamp(value)
     if isinstance(value, datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
+    if hasattr(value, "calendar"):
+        return str(value).removesuffix(" 00:00:00")
     return value.isoformat() if isinstance(value, date) else str(value)
 
 

@@ -3,10 +3,11 @@
 import re
 from collections.abc import Collection
 
+import numpy as np
 import pandas as pd
 
 from mmanova_ppl.support.arrays import Floats, Integers
-from mmanova_ppl.support.errors import MmanovaError, unknown
+from mmanova_ppl.support.errors import MmanovaError, counted, unknown
 from mmanova_ppl.tables.columns import TextColumn, TypedColumn
 from mmanova_ppl.tables.distinct import Context
 from mmanova_ppl.tables.files import open_source
@@ -54,6 +55,19 @@ class Table:
             return without_codes(floats, self._context(column))
         return self._column(column).numbers()
 
+    def measurements(self, column: str) -> Floats:
+        """`numbers` for a response: a cell merged over several rows was measured only once."""
+        values = self.numbers(column)
+        repeats = self._source.merged(self._places[column][0])
+        if repeats is None or not (repeats := repeats & ~np.isnan(values)).any():
+            return values
+        self._context(column).note(
+            f"`{column}` is merged with the cell above in {counted(int(repeats.sum()), 'row')}, "
+            f"first {self.row(int(repeats.argmax()))}. Each merged value counts once, in its "
+            "first row, and is missing in the others."
+        )
+        return np.where(repeats, np.nan, values)
+
     def labels(self, column: str) -> tuple[Integers, tuple[str, ...]]:
         """Codes, with -1 where the column is missing, and the labels that they index."""
         return self._column(column).labels()
@@ -96,6 +110,8 @@ class Table:
                     f"called `{name}` in the header row. Give {flag('duplicates', 'first')} or "
                     f"`last`, or `number` to call them `{name}.1` and `{name}.2`."
                 )
+            for note in self._source.notes:
+                self._context(name).note(note)
             kind = TypedColumn if isinstance(values, pd.Series) else TextColumn
             self._read[name] = kind(values, self._context(name))
         return self._read[name]

@@ -240,6 +240,7 @@ def test_any_cells_give_a_result_or_an_error(cells, method):
 
 
 EXAMPLES = {
+    "group": "/runs/first",
     "encoding": "cp1250",
     "separator": ";",
     "decimal": ",",
