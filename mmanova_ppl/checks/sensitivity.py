@@ -10,6 +10,7 @@ import pandas as pd
 
 from mmanova_ppl.model import fit as fit_model
 from mmanova_ppl.priors import PriorRequest
+from mmanova_ppl.results.covariances import reported
 from mmanova_ppl.results.criteria import (
     CRITERIA,
     POPULATION_TITLES,
@@ -17,14 +18,13 @@ from mmanova_ppl.results.criteria import (
     Criterion,
     criterion_name,
     evaluate_scaled,
-    population_draws,
 )
 from mmanova_ppl.results.display import wording
 from mmanova_ppl.results.display.text import lay_out_table, wrap
 from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.results.labels import distinct
-from mmanova_ppl.results.marks import annotated, mark_sentences
-from mmanova_ppl.results.sources import slope_scales
+from mmanova_ppl.results.marks import annotated, mark_sentences, marks_of
+from mmanova_ppl.results.sources import contribution_scales
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, check_choice, listing
 
@@ -52,19 +52,22 @@ class Sensitivity:
     criterion: Criterion = "trace"
 
     def _draws(self, population: str) -> dict[str, list[Floats]]:
-        """Each batch's criterion under each prior, in order of size under the first."""
+        """The criterion of each batch that every prior has, in order of size under the first."""
         draws: dict[str, list[Floats]] = {}
         for fit in self.fits.values():
-            covariances = population_draws(fit.draws, population)
+            covariances = reported(fit.design, fit.draws, population)
             size = len(fit.design.responses)
-            values = evaluate_scaled(covariances, self.criterion, slope_scales(fit.design), size)
+            values = evaluate_scaled(
+                covariances, self.criterion, contribution_scales(fit.design), size
+            )
             for name, own in zip(covariances.names, np.moveaxis(values, 2, 0), strict=True):
                 draws.setdefault(name, []).append(own.ravel())
-        return dict(sorted(draws.items(), key=lambda item: -float(np.median(item[1][0]))))
+        shared = [item for item in draws.items() if len(item[1]) == len(self.fits)]
+        return dict(sorted(shared, key=lambda item: -float(np.median(item[1][0]))))
 
     @property
     def notes(self) -> list[str]:
-        """Fits that did not converge, and batches that are singular or rest on the prior."""
+        """Fits that did not converge, and batches that are singular or that the prior decides."""
         failed = [label for label, fit in self.fits.items() if not fit.converged]
         notes = [f"NOT CONVERGED under {listing(failed)}. Fit again with more draws."] * bool(
             failed
@@ -73,8 +76,12 @@ class Sensitivity:
         for label, fit in self.fits.items():
             for sentence in mark_sentences(fit):
                 labels.setdefault(sentence, []).append(label)
-        notes += [f"{sentence[:-1]} under {listing(under)}." for sentence, under in labels.items()]
-        return notes + [wording.SLOPE_NOTE[2:]] * bool(slope_scales(fit.design))
+        notes += [f"Under {listing(under)}: {sentence}" for sentence, under in labels.items()]
+        batches = [name for each in self.fits.values() for name in marks_of(each, "super")]
+        if partial := [name for name in dict.fromkeys(batches) if name not in self._draws("super")]:
+            notes.append(f"Left out, for not being a batch under every prior: {listing(partial)}.")
+        scaled = wording.contribution_notes(contribution_scales(fit.design), fit.design)
+        return notes + [note[2:] for note in scaled]
 
     def _frame(self, lines: dict[Any, list[float]], index: list[str], last: str) -> pd.DataFrame:
         keys = pd.MultiIndex.from_tuples(list(lines), names=index)

@@ -27,6 +27,8 @@ def _scatters(design: Design) -> dict[str, Floats]:
             f"The classical results need a balanced, orthogonal design. {design.obstacles[0]} "
             "Use `fit.summary()`, or fit a balanced part of the table."
         )
+    if design.residual.known is not None:
+        raise MmanovaError("The classical results take no known errors. Use `fit.summary()`.")
     if not design.residual_df:
         raise MmanovaError("The classical results need a residual, and none is left. Drop a term.")
     flats = joint_terms(design)
@@ -41,7 +43,7 @@ def _scatters(design: Design) -> dict[str, Floats]:
 
 
 def _finest_first(design: Design) -> list[Term]:
-    return sorted(design.batches, key=lambda term: -term.size)
+    return sorted(design.batches, key=lambda term: -term.n_levels)
 
 
 def _beneath(design: Design, term: Term, covariances: dict[str, Floats]) -> Floats:
@@ -97,6 +99,18 @@ def _rao(hypothesis: Floats, error: Floats, df: int, error_df: int) -> tuple[flo
     return np.exp(log_wilks), ratio, upper, lower, special.fdtrc(upper, lower, ratio)
 
 
+def _overlapping(design: Design) -> list[str]:
+    """The flat terms whose sums of squares depend on their order."""
+    flats = joint_terms(design)
+    owners = np.repeat([term.name for term in flats], [term.df for term in flats])
+    root = linalg.cholesky(joint_gram(design, flats))
+    # Without the intercept's row, the root's cross-product is that of the centred columns.
+    root, owners = root[owners != INTERCEPT][:, owners != INTERCEPT], owners[owners != INTERCEPT]
+    unit = root / np.linalg.norm(root, axis=0)
+    oblique = (np.abs(unit.T @ unit) > 1e-8) & (owners[:, None] != owners)
+    return list(dict.fromkeys(owners[oblique.any(axis=1)].tolist()))
+
+
 def wilks(design: Design) -> pd.DataFrame:
     scatters = _scatters(design)
     size = len(design.responses)
@@ -114,6 +128,11 @@ def wilks(design: Design) -> pd.DataFrame:
         else:
             test = _rao(scatters[term.name], scatters[error], term.df, error_df)
         lines[term.name] = (term.df, error, *test)
+    if overlapping := _overlapping(design):
+        notes.append(
+            f"The tests of {listing(overlapping)} are sequential: these terms overlap, so each is "
+            "adjusted only for those above it. Write a term last to adjust it for all the others."
+        )
     columns = ["df", "error", "wilks", "F", "numerator_df", "denominator_df", "p"]
     table = pd.DataFrame.from_dict(lines, orient="index", columns=columns)
     return annotated(table.rename_axis("term"), notes)

@@ -7,18 +7,20 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mmanova_ppl.results import classical, shares, summary
-from mmanova_ppl.results.criteria import Criterion, criterion_name, evaluate, population_draws
+from mmanova_ppl.results import arrays, classical, reliability, summary
+from mmanova_ppl.results.criteria import Criterion
 from mmanova_ppl.results.display import text
 from mmanova_ppl.results.labels import labelled_levels, level_contrast
+from mmanova_ppl.results.points import At
 from mmanova_ppl.results.posterior import Posterior
-from mmanova_ppl.results.sources import slope_scales
+from mmanova_ppl.results.predict.adequacy import predictive_check, shrunken_estimates
+from mmanova_ppl.results.predict.predictions import predict
 from mmanova_ppl.results.storage.writing import write_files
-from mmanova_ppl.results.tree import build_tree
+from mmanova_ppl.results.tree import build_tree, extended_tree
+from mmanova_ppl.support import compat
 from mmanova_ppl.support.arrays import Floats, Seed
 
 
@@ -27,68 +29,77 @@ class Fit(Posterior):
     """The posterior of a model, from any engine. Print it for the finding.
 
     Wherever a method takes `population`, "super" means Σ_b, the spread of all levels that
-    could occur, and "finite" means S_b, the spread of those that did.
+    could occur, and "finite" means S_b, the spread of those that did. Wherever it takes `at`, as
+    in `{"x": 0}`, a factor's intercepts are those at that value, not at the covariate's centre.
     """
 
     @property
     def engine(self) -> str:
-        """Which engine ran: "analytic" or "pymc"."""
+        """Which engine ran: "analytic", "gibbs" (the sweep without PyMC) or "pymc"."""
         return self.draws.engine
 
     @property
     def sampler(self) -> str:
-        """Which sampler ran: "exact", "gibbs" or "nuts"."""
+        """Which sampler ran: "exact", "gibbs" or "nuts". `settings` has the back end of NUTS."""
         return self.draws.sampler
 
     @property
     def converged(self) -> bool:
         return bool(self.draws.converged)
 
-    def covariances(self, population: str = "super") -> xr.DataArray:
-        """Draws of the matrices, (chain, draw, batch, response, response_bis)."""
-        matrices = population_draws(self.draws, population).matrices()
-        return summary.by_batch(self, matrices, "covariance", population)
+    def covariances(
+        self, population: str = "super", *, between: Sequence[str] | None = None, at: At = None
+    ) -> xr.DataArray:
+        """Draws of the matrices, (chain, draw, batch, response, response_bis).
 
-    def criterion(self, g: Criterion, population: str = "super") -> xr.DataArray:
+        Args:
+            between: Two batches of one factor, as in `("g", "g:x")`. The result is then the
+                covariance of the first's `response` with the second's `response_bis`.
+        """
+        return arrays.matrices(self, "covariance", population, between, at)
+
+    def criterion(self, g: Criterion, population: str = "super", *, at: At = None) -> xr.DataArray:
         """Draws of one number for each covariance, (chain, draw, batch).
 
         Args:
             g: "determinant", "log_determinant", "total" (the sum of all entries), "trace",
                 or a function from a stack of matrices to one number each.
         """
-        values = evaluate(population_draws(self.draws, population), g)
-        return summary.by_batch(self, values, criterion_name(g), population)
+        return arrays.criterion(self, g, population, at)
 
-    def standard_deviations(self, population: str = "super") -> xr.DataArray:
+    def standard_deviations(self, population: str = "super", *, at: At = None) -> xr.DataArray:
         """Draws of each response's standard deviation, (chain, draw, batch, response)."""
-        variances = population_draws(self.draws, population).variances()
-        return summary.by_batch(self, np.sqrt(variances), "standard_deviation", population)
+        return arrays.standard_deviations(self, population, at)
 
-    def correlations(self, population: str = "super") -> xr.DataArray:
-        """Draws of the correlations between responses, shaped like `covariances()`."""
-        covariances = population_draws(self.draws, population)
-        matrices, spread = covariances.matrices(), np.sqrt(covariances.variances())
-        values = np.clip(matrices / spread[..., :, None] / spread[..., None, :], -1, 1)
-        return summary.by_batch(self, values, "correlation", population)
+    def correlations(
+        self, population: str = "super", *, between: Sequence[str] | None = None, at: At = None
+    ) -> xr.DataArray:
+        """Draws of the correlations, with the options and the shape of `covariances`."""
+        return arrays.matrices(self, "correlation", population, between, at)
 
-    def levels(self, batch: str) -> xr.DataArray:
+    def levels(self, batch: str, *, at: At = None) -> xr.DataArray:
         """Draws of a term's levels, to be selected by label: `.sel(model="a", scenario="b")`.
 
-        Cells without rows are left out. A factor called chain, draw or response gets a
-        trailing underscore. The intercept and a common slope have no level dimension.
+        Cells without rows are left out, and relatives without records are in. A factor called
+        chain, draw or response gets a trailing underscore. The intercept and a common slope have
+        no level dimension.
         """
-        return labelled_levels(self.design, self.draws, batch)
+        return labelled_levels(self.design, self.draws, batch, at)
+
+    def level_summary(self, batch: str, *, at: At = None) -> pd.DataFrame:
+        """The five points of each level for each response: breeding values, with intervals."""
+        return summary.level_summary(self, batch, at)
 
     def summary(
-        self, criteria: Criterion | Sequence[Criterion] = ("determinant", "total", "trace")
+        self, criteria: Criterion | Sequence[Criterion] = summary.REPORTED, *, at: At = None
     ) -> pd.DataFrame:
         """The 2.5, 25, 50, 75 and 97.5% points, by population, batch and criterion.
 
         A slope's covariance is per unit of its covariate. Determinants that floating point
         cannot hold come as "log_determinant". `attrs["notes"]`, shown beneath the table, names
-        the batches that are singular or rest on the prior.
+        the batches that are singular, rest on the prior or are inflated by it.
         """
-        return summary.summary(self, criteria)
+        return summary.summary(self, criteria, at)
 
     def compare(
         self,
@@ -101,16 +112,15 @@ class Fit(Posterior):
     ) -> float:
         """The posterior probability that batch `a` has a larger criterion than batch `b`.
 
+        It warns if the prior inflates either batch, or stands in for its data.
+
         Args:
             contribution: Multiply a slope's covariance by its covariate's mean square. Without
                 it, comparing a slope with a factor depends on the covariate's units.
         """
-        scales = slope_scales(self.design) if contribution else {}
-        return summary.compare(self, a, b, criterion, population, scales)
+        return summary.compare(self, a, b, criterion, population, contribution)
 
-    def shares(
-        self, population: str = "finite", *, at: Mapping[str, Any] | None = None
-    ) -> pd.DataFrame:
+    def shares(self, population: str = "finite", *, at: At = None) -> pd.DataFrame:
         """Quantiles of each term's share of each response's variance.
 
         A slope counts by its variance times its covariate's mean square, and a common slope
@@ -120,14 +130,35 @@ class Fit(Posterior):
             at: Covariate values, as in `{"decade": [2010, 2090]}`, for the shares at each. There
                 a factor's levels and slopes count as one source, and common slopes add nothing.
         """
-        return shares.shares(self, population, at)
+        return summary.shares(self, population, at)
 
-    def contrast(self, batch: str, a: object, b: object) -> xr.DataArray:
+    def intraclass(self, batch: str) -> xr.DataArray:
+        """Draws of a batch's share of the superpopulation variance, (chain, draw, response).
+
+        This is the heritability, repeatability or intraclass correlation. Flat terms are left
+        out, and interactions count as free however they were fitted.
+        """
+        return reliability.intraclass(self, batch)
+
+    def reliability(
+        self, batch: str, sizes: Mapping[str, float], *, weights: Any = None
+    ) -> xr.Dataset:
+        """A decision study: draws of the `relative` (G) and `absolute` (Φ) coefficients.
+
+        Args:
+            batch: The object of measurement.
+            sizes: Each other factor's number of levels, within each parent if it is nested.
+                "residual" is the number of rows in a cell, one by default.
+            weights: Those of a composite score, by response. By default, each response alone.
+        """
+        return reliability.reliability(self, batch, sizes, weights)
+
+    def contrast(self, batch: str, a: object, b: object, *, at: At = None) -> xr.DataArray:
         """Draws of level `a` less level `b`, (chain, draw, response).
 
         A level of an interaction is a tuple of labels. A list of levels stands for their mean.
         """
-        return level_contrast(self.design, self.draws, batch, a, b)
+        return level_contrast(self.design, self.draws, batch, a, b, at)
 
     def predict(
         self,
@@ -152,8 +183,6 @@ class Fit(Posterior):
                 extended to them.
             matrix_covariates: The new rows' matrices, for those that were fitted as arrays.
         """
-        from mmanova_ppl.results.predict.predictions import predict
-
         return predict(
             self,
             new_rows,
@@ -163,6 +192,10 @@ class Fit(Posterior):
             relationship=relationship,
             matrix_covariates=matrix_covariates,
         )
+
+    def shrunken_estimates(self, *, draws: int | None = None, rng: Seed = None) -> xr.DataArray:
+        """Draws of each row's true value, its known error aside: (chain, draw, row, response)."""
+        return shrunken_estimates(self.design, self.draws, draws, rng)
 
     def predictive_check(
         self,
@@ -180,8 +213,6 @@ class Fit(Posterior):
             statistic: A function from a (row, response) array to one number, or one for each
                 response. By default, the errors' shape and the evenness of their spread.
         """
-        from mmanova_ppl.results.predict.adequacy import predictive_check
-
         return predictive_check(self.design, self.draws, statistic, draws, rng)
 
     def moment_estimates(self) -> xr.DataArray:
@@ -207,7 +238,7 @@ class Fit(Posterior):
         return classical.gelman_simulation(self.design, population, draws, rng)
 
     def diagnostics(self) -> pd.DataFrame:
-        """R-hat and effective sample sizes of each criterion. NaN for a singular determinant."""
+        """R-hat and effective sample sizes of criteria and hyperparameters. NaN if singular."""
         return summary.convergence(self)
 
     def plot_intervals(self, *args: Any, **options: Any) -> Any:
@@ -252,24 +283,23 @@ class Fit(Posterior):
         return build_tree(self)
 
     def to_arviz(
-        self, *, log_likelihood: bool = False, posterior_predictive: bool = False, rng: Seed = None
+        self,
+        *,
+        log_likelihood: bool = False,
+        posterior_predictive: bool = False,
+        response: str | None = None,
+        rng: Seed = None,
     ) -> Any:
         """`tree` as the object that the installed ArviZ takes.
 
         Args:
             log_likelihood: Add each row's log density given the levels, which `az.loo` needs.
             posterior_predictive: Add a replicate of the table for each draw, seeded by `rng`.
+            response: Make `y` this response alone, in the rows that have it, as `az.loo_pit`
+                needs. The log-likelihood is still that of the whole row.
         """
-        from mmanova_ppl.results.predict import adequacy
-        from mmanova_ppl.support import compat
-
-        tree = self.tree.copy()
-        if log_likelihood:
-            tree["log_likelihood"] = adequacy.log_likelihood(self.design, self.draws).to_dataset()
-        if posterior_predictive:
-            replicates = self.predict(rng=rng).reset_coords(drop=True)
-            tree["posterior_predictive"] = replicates.to_dataset(name="y")
-        return compat.to_arviz(tree)
+        options = log_likelihood, posterior_predictive, response, rng
+        return compat.to_arviz(extended_tree(self, self.tree, *options))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a netCDF file that `mmanova_ppl.load` reads back."""
@@ -278,7 +308,7 @@ class Fit(Posterior):
         write_files([(path, partial(write_fit, self))])
 
     def write_report(self, directory: str | PathLike[str]) -> Path:
-        """Write fit.nc, summary.csv and report.html, and return the page's path."""
+        """Write fit.nc, summary.csv and report.html, all or none, and return the page's path."""
         from mmanova_ppl.results.display.report import write_report
 
         return write_report(self, directory)

@@ -1,6 +1,7 @@
 """The labelled layer over draws. Users' names are arbitrary text, so clashes are settled here."""
 
 from collections.abc import Iterable, Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,8 @@ from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.shapes import find_name
 from mmanova_ppl.design.records import RESIDUAL, Term
 from mmanova_ppl.draws import Draws
-from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.results.points import At, mixture_at, partners
+from mmanova_ppl.support.arrays import Booleans, Floats
 from mmanova_ppl.support.errors import MmanovaError, unknown
 
 STANDARDISED = "Each response is in units of its standard deviation."
@@ -51,21 +53,36 @@ def term_with_levels(design: Design, draws: Draws, name: str) -> Term:
     """The term of that name, if its level draws were kept."""
     if name == RESIDUAL:
         raise MmanovaError("The residual has no levels. Subtract `fit.predict(error=False)`.")
+    if (columns := design.sources.get(name, ()))[1:]:
+        raise MmanovaError(
+            f"`{name}` is a curve. Ask for one of its columns, such as `{columns[0].name}`, or for "
+            "the intercepts with `at=`, which adds the curve to them."
+        )
     term = design.term(find_name(name, [each.name for each in design.terms], "batch"))
     if term.name not in draws.levels:
         raise MmanovaError(f"The levels of `{name}` were not kept. Fit again with `levels=True`.")
     return term
 
 
-def observed_labels(design: Design, term: Term) -> list[tuple[str, ...]]:
-    labels = design.level_labels(term)
-    return [level for level, seen in zip(labels, term.observed, strict=True) if seen]
+def _shown(term: Term) -> Booleans:
+    """The levels that have rows. Relatives without records are known through those that have."""
+    return term.observed | (term.relationship is not None)
 
 
-def observed_levels(draws: Draws, term: Term) -> Floats:
-    """Draws of the levels that have rows, (chain, draw, level, response)."""
-    values = draws.levels[term.name]
-    return values if term.observed.all() else values[:, :, term.observed]
+def shown_labels(design: Design, term: Term) -> list[tuple[str, ...]]:
+    return list(compress(design.level_labels(term), _shown(term)))
+
+
+def shown_levels(design: Design, draws: Draws, term: Term, at: At = None) -> Floats:
+    """Draws of the levels, (chain, draw, level, response), less those of empty cells."""
+    shown, values = _shown(term), draws.levels[term.name]
+    values = values if shown.all() else values[:, :, shown]
+    for other, x in mixture_at(design, term, at):
+        if other is not term:
+            places = partners(term, other, shown)
+            slopes = draws.levels[term_with_levels(design, draws, other.name).name][:, :, places]
+            values = values + x * np.where(places[:, None] < 0, np.nan, slopes)
+    return values
 
 
 def joined(labels: Sequence[tuple[str, ...]]) -> list[str]:
@@ -76,13 +93,13 @@ def joined(labels: Sequence[tuple[str, ...]]) -> list[str]:
     return [":".join(map(repr, level)) for level in labels]
 
 
-def labelled_levels(design: Design, draws: Draws, name: str) -> xr.DataArray:
+def labelled_levels(design: Design, draws: Draws, name: str, at: At = None) -> xr.DataArray:
     term = term_with_levels(design, draws, name)
-    values, responses = observed_levels(draws, term), design.responses
+    values, responses = shown_levels(design, draws, term, at), design.responses
     if not term.factors:
         array = label(values[:, :, 0], name, response=responses)
     else:
-        labels = observed_labels(design, term)
+        labels = shown_labels(design, term)
         *factors, level = distinct([*term.factors, "level"], ("chain", "draw", "response"))
         dim = factors[0] if len(factors) == 1 else level
         array = label(values, name, **{dim: joined(labels), "response": responses})
@@ -90,14 +107,14 @@ def labelled_levels(design: Design, draws: Draws, name: str) -> xr.DataArray:
             index = pd.MultiIndex.from_tuples(labels, names=factors)
             array = array.assign_coords(xr.Coordinates.from_pandas_multiindex(index, dim))
     notes = unit_notes(design)
-    if not term.observed.all():
-        notes.append(f"Cells without rows are left out: {term.size - term.n_observed:,}.")
+    if empty := np.count_nonzero(~_shown(term)):
+        notes.append(f"Cells without rows are left out: {empty:,}.")
     return array.assign_attrs(notes=" ".join(notes)) if notes else array
 
 
 def _weights(design: Design, term: Term, chosen: object) -> Floats:
     """Equal weights on one level or on a list of levels."""
-    labels = observed_labels(design, term)
+    labels = shown_labels(design, term)
     names = joined(labels)
     places: dict[object, int] = {key: i for keys in (labels, names) for i, key in enumerate(keys)}
     levels = chosen if isinstance(chosen, list | set | np.ndarray | pd.Index) else [chosen]
@@ -115,11 +132,13 @@ def _weights(design: Design, term: Term, chosen: object) -> Floats:
 
 
 def level_contrast(
-    design: Design, draws: Draws, name: str, first: object, second: object
+    design: Design, draws: Draws, name: str, first: object, second: object, at: At
 ) -> xr.DataArray:
     term = term_with_levels(design, draws, name)
     if not term.factors:
         raise MmanovaError(f"`{name}` has one level. See it with `fit.levels({name!r})`.")
     weights = _weights(design, term, first) - _weights(design, term, second)
-    array = label(weights @ observed_levels(draws, term), "contrast", response=design.responses)
+    array = label(
+        weights @ shown_levels(design, draws, term, at), "contrast", response=design.responses
+    )
     return array.assign_attrs(notes=STANDARDISED) if unit_notes(design) else array

@@ -1,37 +1,59 @@
-"""What a reader must know about a batch: that it rests on the prior, or is singular."""
+"""What a reader must know about a covariance: what the prior does to it, and if it is singular."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 
 import pandas as pd
 
-from mmanova_ppl.priors import InverseWishart, PseudoInverseWishart
-from mmanova_ppl.results.criteria import POPULATION_TITLES, POPULATIONS, population_draws
+from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.records import RESIDUAL
+from mmanova_ppl.priors import Priors
+from mmanova_ppl.results.covariances import reported
+from mmanova_ppl.results.criteria import POPULATION_TITLES, POPULATIONS
 from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.support.errors import listing
 
 PRIOR_SIGN = "*"
+INFLATED_SIGN = "!"
 SINGULAR_SIGN = "#"
+MOST_INFLATION = 1.25
+REMEDY = 'priors="hierarchical" avoids that'
 MOST_SHOWN_ROWS = 200
 
 
 @dataclass(frozen=True)
 class Mark:
-    """The state of one batch's covariance in one population."""
+    """The state of one batch's covariance in one population.
+
+    Attributes:
+        inflation: About how many times too large the prior makes its variances.
+        unknown: The parts that the data cannot identify, as a phrase.
+    """
 
     population: str
     batch: str
     prior_dependent: bool
     rank: int
     dimension: int
+    inflation: float = 1.0
+    unknown: str = ""
 
     @property
     def singular(self) -> bool:
         return self.rank < self.dimension
 
     @property
+    def inflated(self) -> bool:
+        return self.inflation > MOST_INFLATION
+
+    @property
+    def prior_signs(self) -> str:
+        return PRIOR_SIGN * self.prior_dependent + INFLATED_SIGN * self.inflated
+
+    @property
     def signs(self) -> str:
-        return PRIOR_SIGN * self.prior_dependent + SINGULAR_SIGN * self.singular
+        return self.prior_signs + SINGULAR_SIGN * self.singular
 
     @property
     def singular_text(self) -> str:
@@ -39,39 +61,81 @@ class Mark:
 
     @property
     def text(self) -> str:
-        parts = ["rests on the prior"] * self.prior_dependent + [self.singular_text] * self.singular
-        return ", ".join(parts)
+        parts = {
+            "rests on the prior"
+            + f" for {self.unknown}" * bool(self.unknown): self.prior_dependent,
+            self.singular_text: self.singular,
+            f"the prior inflates its variances about {self.inflation:.1f} times ({REMEDY})": (
+                self.inflated
+            ),
+        }
+        return ", ".join(part for part, applies in parts.items() if applies)
 
     @property
     def sentence(self) -> str:
         return f"`{self.batch}`, {POPULATION_TITLES[self.population]}: {self.text}."
 
 
-def marks_of(fit: Posterior, population: str) -> dict[str, Mark]:
-    """Every batch of one population, marked or not."""
-    covariances = population_draws(fit.draws, population)
-    return {
-        name: Mark(
-            population,
-            name,
-            population == "super" and _rests_on_prior(fit.priors.get(name)),
-            int(rank),
-            len(fit.design.responses),
-        )
-        for name, rank in zip(covariances.names, covariances.ranks, strict=True)
+def _parameters(design: Design, name: str) -> dict[str, int]:
+    """The covariances with a prior that a reported one is made of, and their degrees of freedom."""
+    residual = design.residual
+    groups = zip(residual.groups, residual.group_shares, strict=True)
+    blocks = [design.block(term.name) for term in design.sources.get(name, ()) if not term.flat]
+    return {block.name: block.free_df for block in blocks} | {
+        group: round(residual.df * share) for group, share in groups if name in (group, RESIDUAL)
     }
 
 
-def _rests_on_prior(prior: object) -> bool:
-    if isinstance(prior, InverseWishart):
-        return bool(prior.automatic)
-    return isinstance(prior, PseudoInverseWishart)
+def _mark(design: Design, priors: Priors, population: str, name: str) -> Mark:
+    d, parameters = len(design.responses), _parameters(design, name)
+    own = {name, *parameters, *(term.name for term in design.sources.get(name, ()))}
+    gaps = [each for each in design.unidentified if each.name in own]
+    parts = dict.fromkeys(
+        f"the {each.part} of {listing(each.responses)}"
+        for each in gaps
+        if each.part != "determinant"
+    )
+    unknown = "; ".join(list(parts)[:3]) + f"; and {len(parts) - 3} more" * (len(parts) > 3)
+    chosen = [(priors[key], df) for key, df in parameters.items() if key in priors]
+    chosen *= population == "super"
+    resting = bool(unknown) or (not gaps and any(prior.rests_on_prior for prior, _ in chosen))
+    inflation = max([1.0, *(prior.inflation(df) for prior, df in chosen if df)])
+    return Mark(population, name, resting, d, d, inflation, unknown)
+
+
+def marks_of(fit: Posterior, population: str) -> dict[str, Mark]:
+    """Every batch of one population, marked or not."""
+    covariances = reported(fit.design, fit.draws, population)
+    return {
+        name: replace(_mark(fit.design, fit.priors, population, name), rank=int(rank))
+        for name, rank in zip(covariances.names, covariances.ranks, strict=True)
+    }
 
 
 def mark_sentences(fit: Posterior, populations: Iterable[str] = POPULATIONS) -> list[str]:
     """One sentence for each covariance that has a mark."""
     marks = [mark for population in populations for mark in marks_of(fit, population).values()]
     return [mark.sentence for mark in marks if mark.text]
+
+
+def prior_sentences(design: Design, priors: Priors) -> list[str]:
+    """The superpopulation's marks that need no draws, for results of many tables on one design."""
+    names = dict.fromkeys([*(t.source for t in design.batches), *design.residual.groups])
+    marks = [_mark(design, priors, "super", name) for name in names]
+    return [mark.sentence for mark in marks if mark.text]
+
+
+def inflation_text(marks: Iterable[Mark]) -> str:
+    """A clause with each inflated batch's factor, and the remedy. Empty if there is none."""
+    factors = dict.fromkeys(
+        f"`{m.batch}` about {m.inflation:.1f} times" for m in marks if m.inflated
+    )
+    return f"the prior inflates the variances of {', '.join(factors)}; {REMEDY}" if factors else ""
+
+
+def inflation_legend(marks: Iterable[Mark]) -> list[str]:
+    text = inflation_text(marks)
+    return [f"{INFLATED_SIGN} In the superpopulation, {text}."] * bool(text)
 
 
 class _AnnotatedFrame(pd.DataFrame):

@@ -1,48 +1,47 @@
-"""What each term adds to the variance of each response."""
+"""What each source adds to the variance of each response."""
 
 from collections.abc import Mapping
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
-from mmanova_ppl.design.cells import locate
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL, Term
-from mmanova_ppl.draws import CovarianceDraws, Draws
+from mmanova_ppl.draws import Draws
+from mmanova_ppl.results.covariances import cross_covariance, mean_square, reported
 from mmanova_ppl.results.criteria import population_draws
-from mmanova_ppl.results.labels import distinct, term_with_levels
-from mmanova_ppl.results.predict.new_rows import as_table
+from mmanova_ppl.results.labels import distinct
+from mmanova_ppl.results.points import covariate_at, on_same_factors
 from mmanova_ppl.support.arrays import Floats
-from mmanova_ppl.support.errors import MmanovaError, unknown
+
+KNOWN_ERROR = "known error"
 
 
-def mean_square(design: Design, term: Term) -> float:
-    """The mean square of a term's centred scalar covariate, or one for a plain factor."""
-    if term.covariate is None:
-        return 1.0
-    return term.replication * term.n_observed / len(design.rows)
+def _inverse_weights(design: Design) -> Floats:
+    """The mean of 1 / w over the rows of each residual group."""
+    residual = design.residual
+    if residual.weights is None:
+        return np.ones(len(residual.groups))
+    groups = residual.group_of_row
+    groups = np.zeros(len(design.rows), dtype=int) if groups is None else groups
+    return np.bincount(groups, 1 / residual.weights) / np.bincount(groups)
 
 
-def slope_scales(design: Design) -> dict[str, float]:
-    """What puts each scalar slope's covariance in the units of the responses."""
-    return {
-        term.name: mean_square(design, term)
-        for term in design.terms
-        if term.factors and term.covariate and term.covariate not in design.rows.matrices
+def contribution_scales(design: Design) -> dict[str, float]:
+    """What turns the covariance of a scalar slope, or of a weighted residual, into a row's."""
+    scales = {
+        name: mean_square(design, terms[0]) if len(terms) == 1 else 1.0
+        for name, terms in design.sources.items()
+        if terms[0].factors and terms[0].covariate not in (None, *design.rows.matrices)
     }
-
-
-def _source(draws: Draws, name: str, population: str) -> tuple[CovarianceDraws, int]:
-    """Where a term's covariance is. A fixed term has only the finite one."""
-    covariances = population_draws(draws, population)
-    if name not in covariances.names:
-        covariances = draws.finite
-    return covariances, covariances.names.index(name)
+    if (weights := design.residual.weights) is not None:
+        scales |= dict(zip(design.residual.groups, _inverse_weights(design).tolist(), strict=True))
+        scales[RESIDUAL] = float(np.mean(1 / weights))
+    return scales
 
 
 def _variances(draws: Draws, population: str) -> dict[str, Floats]:
-    """The diagonal of each term's covariance, (chain, draw, response)."""
+    """The diagonal of each term's covariance. A fixed term has only the finite one."""
     result: dict[str, Floats] = {}
     for covariances in (population_draws(draws, population), draws.finite):
         if any(name not in result for name in covariances.names):
@@ -58,85 +57,81 @@ def _matrix_contribution(design: Design, draws: Draws, term: Term, population: s
     if not term.factors:
         slope = draws.levels[term.name][:, :, 0]
         return np.einsum("jab,...a,...b->...j", moments, slope, slope)
-    covariances, position = _source(draws, term.name, population)
-    return np.einsum("jab,...ab->...j", moments, covariances.matrices()[:, :, position])
+    own = draws.finite if term.flat else population_draws(draws, population)
+    return np.einsum("jab,...ab->...j", moments, own.matrices()[:, :, own.names.index(term.name)])
+
+
+def known_variances(design: Design) -> Floats | None:
+    """The known errors' mean variance over the rows that have each response."""
+    if design.residual.known is None:
+        return None
+    present = ~np.isnan(design.rows.response_matrix())
+    return np.einsum("nii->ni", design.residual.known).mean(axis=0, where=present)
+
+
+def _errors(design: Design, variances: Mapping[str, Floats]) -> dict[str, Floats]:
+    """The mean over the rows of the known errors' variance, and of the residual's."""
+    groups, shares = design.residual.groups, design.residual.group_shares * _inverse_weights(design)
+    residual = np.sum([s * variances[name] for name, s in zip(groups, shares, strict=True)], axis=0)
+    if (known := known_variances(design)) is None:
+        return {RESIDUAL: residual}
+    name = distinct([KNOWN_ERROR], design.sources)[0]
+    return {name: np.broadcast_to(known, residual.shape), RESIDUAL: residual}
+
+
+def _varying(design: Design) -> list[Term]:
+    return [term for term in design.terms if term.df and (term.factors or term.covariate)]
+
+
+def source_names(design: Design) -> list[str]:
+    """The keys of `contributions`."""
+    known = distinct([KNOWN_ERROR], design.sources) * (design.residual.known is not None)
+    return [*dict.fromkeys(term.source for term in _varying(design)), *known, RESIDUAL]
+
+
+def term_contribution(
+    design: Design, draws: Draws, term: Term, population: str, variances: Mapping[str, Floats]
+) -> Floats:
+    if term.covariate in design.rows.matrices:
+        return _matrix_contribution(design, draws, term, population)
+    if term.factors:
+        return variances[term.name] * mean_square(design, term)
+    return draws.levels[term.name][:, :, 0] ** 2 * design.row_weights(term).var()
 
 
 def contributions(design: Design, draws: Draws, population: str) -> dict[str, Floats]:
-    """Each term's variance over the rows of the table, (chain, draw, response)."""
+    """Each source's variance over the rows of the table, (chain, draw, response)."""
     variances = _variances(draws, population)
-    result = {}
-    for term in (term for term in design.terms if term.df):
-        if term.covariate in design.rows.matrices:
-            result[term.name] = _matrix_contribution(design, draws, term, population)
-        elif term.factors:
-            result[term.name] = variances[term.name] * mean_square(design, term)
-        elif term.covariate is not None:
-            slope = draws.levels[term.name][:, :, 0]
-            result[term.name] = slope**2 * mean_square(design, term)
-    return result | {RESIDUAL: variances[RESIDUAL]}
+    result: dict[str, Floats] = {}
+    for term in _varying(design):
+        part = term_contribution(design, draws, term, population, variances)
+        result[term.source] = result[term.source] + part if term.source in result else part
+    return result | _errors(design, variances)
 
 
 def contributed_traces(design: Design, draws: Draws, population: str) -> dict[str, Floats]:
     """Each batch's trace, with a slope's in the units of the responses, (chain, draw)."""
-    covariances = population_draws(draws, population)
-    result = dict(zip(covariances.names, np.moveaxis(covariances.traces(), 2, 0), strict=True))
+    covariances, scales = reported(design, draws, population), contribution_scales(design)
+    traces = zip(covariances.names, np.moveaxis(covariances.traces(), 2, 0), strict=True)
+    result = {name: values * scales.get(name, 1.0) for name, values in traces}
     for term in design.terms:
         if term.name in result and term.covariate in design.rows.matrices:
             result[term.name] = _matrix_contribution(design, draws, term, population).sum(axis=-1)
-        elif term.name in result and term.factors:
-            result[term.name] = result[term.name] * mean_square(design, term)
     return result
 
 
-def read_points(design: Design, at: Mapping[str, Any]) -> dict[str, Floats]:
-    """The columns of `at` as arrays of one length."""
-    known = sorted({v.column for each in design.covariates.values() for v in each.variables})
-    if not known:
-        raise MmanovaError("`at` needs a covariate, and this formula has none. Leave it out.")
-    if not isinstance(at, Mapping) or not at:
-        raise MmanovaError(f"`at` maps covariates to values, as in {{{known[0]!r}: [0, 1]}}.")
-    for column in at:
-        if column not in known:
-            raise unknown("covariate", column, known)
-    # The table's reader turns dates into the numbers that the fit used.
-    table = as_table(design, at)
-    points = {column: table.numbers(column) for column in at}
-    if not np.isfinite(list(points.values())).all():
-        raise MmanovaError("A value of `at` is missing or not finite. Remove it.")
-    return points
-
-
-def _weights(design: Design, term: Term, points: Mapping[str, Floats]) -> Floats:
-    """A term's centred covariate at each point. One that `at` leaves out is at its centre."""
-    count = len(next(iter(points.values())))
-    if term.covariate is None:
-        return np.ones(count)
-    covariate = design.covariates[term.covariate]
-    if covariate.is_matrix:
-        raise MmanovaError(f"`at` cannot set the matrix covariate of `{term.name}`. Leave it out.")
-    absent = [each.column for each in covariate.variables if each.column not in points]
-    if len(absent) == len(covariate.variables):
-        return np.zeros(count)
-    if absent:
-        raise MmanovaError(f"`{term.name}` also depends on `{absent[0]}`. Add that to `at`.")
-    with np.errstate(all="ignore"):
-        weights = covariate.evaluate(points)
-    if not np.isfinite(weights).all():
-        raise MmanovaError(f"`{covariate.name}` is not finite at a value of `at`. Remove it.")
-    return weights
-
-
-def _cross_variance(design: Design, draws: Draws, first: Term, second: Term) -> Floats:
-    """The finite-population covariance of two terms on the same factors."""
-    projected = []
-    for term in (first, second):
-        levels = draws.levels[term_with_levels(design, draws, term.name).name]
-        projected.append(design.contrasts(term).project(np.moveaxis(levels, 2, 0)))
-    codes = [first.levels[first.observed, first.factors.index(name)] for name in second.factors]
-    partners = locate(second.levels, codes, first.n_observed)
-    products = np.einsum("l...,l...->...", projected[0][first.observed], projected[1][partners])
-    return products / np.sqrt(first.df * second.df)
+def curve_groups(design: Design) -> dict[str, list[Term]]:
+    """The terms on each set of factors, named by the one without a covariate."""
+    groups = {
+        frozenset(term.factors): on_same_factors(design, term)
+        for term in design.terms
+        if term.factors and term.df
+    }
+    names = [
+        next((term.name for term in terms if not term.covariate), ":".join(terms[0].factors))
+        for terms in groups.values()
+    ]
+    return dict(zip(distinct(names, [RESIDUAL, KNOWN_ERROR]), groups.values(), strict=True))
 
 
 def contributions_at(
@@ -151,25 +146,17 @@ def contributions_at(
     A factor's levels and slopes make one curve each, and the curves' spread is what counts.
     Scenarios that fan out from one start have no spread there, though both terms are large.
     """
-    groups: dict[frozenset[str], list[Term]] = {}
-    for term in design.terms:
-        if term.factors and term.df:
-            groups.setdefault(frozenset(term.factors), []).append(term)
-    variances = {name: each[..., responses] for name, each in _variances(draws, population).items()}
-    names, spreads = [], []
-    for terms in groups.values():
-        weights = {term.name: _weights(design, term, points)[:, None] for term in terms}
-        spread = sum(variances[name][:, :, None] * x**2 for name, x in weights.items())
-        realised = [term for term in terms if population == "finite" or term.flat]
-        for first, second in combinations(realised, 2):
-            cross = _cross_variance(design, draws, first, second)[:, :, None, responses]
-            spread = spread + 2 * cross * weights[first.name] * weights[second.name]
-        plain = [term.name for term in terms if term.covariate is None]
-        names.append(plain[0] if plain else ":".join(terms[0].factors))
-        spreads.append(np.maximum(spread, 0))
+    variances, result = _variances(draws, population), {}
+    for name, terms in curve_groups(design).items():
+        x = {term.name: covariate_at(design, term, points)[:, None] for term in terms}
+        spread = sum(variances[each][:, :, None, responses] * x[each] ** 2 for each in x)
+        for first, second in combinations(terms, 2):
+            cross = cross_covariance(design, draws, population, first, second, diagonal=True)
+            spread = spread + 2 * cross[:, :, None, responses] * x[first.name] * x[second.name]
+        result[name] = np.maximum(spread, 0)
     ones = np.ones((len(next(iter(points.values()))), 1))
-    result = dict(zip(distinct(names, [RESIDUAL]), spreads, strict=True))
-    return result | {RESIDUAL: variances[RESIDUAL][:, :, None] * ones}
+    errors = _errors(design, variances)
+    return result | {name: each[:, :, None, responses] * ones for name, each in errors.items()}
 
 
 def as_shares(parts: Mapping[str, Floats]) -> Floats:

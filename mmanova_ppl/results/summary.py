@@ -1,11 +1,13 @@
-"""Tables of the criteria: quantiles, comparisons and convergence."""
+"""Tables of quantiles, comparisons and convergence."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from mmanova_ppl.design.formula.shapes import find_name
+from mmanova_ppl.results.covariances import reported
 from mmanova_ppl.results.criteria import (
     POPULATIONS,
     QUANTILE_NAMES,
@@ -13,16 +15,29 @@ from mmanova_ppl.results.criteria import (
     criterion_name,
     evaluate,
     evaluate_scaled,
-    population_draws,
     quantiles,
     representable,
 )
-from mmanova_ppl.results.labels import distinct, label, unit_notes
+from mmanova_ppl.results.labels import (
+    distinct,
+    joined,
+    shown_labels,
+    shown_levels,
+    term_with_levels,
+    unit_notes,
+)
 from mmanova_ppl.results.marks import annotated, mark_sentences, marks_of
+from mmanova_ppl.results.points import At, read_points
 from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.results.sources import (
+    as_shares,
+    contribution_scales,
+    contributions,
+    contributions_at,
+)
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.diagnostics import ess_bulk, ess_tail, rhat
-from mmanova_ppl.support.errors import MmanovaError, unknown
+from mmanova_ppl.support.errors import MmanovaError
 
 REPORTED = ("determinant", "total", "trace")
 INDEX = ("population", "batch", "criterion")
@@ -38,26 +53,16 @@ def as_criteria(criteria: Criterion | Sequence[Criterion]) -> list[Criterion]:
     return chosen
 
 
-def by_batch(fit: Posterior, values: Floats, name: str, population: str) -> xr.DataArray:
-    """Label (chain, draw, batch, [response, [response_bis]]), with the marks as notes."""
-    responses = dict.fromkeys(("response", "response_bis")[: values.ndim - 3], fit.design.responses)
-    array = label(values, name, batch=population_draws(fit.draws, population).names, **responses)
-    array.attrs["population"] = population
-    if notes := mark_sentences(fit, [population]) + unit_notes(fit.design):
-        array.attrs["notes"] = " ".join(notes)
-    return array
-
-
-def summary(fit: Posterior, criteria: Criterion | Sequence[Criterion] = REPORTED) -> pd.DataFrame:
+def summary(
+    fit: Posterior, criteria: Criterion | Sequence[Criterion] = REPORTED, at: At = None
+) -> pd.DataFrame:
     chosen = as_criteria(criteria)
     notes = mark_sentences(fit) + unit_notes(fit.design)
     logs = ["log_determinant" if each == "determinant" else each for each in chosen]
+    covariances = {each: reported(fit.design, fit.draws, each, at) for each in POPULATIONS}
     points = {
-        population: np.stack(
-            [quantiles(evaluate(population_draws(fit.draws, population), each)) for each in logs],
-            axis=1,
-        )
-        for population in POPULATIONS
+        population: np.stack([quantiles(evaluate(own, each)) for each in logs], axis=1)
+        for population, own in covariances.items()
     }
     wanted = np.array([each == "determinant" for each in chosen])
     if all(representable(each[:, wanted]) for each in points.values()):
@@ -67,69 +72,79 @@ def summary(fit: Posterior, criteria: Criterion | Sequence[Criterion] = REPORTED
         chosen = logs
         notes.append(IN_LOGS)
     names = distinct(map(criterion_name, chosen))
-    return annotated(_frame(fit, points, names, QUANTILE_NAMES), notes)
+    lines = {
+        (population, batch, name): line
+        for population, own in covariances.items()
+        for batch, block in zip(own.names, points[population], strict=True)
+        for name, line in zip(names, block, strict=True)
+    }
+    return annotated(_frame(lines, QUANTILE_NAMES), notes)
 
 
-def _frame(
-    fit: Posterior, values: dict[str, Floats], criteria: Sequence[str], columns: Sequence[str]
-) -> pd.DataFrame:
-    """Stack each population's (batch, criterion, column)."""
-    levels = [list(values), list(fit.draws.finite.names), list(criteria)]
-    levels[1] += [name for name in fit.draws.superpopulation.names if name not in levels[1]]
+def _frame(lines: Mapping[tuple[str, str, str], Floats], columns: Sequence[str]) -> pd.DataFrame:
+    """One row for each (population, batch, criterion)."""
+    keys = list(zip(*lines, strict=True))
+    finite = [batch for population, batch, _ in lines if population == "finite"]
+    levels = [list(dict.fromkeys(each)) for each in (keys[0], [*finite, *keys[1]], keys[2])]
     # Codes in the order of the rows keep `.loc` free of warnings about sorting.
-    codes = [
-        (position, levels[1].index(batch), criterion)
-        for position, population in enumerate(values)
-        for batch in population_draws(fit.draws, population).names
-        for criterion in range(len(criteria))
-    ]
-    index = pd.MultiIndex(levels=levels, codes=np.transpose(codes), names=INDEX)
-    stacked = np.concatenate(list(values.values())).reshape(len(index), -1)
-    return pd.DataFrame(stacked, index=index, columns=list(columns))
+    codes = [list(map(level.index, own)) for level, own in zip(levels, keys, strict=True)]
+    index = pd.MultiIndex(levels=levels, codes=codes, names=INDEX)
+    return pd.DataFrame(np.array(list(lines.values())), index=index, columns=list(columns))
+
+
+def _batch_name(fit: Posterior, given: str, population: str) -> str:
+    names = {each: reported(fit.design, fit.draws, each).names for each in POPULATIONS}
+    name = find_name(given, list(dict.fromkeys(names["finite"] + names["super"])), "compare")
+    if name in names[population]:
+        return name
+    if population == "finite":
+        raise MmanovaError(f'`{name}` has one level, so it needs `population="super"`.')
+    raise MmanovaError(f'`{name}` is fixed, so it needs `population="finite"`.')
 
 
 def compare(
-    fit: Posterior,
-    first: str,
-    second: str,
-    criterion: Criterion,
-    population: str,
-    scales: Mapping[str, float],
+    fit: Posterior, a: str, b: str, criterion: Criterion, population: str, contribution: bool
 ) -> float:
-    covariances = population_draws(fit.draws, population)
-    for name in (first, second):
-        if name in covariances.names:
-            continue
-        if name in fit.draws.superpopulation.names:
-            raise MmanovaError(f'`{name}` has one level, so it needs `population="super"`.')
-        if name in fit.draws.finite.names:
-            raise MmanovaError(f'`{name}` is fixed, so it needs `population="finite"`.')
-        raise unknown("batch", name, covariances.names)
+    covariances, marks = reported(fit.design, fit.draws, population), marks_of(fit, population)
+    pair = [marks[_batch_name(fit, name, population)] for name in (a, b)]
     if criterion in ("determinant", "log_determinant"):
         criterion = "log_determinant"
-        marks = marks_of(fit, population)
-        if marks[first].singular and marks[second].singular:
+        if all(mark.singular for mark in pair):
             raise MmanovaError(
-                f"`{first}` and `{second}` are both singular, so both determinants are zero. "
+                f"`{a}` and `{b}` are both singular, so both determinants are zero. "
                 'Compare them by "trace" or "total".'
             )
+    # A bare number has nowhere to carry a mark.
+    if sentences := [mark.sentence for mark in pair if mark.prior_signs]:
+        warnings.warn(" ".join(sentences), stacklevel=3)
+    scales = contribution_scales(fit.design) if contribution else {}
     values = evaluate_scaled(covariances, criterion, scales, len(fit.design.responses))
-    larger, smaller = (values[..., covariances.names.index(name)] for name in (first, second))
+    larger, smaller = (values[..., covariances.names.index(mark.batch)] for mark in pair)
     return float(np.mean(larger > smaller))
 
 
+def hyperparameter_names(fit: Posterior, name: str) -> list[str]:
+    """The labels of one covariance's hyperparameters. Bare draws have only their positions."""
+    labels = getattr(fit.priors.get(name), "hyperparameter_names", ())
+    return list(labels or map(str, range(fit.draws.hyperparameters[name].shape[2])))
+
+
 def convergence(fit: Posterior) -> pd.DataFrame:
-    criteria = ("log_determinant", "total", "trace")
-    table = {}
+    series: dict[tuple[str, str, str], Floats] = {}
     for population in POPULATIONS:
-        covariances = population_draws(fit.draws, population)
-        values = np.stack([evaluate(covariances, each) for each in criteria], axis=-1)
-        usable = np.isfinite(values).all(axis=(0, 1)) & (values.shape[1] >= SHORTEST_CHAIN)
-        table[population] = np.full((*usable.shape, 3), np.nan)
-        if usable.any():
-            measures = [measure(values[:, :, usable]) for measure in (rhat, ess_bulk, ess_tail)]
-            table[population][usable] = np.stack(measures, axis=-1)
-    frame = _frame(fit, table, criteria, ("r_hat", "ess_bulk", "ess_tail"))
+        covariances = reported(fit.design, fit.draws, population)
+        criteria = {g: evaluate(covariances, g) for g in ("log_determinant", "total", "trace")}
+        for place, batch in enumerate(covariances.names):
+            series |= {(population, batch, g): each[..., place] for g, each in criteria.items()}
+    for name, values in fit.draws.hyperparameters.items():
+        for place, label in enumerate(hyperparameter_names(fit, name)):
+            series["prior", name, label] = values[..., place]
+    values = np.stack(list(series.values()), axis=-1)
+    usable = np.isfinite(values).all(axis=(0, 1)) & (values.shape[1] >= SHORTEST_CHAIN)
+    table = np.full((len(series), 3), np.nan)
+    if usable.any():
+        table[usable] = np.transpose([f(values[..., usable]) for f in (rhat, ess_bulk, ess_tail)])
+    frame = _frame(dict(zip(series, table, strict=True)), ("r_hat", "ess_bulk", "ess_tail"))
     return annotated(frame, mark_sentences(fit))
 
 
@@ -142,3 +157,34 @@ def quantile_table(values: Floats, **axes: Sequence[str]) -> pd.DataFrame:
     )
     points = quantiles(values).reshape(len(index), -1)
     return pd.DataFrame(points, index=index, columns=list(QUANTILE_NAMES))
+
+
+def shares(fit: Posterior, population: str = "finite", at: At = None) -> pd.DataFrame:
+    responses = fit.design.responses
+    if at is None:
+        parts = contributions(fit.design, fit.draws, population)
+        table = quantile_table(as_shares(parts), term=list(parts), response=responses)
+    else:
+        points = read_points(fit.design, at)
+        parts = contributions_at(
+            fit.design, fit.draws, population, points, list(range(len(responses)))
+        )
+        values = as_shares(parts)
+        tables = [
+            quantile_table(values[:, :, point], term=list(parts), response=responses)
+            for point in range(values.shape[2])
+        ]
+        given = (np.broadcast_to(np.asarray(each), len(tables)) for each in at.values())
+        keys = list(zip(*given, strict=True))
+        table = pd.concat(tables, keys=keys, names=distinct(points, ("term", "response")))
+    return annotated(table, mark_sentences(fit, [population]))
+
+
+def level_summary(fit: Posterior, batch: str, at: At) -> pd.DataFrame:
+    design, term = fit.design, term_with_levels(fit.design, fit.draws, batch)
+    labels = joined(shown_labels(design, term)) if term.factors else [term.name]
+    values = shown_levels(design, fit.draws, term, at)
+    table = quantile_table(values, level=labels, response=design.responses)
+    mark = marks_of(fit, "finite").get(term.source)
+    notes = [mark.sentence] if mark and mark.prior_dependent else []
+    return annotated(table, notes + unit_notes(design))

@@ -23,6 +23,7 @@ def study(table):
     return mm.prior_sensitivity(FORMULA, table, priors, draws=1000, rng=1)
 
 
+@pytest.mark.filterwarnings("ignore:.*inflates")
 def test_the_tables_are_those_of_separate_fits(study):
     traces = [
         fit.criterion("trace").sel(batch="alpha").values.ravel() for fit in study.fits.values()
@@ -62,3 +63,11 @@ def test_singular_batches_and_lone_residuals_print():
 def test_bad_priors_are_named(table, priors, message):
     with pytest.raises(mm.MmanovaError, match=message):
         mm.prior_sensitivity(FORMULA, table, priors, draws=10)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_batch_that_only_one_prior_has_is_left_out_with_a_note(table, order):
+    priors = dict([("flat", None), ("own", {"Intercept": mm.InverseWishart(1, 5)})][::order])
+    study = mm.prior_sensitivity(FORMULA, table, priors, draws=100, rng=1)
+    assert "not being a batch under every prior: `Intercept`" in str(study)
+    assert "Intercept" not in study.table.loc["super"].index

@@ -68,7 +68,10 @@ def test_loo_matches_the_exact_leave_one_out_density():
 def test_each_check_finds_its_own_fault(errors, statistic):
     group = np.arange(10).repeat(60)
     table = pd.DataFrame({"g": group, "y": group + errors(np.random.default_rng(1), group)})
-    chances = mm.fit("y ~ C(g)", table, draws=400, rng=1).predictive_check(rng=1)["p"]
+    check = mm.fit("y ~ C(g)", table, draws=400, rng=1).predictive_check(rng=1)
+    chances = check["p"]
+    if statistic in (None, "unequal spread by g"):
+        assert ('residual_by="g"' in str(check)) == bool(statistic)
     if statistic is None:
         assert chances.between(0.0025, 0.9975).all()
     else:
@@ -85,3 +88,30 @@ def test_a_statistic_of_the_user_s_sees_the_table_s_units_and_gaps(gappy, gappy_
     with pytest.raises(mm.MmanovaError, match="never NaN"):
         gappy.predictive_check(np.max, draws=8)
     assert np.isfinite(gappy.predictive_check(draws=8, rng=1)).all(axis=None)
+
+
+def test_loo_pit_takes_one_response_and_loo_whole_rows():
+    import arviz as az
+    from matplotlib import pyplot
+
+    table = mm.simulate_one_way(levels=20, replicates=10, rng=1)
+    fit = mm.fit("y1 + y2 ~ alpha", table, draws=1000, rng=1)
+    data = fit.to_arviz(log_likelihood=True, posterior_predictive=True, response="y2", rng=1)
+    whole = fit.to_arviz(log_likelihood=True)["log_likelihood"]["y"]
+    assert whole.dims == ("chain", "draw", "row")
+    np.testing.assert_array_equal(data["log_likelihood"]["y"], whole)
+    np.testing.assert_array_equal(data["observed_data"]["y"], table["y2"])
+    assert az.loo(data).n_data_points == 200
+    named = {"y": "y"} if az.__version__.startswith("0.") else {}
+    found = az.loo_pit(data, **named)
+    assert stats.kstest(np.ravel(found if named else found["y"]), "uniform").pvalue > 0.001
+    az.plot_loo_pit(data, **named)
+    pyplot.close("all")
+    for group in ("posterior", "observed_data", "log_likelihood", "posterior_predictive"):
+        assert pd.Timestamp(data[group].attrs["created_at"]).tzinfo is not None
+
+
+def test_one_response_leaves_out_the_rows_that_lack_it(gappy, gappy_table):
+    data = gappy.to_arviz(log_likelihood=True, posterior_predictive=True, response="y")
+    for group in ("observed_data", "log_likelihood", "posterior_predictive"):
+        assert list(data[group]["y"]["row"]) == list(gappy_table["y"].dropna().index)

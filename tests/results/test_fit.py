@@ -60,6 +60,7 @@ def test_the_draws_cannot_be_changed_through_a_view(climate):
         climate.covariances()[0] = 0
 
 
+@pytest.mark.filterwarnings("ignore:.*inflates")
 def test_compare_counts_draws_and_can_weigh_slopes(climate, climate_table):
     traces = climate.criterion("trace", "super")
     first, second = traces.sel(batch="scenario"), traces.sel(batch="scenario:decade")
@@ -93,6 +94,7 @@ def test_bad_requests_name_the_next_step(climate, call, message):
         call(climate)
 
 
+@pytest.mark.filterwarnings("ignore:.*inflates")
 @pytest.mark.parametrize("scale", [1e-60, 1e60])
 def test_determinants_beyond_floating_point_come_as_logs(scale):
     table = mm.simulate_one_way(rng=1)
@@ -135,9 +137,15 @@ def test_a_pseudo_inverse_wishart_batch_is_marked_both_ways():
     assert "superpopulation: rests on the prior, singular (rank 2 of 4)" in str(fit.summary())
 
 
-def test_a_regular_fit_has_no_marks(climate):
-    assert climate.summary().attrs["notes"] == []
-    assert "prior" not in str(climate)
+def test_a_regular_fit_has_no_marks():
+    fit = mm.fit(". ~ alpha", mm.simulate_one_way(levels=30, rng=1), draws=200, rng=1)
+    assert fit.summary().attrs["notes"] == []
+    assert "prior" not in str(fit)
+
+
+def test_compare_takes_the_names_that_levels_takes(climate):
+    expected = climate.compare("model:scenario", "residual")
+    assert climate.compare("scenario:C(model)", "residual") == expected
 
 
 def test_the_printed_cmip3_table():

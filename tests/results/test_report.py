@@ -59,7 +59,7 @@ def test_a_figure_that_cannot_be_made_is_named(wide):
 
 def test_one_response_and_no_factor(climate_table):
     found = Page(page(mm.fit("tas ~ decade", climate_table, draws=40, rng=1)))
-    assert "residual is the only" in found.text
+    assert "common slopes" in found.text
     assert len(found.addresses) == 3
 
 

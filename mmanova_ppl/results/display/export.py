@@ -10,9 +10,8 @@ from mmanova_ppl.results.criteria import POPULATIONS
 from mmanova_ppl.results.display.wording import finding
 from mmanova_ppl.results.marks import marks_of
 from mmanova_ppl.results.posterior import Posterior
-from mmanova_ppl.results.shares import shares
 from mmanova_ppl.results.storage.writing import csv_text
-from mmanova_ppl.results.summary import convergence, summary
+from mmanova_ppl.results.summary import convergence, shares, summary
 from mmanova_ppl.support.errors import MmanovaError
 
 
@@ -40,6 +39,7 @@ def to_json(fit: Posterior) -> str:
     for record in records:
         mark = marks[record["population"]][record["batch"]]
         record.update(prior_dependent=mark.prior_dependent, singular=mark.singular, rank=mark.rank)
+        record.update(inflated=mark.inflated, inflation=mark.inflation)
     document = {
         "formula": fit.design.formula,
         "finding": finding(fit),

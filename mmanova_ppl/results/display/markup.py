@@ -1,28 +1,15 @@
 """A fit as HTML. Every name and label passes through the templates' escaping."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple
 from functools import cache
 from typing import Any
 
 import jinja2
 
 from mmanova_ppl.results.display import wording
+from mmanova_ppl.results.display.wording import TextTable
 from mmanova_ppl.results.posterior import Posterior
-
-
-@dataclass(frozen=True)
-class TextTable:
-    """Cells as text. `align` has a `<` or a `>` for each column."""
-
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    align: str
-
-    @property
-    def sides(self) -> list[str]:
-        return ["left" if side == "<" else "right" for side in self.align]
 
 
 def _pieces(sentence: str) -> list[tuple[str, bool]]:
@@ -53,6 +40,7 @@ def render(template: str, fit: Posterior, **context: Any) -> str:
         "engine": wording.engine_sentence(fit),
         "sources": TextTable(wording.SOURCE_HEADER, sources, "<>><<"),
         "footnotes": [*wording.footnotes(fit), wording.POPULATION_GUIDE],
+        "further": wording.further_tables(fit),
         "notes": fit.notes,
     }
     return _environment().get_template(template).render(overview=overview, **context).strip()

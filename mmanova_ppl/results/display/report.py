@@ -13,7 +13,6 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.results.display import wording
 from mmanova_ppl.results.display.export import to_csv
 from mmanova_ppl.results.display.markup import TextTable, render
@@ -24,10 +23,9 @@ from mmanova_ppl.results.plots.levels import plot_levels
 from mmanova_ppl.results.plots.rows import plot_predictive_check
 from mmanova_ppl.results.plots.shares import plot_shares
 from mmanova_ppl.results.posterior import Posterior
-from mmanova_ppl.results.shares import shares
 from mmanova_ppl.results.storage.file_format import write_fit
 from mmanova_ppl.results.storage.writing import Content, write_folder
-from mmanova_ppl.results.summary import REPORTED, convergence, summary
+from mmanova_ppl.results.summary import REPORTED, convergence, shares, summary
 from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.version import __version__
 
@@ -60,8 +58,9 @@ def _plots(fit: Posterior) -> dict[str, Callable[..., Any]]:
     if slopes and not design.rows.matrices:
         plots["along"] = partial(plot_shares, fit, along=slopes[0].variables[0].column)
     if all(term.name in fit.draws.levels for term in design.terms):
-        terms = [design.term(name) for name in wording.ranked_traces(fit) if name != RESIDUAL]
-        if terms and terms[0].size <= MOST_PLOTTED_LEVELS:
+        ranked = [design.sources.get(name, ()) for name in wording.ranked_traces(fit)]
+        terms = [source[0] for source in ranked if len(source) == 1]
+        if terms and terms[0].n_levels <= MOST_PLOTTED_LEVELS:
             plots["levels"] = partial(plot_levels, fit, terms[0].name)
         if len(design.rows) * len(design.responses) <= MOST_CHECKED_VALUES:
             plots["check"] = partial(plot_predictive_check, fit, rng=0)
@@ -74,12 +73,14 @@ def _marked_table(
     marks = {population: marks_of(fit, population) for population in ("super", "finite")}
     rows = []
     for (population, batch, criterion), values in zip(frame.index, frame.to_numpy(), strict=True):
-        mark = marks[population][batch]
-        if mark.singular and "determinant" in criterion:
+        mark = marks.get(population, {}).get(batch)
+        if mark and mark.singular and "determinant" in criterion:
             cells = ["singular", *[""] * (len(values) - 1)]
         else:
             cells = [show(value) for show, value in zip(formats, values, strict=True)]
-        rows.append([f"{batch} {mark.signs}".rstrip(), population, criterion, *cells])
+        rows.append(
+            [f"{batch} {mark.signs if mark else ''}".rstrip(), population, criterion, *cells]
+        )
     header = ["batch", "population", "criterion", *frame.columns]
     return TextTable(header, rows, "<<<" + ">" * len(formats))
 

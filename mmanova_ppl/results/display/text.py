@@ -81,6 +81,8 @@ def describe(fit: Posterior, notes: bool) -> str:
         [line for note in wording.footnotes(fit) for line in wrap(note, indent=2)]
         + wrap(wording.POPULATION_GUIDE),
     ]
+    for title, further in wording.further_tables(fit).items():
+        blocks.append([title, *lay_out_table(*astuple(further))])
     if shares := wording.share_cells(fit):
         responses = fit.design.responses
         rows = [(name, *cells) for name, cells in shares.items()]

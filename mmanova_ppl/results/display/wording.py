@@ -1,24 +1,41 @@
 """The sentences and numbers that the printed table and the page share."""
 
 import math
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
+from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL
+from mmanova_ppl.results.arrays import matrices
+from mmanova_ppl.results.covariances import reported
 from mmanova_ppl.results.criteria import POPULATIONS, quantiles
 from mmanova_ppl.results.labels import unit_notes
-from mmanova_ppl.results.marks import PRIOR_SIGN, SINGULAR_SIGN, marks_of
+from mmanova_ppl.results.marks import (
+    PRIOR_SIGN,
+    SINGULAR_SIGN,
+    inflation_legend,
+    inflation_text,
+    marks_of,
+)
 from mmanova_ppl.results.posterior import Posterior
-from mmanova_ppl.results.sources import as_shares, contributed_traces, contributions
+from mmanova_ppl.results.reliability import intraclass
+from mmanova_ppl.results.sources import (
+    as_shares,
+    contributed_traces,
+    contribution_scales,
+    contributions,
+    known_variances,
+    term_contribution,
+)
 from mmanova_ppl.results.summary import convergence
 from mmanova_ppl.support.arrays import Floats
-from mmanova_ppl.support.errors import counted, listing
+from mmanova_ppl.support.errors import MmanovaError, counted, listing
 
 SLOPE_SIGN = "^"
-SLOPE_NOTE = (
-    f"{SLOPE_SIGN} A slope's contribution: its covariance times the covariate's mean square."
-)
 SOURCE_HEADER = ("source", "levels", "df", "finite population", "superpopulation")
 NOT_CONVERGED = "NOT CONVERGED: do not rely on these numbers. Fit again with more draws."
 POPULATION_GUIDE = (
@@ -57,6 +74,19 @@ def percent(share: float) -> str:
 
 
 @dataclass(frozen=True)
+class TextTable:
+    """Cells as text. `align` has a `<` or a `>` for each column."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    align: str
+
+    @property
+    def sides(self) -> list[str]:
+        return ["left" if side == "<" else "right" for side in self.align]
+
+
+@dataclass(frozen=True)
 class Source:
     """One line of the table of sources, as text."""
 
@@ -67,52 +97,80 @@ class Source:
     superpopulation: str
 
 
+def _groups(design: Design) -> list[str]:
+    return [name for name in design.residual.groups if name != RESIDUAL]
+
+
 def ranked_traces(fit: Posterior) -> dict[str, Floats]:
-    """Finite-population contributions, largest first."""
+    """Finite-population contributions, largest first. The residual's groups count as one."""
     traces = contributed_traces(fit.design, fit.draws, "finite")
-    return dict(sorted(traces.items(), key=lambda item: -float(np.median(item[1]))))
+    names = [name for name in traces if name not in _groups(fit.design)]
+    return {name: traces[name] for name in sorted(names, key=lambda n: -np.median(traces[n]))}
 
 
 def ranked_names(fit: Posterior) -> list[str]:
     """Every batch, largest first. One with a single level has no finite population, and is last."""
-    return list(dict.fromkeys([*ranked_traces(fit), *fit.draws.superpopulation.names]))
+    names = list(ranked_traces(fit))
+    after = names.index(RESIDUAL) + 1
+    names[after:after] = _groups(fit.design)
+    return list(dict.fromkeys([*names, *reported(fit.design, fit.draws, "super").names]))
 
 
-def _slopes(fit: Posterior) -> list[str]:
-    return [term.name for term in fit.design.terms if term.factors and term.covariate]
+def _scaled(design: Design) -> set[str]:
+    """The sources that are shown as their contributions."""
+    slopes = {term.source for term in design.terms if term.factors and term.covariate}
+    return slopes | set(contribution_scales(design))
+
+
+def contribution_notes(names: Collection[str], design: Design) -> list[str]:
+    """What the sign on these sources means."""
+    weighted = {RESIDUAL, *design.residual.groups}
+    notes = {
+        "A slope's contribution: its covariance times the covariate's mean square.": (
+            set(names) - weighted
+        ),
+        "The residual's contribution: its covariance times the mean of 1 / weight.": (
+            set(names) & weighted
+        ),
+    }
+    return [f"{SLOPE_SIGN} {note}" for note, marked in notes.items() if marked]
 
 
 def sources(fit: Posterior) -> list[Source]:
-    traces = {
-        "finite": ranked_traces(fit),
-        "super": contributed_traces(fit.design, fit.draws, "super"),
-    }
+    design, scaled = fit.design, _scaled(fit.design)
+    traces = {each: contributed_traces(design, fit.draws, each) for each in POPULATIONS}
     marks = {population: marks_of(fit, population) for population in POPULATIONS}
-    largest = float(np.median(next(iter(traces["finite"].values()))))
-    sizes = {term.name: (term.n_observed, term.df) for term in fit.design.terms}
-    sizes[RESIDUAL] = (len(fit.design.rows), fit.design.residual_df)
+    largest = max(float(np.median(values)) for values in traces["finite"].values())
+    sizes = {
+        name: (f"{terms[0].n_observed:,}", f"{sum(term.df for term in terms):,}")
+        for name, terms in design.sources.items()
+    }
+    for name, share in zip(design.residual.groups, design.residual.group_shares, strict=True):
+        sizes[name] = (f"{share * len(design.rows):,.0f}", "")
+    sizes[RESIDUAL] = (f"{len(design.rows):,}", f"{design.residual_df:,}")
 
     def cell(population: str, name: str) -> str:
         if name not in traces[population]:
             return "fixed" if population == "super" else "one level"
-        signs = SLOPE_SIGN * (name in _slopes(fit)) + marks[population][name].signs
+        signs = SLOPE_SIGN * (name in scaled) + marks[population][name].signs
         return f"{interval(quantiles(traces[population][name]), largest)} {signs}".rstrip()
 
-    return [
-        Source(n, f"{sizes[n][0]:,}", f"{sizes[n][1]:,}", cell("finite", n), cell("super", n))
-        for n in ranked_names(fit)
-    ]
+    return [Source(n, *sizes[n], cell("finite", n), cell("super", n)) for n in ranked_names(fit)]
 
 
 def footnotes(fit: Posterior) -> list[str]:
     """What the signs in the table of sources mean."""
-    notes = []
-    if _slopes(fit):
-        notes.append(f"{SLOPE_NOTE} The full summary gives it per unit of the covariate.")
+    notes = contribution_notes(_scaled(fit.design), fit.design)
     marks = [mark for population in POPULATIONS for mark in marks_of(fit, population).values()]
-    if resting := [mark.batch for mark in marks if mark.prior_dependent]:
+    if resting := [mark.batch for mark in marks if mark.prior_dependent and not mark.unknown]:
         names = listing(resting, len(resting))
         notes.append(f"{PRIOR_SIGN} Rests on the prior, for want of levels: {names}.")
+    notes += dict.fromkeys(
+        f"{PRIOR_SIGN} `{mark.batch}` rests on the prior for {mark.unknown}."
+        for mark in marks
+        if mark.unknown
+    )
+    notes += inflation_legend(marks)
     singular = dict.fromkeys(f"`{m.batch}` is {m.singular_text}" for m in marks if m.singular)
     if singular:
         notes.append(f"{SINGULAR_SIGN} The determinant is zero: {'; '.join(singular)}.")
@@ -123,32 +181,85 @@ def _chance_largest(traces: dict[str, Floats], name: str) -> float:
     return float(np.mean(traces[name] == np.max(list(traces.values()), axis=0)))
 
 
+def _set_aside(fit: Posterior) -> dict[str, Floats]:
+    """The traces of what varies without being a batch: common slopes and known errors."""
+    design, parts = fit.design, {}
+    if slopes := [t for t in design.terms if t.covariate and not t.factors and t.df]:
+        each = [term_contribution(design, fit.draws, term, "finite", {}) for term in slopes]
+        parts["common slopes"] = np.sum(each, axis=(0, -1))
+    if (known := known_variances(design)) is not None:
+        parts["known errors"] = np.full(fit.draws.shape, known.sum())
+    return parts
+
+
 def finding(fit: Posterior) -> str:
     """Which source is largest, and how sure that is."""
-    traces = ranked_traces(fit)
+    traces, aside = ranked_traces(fit), _set_aside(fit)
     first, *others = traces
     points = quantiles(traces[first])
     size = f"finite-population trace {interval(points)}"
-    if first in _slopes(fit):
-        size += " as a contribution"
+    size += " as a contribution" * (first in _scaled(fit.design))
+    kind = "source of variation" + f", {' and '.join(aside)} aside" * bool(aside)
+    if not others and aside:
+        total = sum(aside.values()) + traces[first]
+        shares = [f"{name} {percent(float(np.median(t / total)))}" for name, t in aside.items()]
+        own = percent(float(np.median(traces[first] / total)))
+        return (
+            f"The residual holds {own} of the variation, and {', '.join(shares)}. It has a {size}."
+        )
     if not others:
-        return f"The residual is the only source of variation: {size}."
+        return f"The residual is the only {kind}: {size}."
     second = others[0]
     against = f"against {number(float(np.median(traces[second])), points[2])} for `{second}`"
     chance = _chance_largest(traces, first)
-    kind = "source of variation"
-    if any(term.covariate and not term.factors for term in fit.design.terms):
-        kind += ", common slopes aside"
     verb = "is" if chance >= CLEAR else "may be"
-    beyond = ""
-    if fit.draws.superpopulation.names == fit.draws.finite.names:
-        wider = percent(_chance_largest(contributed_traces(fit.design, fit.draws, "super"), first))
-        resting = any(mark.prior_dependent for mark in marks_of(fit, "super").values())
-        beyond = f", and {wider} in the superpopulation{', which rests on the prior' * resting}"
+    beyond, marks = "", marks_of(fit, "super")
+    if marks.keys() == marks_of(fit, "finite").keys():
+        wider = contributed_traces(fit.design, fit.draws, "super")
+        beyond = f", and {percent(_chance_largest({n: wider[n] for n in traces}, first))}"
+        beyond += " in the superpopulation"
+        beyond += ", which rests on the prior" * any(m.prior_dependent for m in marks.values())
+        if inflation := inflation_text(marks.values()):
+            beyond += f". There, {inflation}"
+    if unknown := [m.batch for m in marks_of(fit, "finite").values() if m.unknown]:
+        beyond += f". The data leave part of {listing(unknown)} to the prior"
     return (
         f"`{first}` {verb} the largest {kind}: {size}, {against}. The probability that it is the "
         f"largest is {percent(chance)} for the levels in the table{beyond}."
     )
+
+
+def _coefficient(points: Floats) -> str:
+    return "{2:.2f} ({0:.2f} to {4:.2f})".format(*points)
+
+
+def further_tables(fit: Posterior) -> dict[str, TextTable]:
+    """Correlations of intercepts with slopes, and heritabilities, where the model has them."""
+    design, tables = fit.design, {}
+    if len(design.responses) > MOST_SHARE_COLUMNS:
+        return {}
+    rows: list[tuple[str, ...]] = []
+    for a, b in (pair for block in design.blocks for pair in combinations(block.terms, 2)):
+        values = matrices(fit, "correlation", "super", (a.name, b.name), None).to_numpy()
+        points = quantiles(np.einsum("...ii->...i", values))
+        rows += [
+            (a.name, b.name, response, _coefficient(own))
+            for response, own in zip(design.responses, points, strict=True)
+        ]
+    if rows:
+        header = ("between", "and", "response", "superpopulation")
+        title = "Correlations of intercepts and slopes: median (95% interval)"
+        tables[title] = TextTable(header, rows, "<<<<")
+    rows = []
+    for name in dict.fromkeys(t.source for t in design.batches if t.relationship is not None):
+        with suppress(MmanovaError):
+            points = quantiles(intraclass(fit, name).to_numpy())
+            cells = zip(design.responses, map(_coefficient, points), strict=True)
+            rows += [(name, *cell) for cell in cells]
+    if rows:
+        title = "Heritability, or intraclass correlation: median (95% interval)"
+        tables[title] = TextTable(("batch", "response", "superpopulation"), rows, "<<<")
+    return tables
 
 
 def share_cells(fit: Posterior) -> dict[str, list[str]]:
@@ -166,21 +277,26 @@ def design_sentence(fit: Posterior) -> str:
     size = f"{counted(len(design.rows), 'row')}, {counted(len(design.responses), 'response')}"
     factors = [f"{name} {len(factor.labels):,}" for name, factor in design.factors.items()]
     levels = f"; levels: {', '.join(factors)}" if factors else ""
-    balance = "balanced and orthogonal" if design.is_orthogonal else "no closed form"
+    balance = "no closed form"
+    if design.is_orthogonal:
+        unequal = any(t.basis is not None and t.factors for t in design.terms)
+        balance = "unbalanced, in fixed terms only" if unequal else "balanced and orthogonal"
     return f"{size}{levels}; {balance}"
 
 
 def engine_sentence(fit: Posterior) -> str:
-    chains, length = fit.draws.finite.log_determinants.shape[:2]
-    engine = "analytic (closed form)" if fit.draws.engine == "analytic" else fit.draws.engine
-    start = f"{engine}, {fit.draws.sampler} sampler"
-    if fit.draws.sampler == "exact":
+    chains, length = fit.draws.shape
+    titles = {"analytic": "analytic (closed form)", "gibbs": "gibbs (without PyMC)"}
+    start = f"{titles.get(fit.draws.engine, fit.draws.engine)}, {fit.draws.sampler} sampler"
+    if backend := fit.draws.diagnostics.backend:
+        start += f" on the {backend} back end"
+    if fit.draws.sampler == "exact" and not fit.draws.hyperparameters:
         return f"{start}, {counted(chains * length, 'independent draw')}"
     text = f"{start}, {counted(chains * length, 'draw')} in {counted(chains, 'chain')}"
     table = convergence(fit).dropna()
     if len(table):
         text += f"; largest R-hat {table['r_hat'].max():.3f}"
         text += f", smallest bulk ESS {table['ess_bulk'].min():,.0f}"
-    if "diverging" in fit.draws.sample_stats:
+    if fit.draws.sampler != "gibbs" and "diverging" in fit.draws.sample_stats:
         text += f", {counted(int(fit.draws.sample_stats['diverging'].sum()), 'divergence')}"
     return text

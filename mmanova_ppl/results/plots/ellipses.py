@@ -11,13 +11,19 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from mmanova_ppl.design.records import RESIDUAL
-from mmanova_ppl.results.criteria import POPULATION_TITLES, population_draws
-from mmanova_ppl.results.display.wording import SLOPE_NOTE, SLOPE_SIGN, percent, ranked_names
+from mmanova_ppl.results.covariances import reported
+from mmanova_ppl.results.criteria import POPULATION_TITLES
+from mmanova_ppl.results.display.wording import (
+    SLOPE_SIGN,
+    contribution_notes,
+    percent,
+    ranked_names,
+)
 from mmanova_ppl.results.labels import unit_notes
 from mmanova_ppl.results.marks import marks_of
 from mmanova_ppl.results.plots import style
 from mmanova_ppl.results.posterior import Posterior
-from mmanova_ppl.results.sources import slope_scales
+from mmanova_ppl.results.sources import contribution_scales
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, check_choice
 
@@ -41,9 +47,10 @@ def _plane(fit: Posterior, responses: str | Sequence[str] | None) -> tuple[Float
             raise MmanovaError('`responses` must name two different responses, or be "principal".')
         return np.eye(len(known))[:, chosen], [style.literal(known[i], 24) for i in chosen]
     check_choice("responses", responses or "principal", ("principal",))
-    scales = slope_scales(fit.design)
-    weights = [scales.get(name, 1.0) for name in fit.draws.finite.names]
-    total = np.tensordot(weights, fit.draws.finite.matrices().mean(axis=(0, 1)), 1)
+    scales = contribution_scales(fit.design)
+    finite, groups = reported(fit.design, fit.draws, "finite"), fit.design.residual.groups
+    weights = [scales.get(n, 1.0) * (n == RESIDUAL or n not in groups) for n in finite.names]
+    total = np.tensordot(weights, finite.matrices().mean(axis=(0, 1)), 1)
     values, vectors = np.linalg.eigh(total)
     plane = vectors[:, :-3:-1]
     plane = plane * np.sign(plane[np.abs(plane).argmax(axis=0), [0, 1]])
@@ -60,7 +67,7 @@ def _outlines(matrices: Floats) -> Floats:
 
 
 def _chosen_draws(fit: Posterior, population: str, batch: str, plane: Floats, which: str) -> Floats:
-    covariances = population_draws(fit.draws, population)
+    covariances = reported(fit.design, fit.draws, population)
     position = covariances.names.index(batch)
     projected = (plane.T @ covariances.matrices()[:, :, position] @ plane).reshape(-1, 2, 2)
     if which == "all":
@@ -128,7 +135,7 @@ def plot_ellipses(
     rows = [name for name in ranked_names(fit) if any(name in each for each in marks.values())]
     if batches is not None:
         rows = [rows[position] for position in style.positions_of("batch", batches, rows)]
-    scales = slope_scales(fit.design)
+    scales = contribution_scales(fit.design)
     shown = [each[name] for name in rows for each in marks.values() if name in each]
     outlines = [
         _outlines(_chosen_draws(fit, m.population, m.batch, plane, which) * scales.get(m.batch, 1))
@@ -160,6 +167,7 @@ def plot_ellipses(
     if not _limit(panels.axes, reaches):
         notes.append("Each panel has its own scale. The residual is in grey, for comparison.")
         residual = _outlines(_chosen_draws(fit, "finite", RESIDUAL, plane, "quantiles"))[1]
+        residual = residual * np.sqrt(scales.get(RESIDUAL, 1))
         for axis in panels.axes:
             axis.fill(*residual.T, color="0.85", linewidth=0, zorder=0)
     for position, axis in enumerate(panels.axes):
@@ -175,6 +183,6 @@ def plot_ellipses(
         for share, dash in zip(ORDERED, ORDER_DASHES, strict=True):
             line = Line2D([], [], color="0.3", linestyle=dash, linewidth=1)
             entries.append((line, f"{100 * share:g}% draw"))
-    notes += [SLOPE_NOTE] * any(name in scales for name in rows)
+    notes += contribution_notes(scales.keys() & set(rows), fit.design)
     notes += style.mark_notes(shown) + unit_notes(fit.design)
     return panels.finish(entries, notes, columns=5 if count > 2 else 2 * count)

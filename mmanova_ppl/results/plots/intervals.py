@@ -12,21 +12,21 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from mmanova_ppl.draws import CovarianceDraws, DenseCovariances
+from mmanova_ppl.results.covariances import reported
 from mmanova_ppl.results.criteria import (
     POPULATION_TITLES,
     POPULATIONS,
     Criterion,
     criterion_name,
     evaluate_scaled,
-    population_draws,
     quantiles,
 )
-from mmanova_ppl.results.display.wording import SLOPE_NOTE, SLOPE_SIGN, ranked_names
+from mmanova_ppl.results.display.wording import SLOPE_SIGN, contribution_notes, ranked_names
 from mmanova_ppl.results.labels import unit_notes
 from mmanova_ppl.results.marks import Mark, marks_of
 from mmanova_ppl.results.plots import style
 from mmanova_ppl.results.posterior import Posterior
-from mmanova_ppl.results.sources import slope_scales
+from mmanova_ppl.results.sources import contribution_scales
 from mmanova_ppl.results.summary import as_criteria
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError
@@ -97,7 +97,7 @@ def _items(
     items = []
     step = min(0.8 / len(series), 0.36)
     for position, each in enumerate(series):
-        covariances = population_draws(each.fit.draws, each.population)
+        covariances = reported(each.fit.design, each.fit.draws, each.population)
         points = quantiles(_values(covariances, criterion, each))
         true = _true_values(truth, each, criterion)
         marks = marks_of(each.fit, each.population)
@@ -128,7 +128,7 @@ def _draw_panel(axis: Axes, items: list[_Item], criterion: Criterion) -> None:
     for item in items:
         if in_powers and item.mark.singular:
             place: dict[str, Any] = {"transform": axis.get_yaxis_transform(), "va": "center"}
-            text = item.mark.singular_text + "*" * item.mark.prior_dependent
+            text = item.mark.singular_text + item.mark.prior_signs
             axis.text(0.02, item.y, text, fontsize=style.FONT - 2, style="italic", **place)
     axis.margins(x=0.08)
     if in_powers and not exponentiate:
@@ -184,7 +184,7 @@ def _series(fits: Any, population: str, contribution: bool) -> list[_Series]:
             each,
             style.pick(style.COLOURS, i) if len(named) > 1 else style.COLOURS[each == "super"],
             style.pick(style.MARKERS, i) if len(named) > 1 else None,
-            slope_scales(fit.design) if contribution else {},
+            contribution_scales(fit.design) if contribution else {},
         )
         for each in style.populations_of(population)
         for i, (label, fit) in enumerate(named.items())
@@ -218,7 +218,9 @@ def plot_intervals(
     """
     series, truth = _series(fits, population, contribution), truth or {}
     chosen = ["determinant" if g == "log_determinant" else g for g in as_criteria(criteria)]
-    present = {name for s in series for name in population_draws(s.fit.draws, s.population).names}
+    present = {
+        name for s in series for name in reported(s.fit.design, s.fit.draws, s.population).names
+    }
     ranked = dict.fromkeys(name for each in series for name in ranked_names(each.fit))
     rows = [name for name in ranked if name in present]
     if batches is not None:
@@ -233,5 +235,9 @@ def plot_intervals(
         _draw_panel(axis, items, criterion)
     style.label_rows(panels, labels)
     marks = [item.mark for item in by_panel[0]]
-    notes = [SLOPE_NOTE] * bool(slopes) + style.mark_notes(marks) + unit_notes(series[0].fit.design)
+    notes = (
+        contribution_notes(slopes, series[0].fit.design)
+        + style.mark_notes(marks)
+        + unit_notes(series[0].fit.design)
+    )
     return panels.finish(_key(series, by_panel[0]), notes, columns=3 if chosen[1:] else 2)

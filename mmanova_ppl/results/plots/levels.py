@@ -9,8 +9,8 @@ from matplotlib.ticker import MaxNLocator
 from mmanova_ppl.results.criteria import quantiles
 from mmanova_ppl.results.labels import (
     joined,
-    observed_labels,
-    observed_levels,
+    shown_labels,
+    shown_levels,
     term_with_levels,
     unit_notes,
 )
@@ -34,9 +34,9 @@ def plot_levels(
     """
     term = term_with_levels(fit.design, fit.draws, batch)
     chosen, notes = style.shown_responses(responses, fit.design.responses)
-    points = quantiles(observed_levels(fit.draws, term)[..., chosen])
+    points = quantiles(shown_levels(fit.design, fit.draws, term)[..., chosen])
     order = np.argsort(-points[:, 0, 2], kind="stable")
-    names = joined(observed_labels(fit.design, term)) if term.factors else [term.name]
+    names = joined(shown_labels(fit.design, term)) if term.factors else [term.name]
     labelled = len(names) <= MOST_LABELLED
     labels = [style.literal(names[i], 32, 2) for i in order[:MOST_LABELLED]]
     height = style.height_of(labels, 0.19) + 0.7 if labelled else 3.6
@@ -60,6 +60,8 @@ def plot_levels(
     if labelled:
         style.label_rows(panels, labels)
     panels.axes[0].set_ylabel(style.literal(term.name + ("" if labelled else ", by rank"), 36, 2))
-    mark = marks_of(fit, "super").get(term.name)
-    notes += [mark.sentence.replace("`", "")] if mark and mark.text else []
+    mark = marks_of(fit, "super").get(term.source)
+    notes += (
+        [mark.sentence.replace("`", "")] if mark and (mark.prior_dependent or mark.singular) else []
+    )
     return panels.finish(notes=notes + unit_notes(fit.design))

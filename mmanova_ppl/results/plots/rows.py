@@ -10,12 +10,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.special import ndtri
 
+from mmanova_ppl.results.criteria import quantiles
 from mmanova_ppl.results.plots import style
+from mmanova_ppl.results.points import read_points
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.predict.adequacy import paired_errors
 from mmanova_ppl.results.predict.new_levels import members
 from mmanova_ppl.results.predict.new_rows import fitted_column
-from mmanova_ppl.results.sources import read_points
 from mmanova_ppl.support.arrays import Floats, Seed
 
 MOST_RANKS = 200
@@ -91,9 +92,9 @@ def plot_predictive_check(
     """
     chosen, notes = style.shown_responses(responses, fit.design.responses)
     present = [~np.isnan(fit.design.rows.responses[response]) for response in chosen]
-    quantiles = [ndtri((np.arange(each.sum()) + 0.5) / each.sum()) for each in present]
+    normal = [ndtri((np.arange(each.sum()) + 0.5) / each.sum()) for each in present]
     # Evenly spaced quantiles keep every point of the tails.
-    ranks = [np.unique(np.searchsorted(q, np.linspace(q[0], q[-1], MOST_RANKS))) for q in quantiles]
+    ranks = [np.unique(np.searchsorted(q, np.linspace(q[0], q[-1], MOST_RANKS))) for q in normal]
     blocks = [
         [
             np.stack([_ordered(errors[:, rows, response], kept) for errors in pair])
@@ -104,8 +105,8 @@ def plot_predictive_check(
     panels = style.make_panels(ax, len(chosen), 2.7, width=style.WIDTH if chosen[1:] else 4.6)
     for position, axis in enumerate(panels.axes):
         realised, replicated = np.concatenate([block[position] for block in blocks], axis=1)
-        x = quantiles[position][ranks[position]]
-        band = np.quantile(replicated, [0.025, 0.975], axis=0)
+        x = normal[position][ranks[position]]
+        band = quantiles(replicated[None], (0.025, 0.975)).T
         axis.fill_between(x, band[0], band[1], color="0.8", linewidth=0)
         axis.plot(x, np.median(realised, axis=0), ".", color=style.COLOURS[0], markersize=3.5)
         axis.set_title(style.literal(fit.design.responses[chosen[position]]), fontsize=style.FONT)

@@ -1,6 +1,7 @@
 """Shares of variance: by term, or stacked along a covariate."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from mmanova_ppl.results.criteria import POPULATION_TITLES, quantiles
-from mmanova_ppl.results.marks import PRIOR_SIGN, marks_of
+from mmanova_ppl.results.marks import Mark, marks_of
 from mmanova_ppl.results.plots import style
+from mmanova_ppl.results.points import read_points
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.predict.new_rows import fitted_column
-from mmanova_ppl.results.sources import as_shares, contributions, contributions_at, read_points
+from mmanova_ppl.results.sources import as_shares, contributions, contributions_at, curve_groups
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError
 
@@ -25,8 +27,14 @@ THINNEST_BAND = 0.03
 POINTS = 41
 
 
-def _resting(fit: Posterior, population: str) -> list[str]:
-    return [name for name, mark in marks_of(fit, population).items() if mark.prior_dependent]
+def _marks(fit: Posterior, population: str) -> dict[str, Mark]:
+    """What the prior does to each source. A share owes nothing to a determinant."""
+    return {name: replace(m, rank=m.dimension) for name, m in marks_of(fit, population).items()}
+
+
+def _label(name: str, marks: list[Mark | None]) -> str:
+    signs = dict.fromkeys("".join(mark.signs for mark in marks if mark))
+    return f"{style.literal(name)} {''.join(signs)}".rstrip()
 
 
 def _by_term(fit: Posterior, population: str, chosen: list[int], notes: list[str], ax: Any) -> Any:
@@ -36,8 +44,9 @@ def _by_term(fit: Posterior, population: str, chosen: list[int], notes: list[str
     }
     points = quantiles(as_shares(parts))
     order = np.argsort(-points[..., 2].mean(axis=1), kind="stable")
-    names, resting = [list(parts)[i] for i in order], _resting(fit, population)
-    labels = [style.literal(name) + f" {PRIOR_SIGN}" * (name in resting) for name in names]
+    names, marks = [list(parts)[i] for i in order], _marks(fit, population)
+    resting = [name for name, mark in marks.items() if mark.prior_dependent]
+    labels = [_label(name, [marks.get(name)]) for name in names]
     width = style.WIDTH if chosen[1:] else 5.2
     panels = style.make_panels(ax, len(chosen), style.height_of(labels, 0.24) + 0.85, width=width)
     for column, axis in enumerate(panels.axes):
@@ -100,12 +109,11 @@ def _stacked(
         axis.yaxis.set_major_formatter(PercentFormatter(1))
         axis.set_ylabel("Share of variance" if column % panels.columns == 0 else "")
         axis.set_title(style.literal(fit.design.responses[chosen[column]]), fontsize=style.FONT)
-    resting = {frozenset(fit.design.term(name).factors) for name in _resting(fit, population)}
-    marked = {term.name for term in fit.design.terms if frozenset(term.factors) in resting}
+    marks, groups = _marks(fit, population), curve_groups(fit.design)
     key: list[tuple[Artist, str]] = [
         (
             Patch(edgecolor="0.15", linewidth=0.6, **look),
-            style.literal(name, 28) + f" {PRIOR_SIGN}" * (name in marked),
+            _label(name, [marks.get(n) for n in (name, *(t.source for t in groups.get(name, ())))]),
         )
         for name, look in zip(parts, looks, strict=True)
     ]
@@ -129,7 +137,7 @@ def plot_shares(
         responses: By default, the first six.
     """
     chosen, notes = style.shown_responses(responses, fit.design.responses)
-    resting = [f"{PRIOR_SIGN} Rests on the prior."] * bool(_resting(fit, population))
+    resting = style.mark_notes(list(_marks(fit, population).values()))
     notes = [f"{POPULATION_TITLES[population].capitalize()}.", *resting, *notes]
     if along is None:
         return _by_term(fit, population, chosen, notes, ax)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from mmanova_ppl.results.display.text import printable
-from mmanova_ppl.results.marks import PRIOR_SIGN, SINGULAR_SIGN, Mark
+from mmanova_ppl.results.marks import PRIOR_SIGN, SINGULAR_SIGN, Mark, inflation_legend
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, check_choice, unknown
 
@@ -176,4 +176,5 @@ def draw_interval(
 def mark_notes(marks: Sequence[Mark]) -> list[str]:
     """What the signs of these marks mean."""
     notes = [f"{PRIOR_SIGN} Rests on the prior."] * any(mark.prior_dependent for mark in marks)
+    notes += [note.replace("`", "") for note in inflation_legend(marks)]
     return notes + [f"{SINGULAR_SIGN} Singular."] * any(mark.singular for mark in marks)

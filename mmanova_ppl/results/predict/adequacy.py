@@ -9,13 +9,12 @@ import xarray as xr
 from scipy import sparse
 
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.results.criteria import criterion_name, quantiles
 from mmanova_ppl.results.labels import label, row_labels
 from mmanova_ppl.results.marks import annotated
-from mmanova_ppl.results.predict.gaussian import gaussian_of
-from mmanova_ppl.results.predict.predictions import check_size, draw_errors, fitted_means, thinning
+from mmanova_ppl.results.predict.errors import draw_errors, log_densities, residual_parts
+from mmanova_ppl.results.predict.predictions import check_size, fitted_means, thinning
 from mmanova_ppl.support.arrays import Floats, Integers, Seed
 from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.support.seeds import generator_from
@@ -24,14 +23,18 @@ Statistic: TypeAlias = Callable[[Floats], Floats]
 
 # Numbers in one (chain, draw, row, response) block, which bounds the memory of a check.
 BLOCK = 4_000_000
+UNEQUAL = "unequal spread by "
+# A spread is called unequal if no more than this share of replicates would raise the alarm.
+FALSE_ALARM = 0.02
 READING = (
     "The quantiles are the replicates'. A p near 0 or 1 shows a feature that the model misses."
 )
 
 
 def _blocks(design: Design, draws: Draws, kept: slice) -> Iterator[slice]:
-    chains = len(draws.finite.log_determinants)
-    size = chains * len(design.rows) * len(design.responses)
+    d = len(design.responses)
+    # Known errors take a matrix for each row.
+    size = draws.shape[0] * len(design.rows) * (d if design.residual.known is None else d * d)
     stride = max(BLOCK // size, 1) * kept.step
     for start in range(kept.start, kept.stop, stride):
         yield slice(start, min(start + stride, kept.stop), kept.step)
@@ -42,16 +45,31 @@ def log_likelihood(design: Design, draws: Draws) -> xr.DataArray:
     kept = thinning(draws, None)
     check_size(design, draws, kept, len(design.rows), "Fit again with fewer draws.")
     observed = design.rows.response_matrix()
-    patterns, pattern_of_row = np.unique(~np.isnan(observed), axis=0, return_inverse=True)
-    values = np.empty((len(draws.finite.log_determinants), kept.stop, len(observed)))
+    values = np.empty((*draws.shape, len(observed)))
     for block in _blocks(design, draws, kept):
         errors = observed - fitted_means(design, draws, block)
-        gaussian = gaussian_of(draws.superpopulation, RESIDUAL, block)
-        for number, present in enumerate(patterns):
-            rows = pattern_of_row.ravel() == number
-            density = gaussian.log_density(errors[:, :, rows], present)
-            values[:, block, rows] = density - np.log(design.scales[present]).sum()
+        values[:, block] = log_densities(design.residual, draws, block, errors)
+    values -= ~np.isnan(observed) @ np.log(design.scales)
     return label(values, "y", row=row_labels(design)).copy(data=values)
+
+
+def shrunken_estimates(design: Design, draws: Draws, count: int | None, rng: Seed) -> xr.DataArray:
+    if design.residual.known is None:
+        raise MmanovaError(
+            "Without `known_error`, a row's true value is the one observed. For the rows' means, "
+            "use `fit.predict(error=False)`."
+        )
+    kept, generator = thinning(draws, count), generator_from(rng)
+    check_size(design, draws, kept, len(design.rows), "Lower `draws`.")
+    observed, parts = design.rows.response_matrix(), []
+    for block in _blocks(design, draws, kept):
+        means = fitted_means(design, draws, block)
+        parts.append(
+            means + residual_parts(design.residual, draws, block, observed - means, generator)
+        )
+    values = np.concatenate(parts, axis=1) * design.scales
+    array = label(values, "estimate", row=row_labels(design), response=design.responses)
+    return array.copy(data=values).assign_coords(draw=np.arange(kept.stop)[kept])
 
 
 def paired_errors(
@@ -64,10 +82,9 @@ def paired_errors(
     generator = generator_from(rng)
     observed = design.rows.response_matrix()
     for block in _blocks(design, draws, thinning(draws, count)):
-        means = fitted_means(design, draws, block).reshape(-1, *observed.shape)
-        replicated = draw_errors(design, draws, block, len(observed), generator).reshape(
-            means.shape
-        )
+        means = fitted_means(design, draws, block)
+        replicated = draw_errors(design.residual, draws, block, means.shape, generator)
+        means, replicated = (each.reshape(-1, *observed.shape) for each in (means, replicated))
         replicated[:, np.isnan(observed)] = np.nan
         yield means * design.scales, (observed - means) * design.scales, replicated * design.scales
 
@@ -98,7 +115,7 @@ def _error_statistics(design: Design, means: Floats, errors: Floats) -> dict[str
     if len(design.terms) > 1:
         statistics["spread with the mean"] = (centred * squares).sum(axis=1) / counts / spread
     for name, codes in design.rows.codes.items():
-        statistics[f"unequal spread by {name}"] = _spread_between(squares, present, codes)
+        statistics[UNEQUAL + name] = _spread_between(squares, present, codes)
     return statistics
 
 
@@ -136,4 +153,18 @@ def predictive_check(
         lines |= {(name, each): line for each, line in zip(responses, columns, strict=True)}
     index = pd.MultiIndex.from_tuples(lines, names=["statistic", "response"])
     names = ["observed", "q2.5", "q50", "q97.5", "p"]
-    return annotated(pd.DataFrame(list(lines.values()), index, names), [READING])
+    return annotated(
+        pd.DataFrame(list(lines.values()), index, names), [READING, *_hints(design, lines)]
+    )
+
+
+def _hints(design: Design, lines: dict[tuple[str, str], Floats]) -> list[str]:
+    chances = {key: line[-1] for key, line in lines.items() if key[0].startswith(UNEQUAL)}
+    found = [name for (name, _), p in chances.items() if p * len(chances) < FALSE_ALARM]
+    grouped = design.residual.by.name if design.residual.by else None
+    return [
+        f'The errors\' spread differs by `{name}`. residual_by="{name}" gives each of its levels a '
+        "residual covariance."
+        for name in dict.fromkeys(each.removeprefix(UNEQUAL) for each in found)
+        if name != grouped
+    ]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mmanova_ppl.draws import CovarianceDraws
+from mmanova_ppl.draws import Draws
 from mmanova_ppl.draws.scaled import ScaledCovariances
 from mmanova_ppl.support.arrays import Booleans, Floats
 
@@ -23,11 +23,7 @@ class Gaussian:
 
     def colour(self, standard: Floats) -> Floats:
         """Give this covariance to standard normal (chain, draw, row, response)."""
-        # The correlations' symmetric root allows a singular matrix and any mix of units.
-        spread = np.sqrt(np.einsum("...ii->...i", self.matrix))[..., None, :]
-        values, vectors = np.linalg.eigh(self.matrix / spread / spread.mT)
-        root = (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.mT * spread
-        return np.sqrt(self.scale) * _times(standard, root)
+        return np.sqrt(self.scale) * _times(standard, root_of(self.matrix))
 
     def log_density(self, values: Floats, present: Booleans) -> Floats:
         """The log density, (chain, draw, row), of the `present` responses of `values`."""
@@ -39,6 +35,14 @@ class Gaussian:
         return -(squares + present.sum() * np.log(2 * np.pi * scale)) / 2 - log_root
 
 
+def root_of(matrices: Floats) -> Floats:
+    """R with RᵀR = each matrix. The correlations' root allows singular ones, and any units."""
+    spread = np.sqrt(np.einsum("...ii->...i", matrices))[..., None, :]
+    divisor = np.where(spread > 0, spread, 1)
+    values, vectors = np.linalg.eigh(matrices / divisor / divisor.mT)
+    return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.mT * spread
+
+
 def _times(rows: Floats, matrix: Floats) -> Floats:
     if matrix.ndim > 2:
         return rows @ matrix
@@ -46,11 +50,12 @@ def _times(rows: Floats, matrix: Floats) -> Floats:
     return (rows.reshape(-1, len(matrix)) @ matrix).reshape(rows.shape)
 
 
-def gaussian_of(covariances: CovarianceDraws, batch: str, kept: slice) -> Gaussian:
-    """One batch's distribution in the `kept` draws of each chain."""
-    position = covariances.names.index(batch)
-    if isinstance(covariances, ScaledCovariances):
-        scale = covariances.scales[:, kept, position, None, None]
-        return Gaussian(scale, covariances.correlations[covariances.which[position]])
-    matrix = covariances.matrices()[:, kept, position]
+def gaussian_of(draws: Draws, name: str, kept: slice) -> Gaussian:
+    """The distribution of one block or residual group, in the `kept` draws of each chain."""
+    own = draws.superpopulation
+    if isinstance(own, ScaledCovariances) and name in own.names:
+        position = own.names.index(name)
+        scale = own.scales[:, kept, position, None, None]
+        return Gaussian(scale, own.correlations[own.which[position]])
+    matrix = draws.covariance(name)[:, kept]
     return Gaussian(np.ones((*matrix.shape[:2], 1, 1)), matrix)

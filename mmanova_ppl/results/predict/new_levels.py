@@ -65,9 +65,11 @@ def exchangeable_noise(
 
 
 def condition_on_relatives(relationship: Floats, known: int) -> tuple[Floats, Floats]:
-    """New levels' regression on the first `known` levels, and a root of what is left."""
-    factor = linalg.cholesky(relationship, lower=True)
-    weights = linalg.solve_triangular(
-        factor[:known, :known], factor[known:, :known].T, lower=True, trans="T"
-    )
-    return weights.T, factor[known:, known:]
+    """New levels' regression on the first `known` levels, and a root of what is left.
+
+    The matrix may be singular, as when a new level is a fitted one's clone.
+    """
+    cross = relationship[known:, :known]
+    weights = cross @ linalg.pinvh(relationship[:known, :known], rtol=1e-10)
+    variances, directions = np.linalg.eigh(relationship[known:, known:] - weights @ cross.T)
+    return weights, directions * np.sqrt(variances.clip(0))

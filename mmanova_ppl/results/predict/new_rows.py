@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.matrix_covariates import read_matrices
-from mmanova_ppl.design.records import Covariate, Factor
+from mmanova_ppl.design.records import Covariate, Factor, Residual
 from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, listing, unknown
 from mmanova_ppl.tables.table import Table, read_table
@@ -42,8 +42,16 @@ def fitted_column(design: Design, column: str) -> Floats:
     """A covariate's column in the fitted rows, recovered from its centred values."""
     for name, covariate in design.covariates.items():
         first, *others = covariate.variables
-        if first.column == column and first.power == 1 and not others and not covariate.is_matrix:
-            values = design.rows.covariates[name] + covariate.centre + covariate.shifts[0]
+        if first.column != column or others or covariate.is_matrix:
+            continue
+        values = design.rows.covariates[name] + covariate.centre
+        if (curve := next(iter(covariate.curves), None)) is not None:
+            # The first column of a curve is a straight line, which its two ends give.
+            ends = np.array([curve.knots[0], curve.knots[-1]])
+            if first.part <= 1:
+                return ends[0] + (values - curve(ends)[0]) * np.diff(ends) / np.diff(curve(ends))
+        elif first.power == 1:
+            values = values + covariate.shifts[0]
             return np.exp(values) if first.form == "log" else values
     raise MmanovaError(
         f"`{column}` enters the formula only in a power, product or matrix, so its own values "
@@ -102,6 +110,46 @@ def _recode(table: Table, factor: Factor) -> tuple[Integers, tuple[str, ...]]:
                 stacklevel=5,
             )
     return np.array([places[label] for label in labels])[codes], tuple(places)
+
+
+def _numbers(table: Table, column: str, allow_zero: bool) -> Floats:
+    values = table.numbers(column)
+    usable = np.isfinite(values) & ((values >= 0) if allow_zero else (values > 0))
+    if not usable.all():
+        raise MmanovaError(
+            f"`{column}` is {values[usable.argmin()]:g} in {table.row(int(usable.argmin()))} of "
+            "the new rows. Give it a positive number."
+        )
+    return values
+
+
+def read_residual(design: Design, data: object) -> tuple[Residual, list[str]]:
+    """The groups, weights and known errors of new rows, with notes on what they leave out."""
+    fitted, table, notes = design.residual, as_table(design, data), []
+    groups = weights = known = None
+    if fitted.by is not None:
+        name = fitted.by.name
+        if name in table.columns:
+            groups, labels = _recode(table, fitted.by)
+        if groups is None or len(labels) > len(fitted.by.labels):
+            raise MmanovaError(
+                f"The residual differs by `{name}`, so each new row needs one of its fitted labels "
+                f"({listing(fitted.by.labels)}). Give that, or use error=False."
+            )
+    if fitted.weight_column in table.columns:
+        weights = _numbers(table, fitted.weight_column, allow_zero=False)
+    elif fitted.weights is not None:
+        notes.append("The new rows have no weights, so each has the weight one.")
+    if any(column in table.columns for column in fitted.known_columns):
+        known = np.zeros((len(table), *design.noise.shape))
+        for place, column in enumerate(fitted.known_columns):
+            if column is not None:
+                _require(table, column)
+                errors = _numbers(table, column, allow_zero=True) / design.scales[place]
+                known[:, place, place] = errors**2
+    elif fitted.known is not None:
+        notes.append("The new rows have no known errors, so these are their true values.")
+    return replace(fitted, group_of_row=groups, weights=weights, known=known), notes
 
 
 def _matrices(covariate: Covariate, table: Table, given: Mapping[str, object]) -> Floats:

@@ -10,14 +10,15 @@ from mmanova_ppl.design.cells import combine, locate
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.shapes import by_name
 from mmanova_ppl.design.known_matrices import checked_matrix
-from mmanova_ppl.design.records import RESIDUAL, Term
+from mmanova_ppl.design.records import Block, Term
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.results.labels import distinct, label, row_labels, term_with_levels
 from mmanova_ppl.results.marks import marks_of
 from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.results.predict.errors import draw_errors
 from mmanova_ppl.results.predict.gaussian import gaussian_of
 from mmanova_ppl.results.predict.new_levels import condition_on_relatives, exchangeable_noise
-from mmanova_ppl.results.predict.new_rows import Predictors, fitted_rows, read_rows
+from mmanova_ppl.results.predict.new_rows import Predictors, fitted_rows, read_residual, read_rows
 from mmanova_ppl.support import limits
 from mmanova_ppl.support.arrays import Floats, Integers, Seed
 from mmanova_ppl.support.errors import MmanovaError, listing
@@ -26,7 +27,7 @@ from mmanova_ppl.support.seeds import generator_from
 
 def thinning(draws: Draws, count: int | None) -> slice:
     """Evenly spaced draws of each chain: about `count` in all, or all of them."""
-    chains, length = draws.finite.log_determinants.shape[:2]
+    chains, length = draws.shape
     if count is None:
         return slice(0, length, 1)
     if not isinstance(count, Integral) or count < 1:
@@ -36,8 +37,7 @@ def thinning(draws: Draws, count: int | None) -> slice:
 
 
 def _sample_shape(draws: Draws, kept: slice) -> tuple[int, int]:
-    chains, length = draws.finite.log_determinants[:, kept].shape[:2]
-    return chains, length
+    return draws.shape[0], len(range(draws.shape[1])[kept])
 
 
 def check_size(design: Design, draws: Draws, kept: slice, rows: int, remedy: str) -> None:
@@ -64,37 +64,46 @@ def _fitted_levels(design: Design, draws: Draws, term: Term, kept: slice) -> Flo
 def _related_levels(
     design: Design,
     draws: Draws,
-    term: Term,
+    block: Block,
     names: list[str],
-    matrix: object,
+    given: object,
     kept: slice,
     rng: np.random.Generator,
 ) -> Floats:
-    if matrix is None:
+    term = block.terms[0]
+    if given is None:
         raise MmanovaError(
             f"`{term.name}` has a relationship matrix, so its new levels ({listing(names)}) need "
             f"one too. Pass relationship={{{term.name!r}: matrix}}, with old and new labels."
         )
     fitted = [":".join(level) for level in design.level_labels(term)]
-    what = f"The relationship matrix of `{term.name}`"
-    whole = checked_matrix(matrix, [*fitted, *names], what, allow_extra=True)
-    if not np.allclose(whole[: term.size, : term.size], np.asarray(term.relationship)):
+    what, count = f"The relationship matrix of `{term.name}`", term.n_levels
+    whole = checked_matrix(given, [*fitted, *names], what, allow_extra=True, semidefinite=True)
+    if not np.allclose(whole[:count, :count], np.asarray(term.relationship)):
         raise MmanovaError(f"{what} differs from the fitted one. Extend that with the new labels.")
-    weights, root = condition_on_relatives(whole, term.size)
-    mean = weights @ _fitted_levels(design, draws, term, kept)
-    gaussian = gaussian_of(draws.superpopulation, term.name, kept)
-    return mean + gaussian.colour(root @ rng.standard_normal(mean.shape))
+    weights, root = condition_on_relatives(whole, count)
+    levels = [weights @ _fitted_levels(design, draws, each, kept) for each in block.terms]
+    mean = np.concatenate(levels, axis=-1)
+    return mean + gaussian_of(draws, block.name, kept).colour(
+        root @ rng.standard_normal(mean.shape)
+    )
 
 
 def _exchangeable_levels(
-    design: Design, draws: Draws, term: Term, cells: Integers, kept: slice, rng: np.random.Generator
+    design: Design,
+    draws: Draws,
+    block: Block,
+    cells: Integers,
+    kept: slice,
+    rng: np.random.Generator,
 ) -> Floats:
+    term = block.terms[0]
     centred = np.array([name in term.centred for name in term.factors])
     sizes = np.array([len(design.factors[name].labels) for name in term.factors])
     outer = combine(list(cells[:, ~centred].T), len(cells))[0]
-    shape = (*_sample_shape(draws, kept), len(design.responses))
+    shape = (*_sample_shape(draws, kept), design.covariance_sizes[block.name])
     noise = exchangeable_noise(rng, outer, cells[:, centred], sizes[centred], shape)
-    return gaussian_of(draws.superpopulation, term.name, kept).colour(np.moveaxis(noise, 0, 2))
+    return gaussian_of(draws, block.name, kept).colour(np.moveaxis(noise, 0, 2))
 
 
 def _cells(term: Term, rows: Predictors) -> tuple[Integers, Integers, Integers]:
@@ -103,36 +112,32 @@ def _cells(term: Term, rows: Predictors) -> tuple[Integers, Integers, Integers]:
     return cell_of_row, cells, locate(term.levels, list(cells.T), len(cells))
 
 
-def _term_effect(
+def _new_levels(
     design: Design,
     draws: Draws,
     term: Term,
     rows: Predictors,
     kept: slice,
     rng: np.random.Generator,
-    related: object,
-) -> Floats:
-    cell_of_row, cells, places = _cells(term, rows)
-    new = places < 0
-    levels = np.empty((*_sample_shape(draws, kept), len(cells), len(design.responses)))
-    if not new.all():
-        levels[:, :, ~new] = _fitted_levels(design, draws, term, kept)[:, :, places[~new]]
-    if new.any() and term.flat:
+    relationship: Mapping[str, object],
+) -> dict[str, Floats]:
+    """The levels that the table lacks, of `term` and of the batches that it is correlated with."""
+    _, cells, places = _cells(term, rows)
+    names = _cell_names(term, rows, cells[places < 0])
+    if term.flat:
         raise MmanovaError(
             f"`{term.name}` is fixed, so it has no population from which to draw "
-            f"{listing(_cell_names(term, rows, cells[new]))}. Use its fitted labels "
+            f"{listing(names)}. Use its fitted labels "
             f"({listing(_cell_names(term, rows, term.levels), 4)}), or take it out of `fixed`."
         )
-    if new.any() and term.relationship is not None:
-        names = _cell_names(term, rows, cells[new])
-        levels[:, :, new] = _related_levels(design, draws, term, names, related, kept, rng)
-    elif new.any():
-        levels[:, :, new] = _exchangeable_levels(design, draws, term, cells[new], kept, rng)
-    effect = levels[:, :, cell_of_row] if len(cells) > 1 else levels
-    if term.covariate is None:
-        return effect
-    weights = rows.covariates[term.covariate]
-    return effect * weights[:, None] if weights.ndim == 1 else (weights @ effect[..., None])[..., 0]
+    block = design.block(term.name)
+    if block.relationship is None:
+        values = _exchangeable_levels(design, draws, block, cells[places < 0], kept, rng)
+    else:
+        given = relationship.get(term.name)
+        values = _related_levels(design, draws, block, names, given, kept, rng)
+    parts = np.split(values, len(block.terms), axis=-1)
+    return {each.name: part for each, part in zip(block.terms, parts, strict=True)}
 
 
 def row_means(
@@ -145,8 +150,22 @@ def row_means(
 ) -> Floats:
     """The sum of the terms in the engine's units, (chain, draw, row, response)."""
     means = np.zeros((*_sample_shape(draws, kept), rows.count, len(design.responses)))
+    drawn: dict[str, Floats] = {}
     for term in design.terms:
-        means += _term_effect(design, draws, term, rows, kept, rng, relationship.get(term.name))
+        cell_of_row, cells, places = _cells(term, rows)
+        new = places < 0
+        levels = np.empty((*means.shape[:2], len(cells), means.shape[3]))
+        if not new.all():
+            levels[:, :, ~new] = _fitted_levels(design, draws, term, kept)[:, :, places[~new]]
+        if new.any():
+            if term.name not in drawn:
+                drawn |= _new_levels(design, draws, term, rows, kept, rng, relationship)
+            levels[:, :, new] = drawn.pop(term.name)
+        effect = levels[:, :, cell_of_row] if len(cells) > 1 else levels
+        if term.covariate is not None:
+            x = rows.covariates[term.covariate]
+            effect = effect * x[:, None] if x.ndim == 1 else (x @ effect[..., None])[..., 0]
+        means += effect
     return means
 
 
@@ -155,33 +174,28 @@ def fitted_means(design: Design, draws: Draws, kept: slice) -> Floats:
     return row_means(design, draws, fitted_rows(design), kept, np.random.default_rng(0), {})
 
 
-def draw_errors(
-    design: Design, draws: Draws, kept: slice, rows: int, rng: np.random.Generator
-) -> Floats:
-    noise = rng.standard_normal((*_sample_shape(draws, kept), rows, len(design.responses)))
-    return gaussian_of(draws.superpopulation, RESIDUAL, kept).colour(noise)
-
-
 def _notes(fit: Posterior, rows: Predictors) -> list[str]:
     marks, notes = marks_of(fit, "super"), []
-    for term in fit.design.batches:
+    for term in {each.source: each for each in fit.design.batches}.values():
         _, cells, places = _cells(term, rows)
         if (places < 0).any():
-            mark = f", whose covariance: {marks[term.name].text}" if marks[term.name].text else ""
+            mark = (
+                f", whose covariance: {marks[term.source].text}" if marks[term.source].text else ""
+            )
             names = listing(_cell_names(term, rows, cells[places < 0]))
-            notes.append(f"Drew {names} as new in `{term.name}`{mark}.")
+            notes.append(f"Drew {names} as new in `{term.source}`{mark}.")
     return notes
 
 
 def predict(
     fit: Posterior,
-    data: object,
+    data: object = None,
     *,
-    error: bool,
-    draws: int | None,
-    rng: Seed,
-    relationship: Mapping[str, object] | None,
-    matrix_covariates: Mapping[str, object] | None,
+    error: bool = True,
+    draws: int | None = None,
+    rng: Seed = None,
+    relationship: Mapping[str, object] | None = None,
+    matrix_covariates: Mapping[str, object] | None = None,
 ) -> xr.DataArray:
     design, kept, generator = fit.design, thinning(fit.draws, draws), generator_from(rng)
     rows = fitted_rows(design) if data is None else read_rows(design, data, matrix_covariates)
@@ -193,8 +207,11 @@ def predict(
         raise MmanovaError("This fit has no relationship matrix to extend. Leave it out.")
     related = {} if relationship is None else by_name(relationship, names, "relationship")
     values = row_means(design, fit.draws, rows, kept, generator, related)
+    notes = _notes(fit, rows)
     if error:
-        values += draw_errors(design, fit.draws, kept, rows.count, generator)
+        residual, assumed = (design.residual, []) if data is None else read_residual(design, data)
+        values += draw_errors(residual, fit.draws, kept, values.shape, generator)
+        notes += assumed
     values *= design.scales
 
     numbers = row_labels(fit.design) if data is None else np.arange(rows.count)
@@ -204,5 +221,4 @@ def predict(
     names = distinct(columns, map(str, array.dims))
     coords = {name: ("row", column) for name, column in zip(names, columns.values(), strict=True)}
     array = array.assign_coords(coords).assign_coords(draw=np.arange(kept.stop)[kept])
-    notes = _notes(fit, rows)
     return array.assign_attrs(notes=" ".join(notes)) if notes else array

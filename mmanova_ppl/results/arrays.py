@@ -1,0 +1,63 @@
+"""Draws of the covariances as labelled arrays, which carry their marks as notes."""
+
+import numpy as np
+import xarray as xr
+
+from mmanova_ppl.results.covariances import between, read_pair, reported
+from mmanova_ppl.results.criteria import Criterion, criterion_name, evaluate
+from mmanova_ppl.results.labels import label, unit_notes
+from mmanova_ppl.results.marks import mark_sentences
+from mmanova_ppl.results.points import At
+from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.support.arrays import Floats
+
+
+def _labelled(
+    fit: Posterior, values: Floats, name: str, population: str, **axes: tuple[str, ...]
+) -> xr.DataArray:
+    """Label (chain, draw, *axes, [response, [response_bis]])."""
+    responses = ("response", "response_bis")[: values.ndim - 2 - len(axes)]
+    array = label(values, name, **axes, **dict.fromkeys(responses, fit.design.responses))
+    array.attrs["population"] = population
+    if notes := mark_sentences(fit, [population]) + unit_notes(fit.design):
+        array.attrs["notes"] = " ".join(notes)
+    return array
+
+
+def criterion(fit: Posterior, g: Criterion, population: str, at: At) -> xr.DataArray:
+    own = reported(fit.design, fit.draws, population, at)
+    return _labelled(fit, evaluate(own, g), criterion_name(g), population, batch=own.names)
+
+
+def standard_deviations(fit: Posterior, population: str, at: At) -> xr.DataArray:
+    own = reported(fit.design, fit.draws, population, at)
+    values = np.sqrt(own.variances())
+    return _labelled(fit, values, "standard_deviation", population, batch=own.names)
+
+
+def _scaled(matrices: Floats, left: Floats, right: Floats) -> Floats:
+    """Covariances over the standard deviations of the matrices on their two sides."""
+    rows, columns = (np.sqrt(np.einsum("...ii->...i", each)) for each in (left, right))
+    return np.clip(matrices / rows[..., :, None] / columns[..., None, :], -1, 1)
+
+
+def matrices(fit: Posterior, name: str, population: str, pair: object, at: At) -> xr.DataArray:
+    """Each batch's "covariance" or "correlation", or that between a `pair` of batches."""
+    design, draws = fit.design, fit.draws
+    if pair is None:
+        own = reported(design, draws, population, at)
+        values = own.matrices()
+        values = values if name == "covariance" else _scaled(values, values, values)
+        return _labelled(fit, values, name, population, batch=own.names)
+    a, b = read_pair(design, draws, population, pair)
+    values = between(design, draws, population, a, b, at)
+    if name != "covariance":
+        values = _scaled(values, *(between(design, draws, population, t, t, at) for t in (a, b)))
+    array = _labelled(fit, values, name, population)
+    if population == "super" and a is not b and (a.block is None or a.block != b.block):
+        note = (
+            f"The model takes `{a.name}` and `{b.name}` as independent, so this is assumed, not "
+            "estimated. To estimate it, write them as `(1 + x|g)`."
+        )
+        array.attrs["notes"] = f"{note} {array.attrs.get('notes', '')}".rstrip()
+    return array

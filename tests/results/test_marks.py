@@ -1,0 +1,75 @@
+"""Every output says where the prior is the answer, and none says what is false."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+from scipy import stats
+
+import mmanova_ppl as mm
+from mmanova_ppl.results.display.export import to_json
+from mmanova_ppl.results.display.wording import finding
+from mmanova_ppl.results.marks import prior_sentences
+
+
+def few_environments(**options):
+    """Simulated, in the shape of the soybean table: eight levels for six responses."""
+    rng = np.random.default_rng(1)
+    table = pd.MultiIndex.from_product([range(40), range(8)], names=["gen", "env"]).to_frame(False)
+    values = rng.normal(size=(320, 6)) + 3 * rng.normal(size=(40, 6))[table["gen"]]
+    table[list("abcdef")] = values + 3 * rng.normal(size=(8, 6))[table["env"]]
+    return mm.fit(". ~ C(gen) + C(env)", table, draws=400, rng=1, **options)
+
+
+def words(axes):
+    texts = np.ravel(axes)[0].figure.findobj(Text)
+    return " ".join(" ".join(text.get_text() for text in texts).split())
+
+
+def test_an_inflated_superpopulation_is_marked_in_every_output():
+    fit = few_environments()
+    factor = stats.chi2.median(7) / stats.chi2.median(2)
+    with pytest.warns(UserWarning, match="inflates") as caught:
+        fit.compare("gen", "env", population="super")
+    outputs = [finding(fit), fit.describe(notes=False), fit._repr_html_(), str(caught[0].message)]
+    outputs += [str(each) for each in (fit.summary(), fit.shares("super"), fit.diagnostics())]
+    arrays = [fit.covariances(), fit.correlations(), fit.criterion("trace"), fit.tree]
+    arrays += [fit.intraclass("gen"), fit.reliability("gen", {"env": 4}), fit.standard_deviations()]
+    arrays += [fit.predict({"gen": 0, "env": "new"}), fit.tree["posterior"]["super_trace"]]
+    outputs += [each.attrs["notes"] for each in arrays]
+    outputs += [words(fit.plot_intervals("trace", ax=Figure()))]
+    outputs += [words(fit.plot_shares("super", responses="a", ax=Figure()))]
+    outputs += [words(fit.plot_ellipses("super", ax=Figure()))]
+    outputs += prior_sentences(fit.design, fit.priors)
+    for output in outputs:
+        assert f"about {factor:.1f} times" in " ".join(output.split())
+        assert "hierarchical" in output
+    records = json.loads(to_json(fit))["summary"]
+    marked = {(r["population"], r["batch"], r["inflation"]) for r in records if r["inflated"]}
+    assert [(*key, pytest.approx(value)) for *key, value in marked] == [("super", "env", factor)]
+    assert fit.shares().attrs["notes"] == []
+
+
+def test_a_prior_that_does_not_inflate_has_no_mark():
+    assert "inflate" not in str(few_environments(priors={"env": mm.InverseWishart(0, 5)}))
+
+
+def test_a_slope_is_not_left_out_of_the_finding():
+    x = np.arange(40.0)
+    table = pd.DataFrame({"x": x, "y": 2 * x + np.random.default_rng(1).normal(size=40)})
+    assert "<1% of the variation, and common slopes >99%" in finding(mm.fit("y ~ x", table, rng=1))
+    assert "the only source" in finding(mm.fit("y ~ 1", table, rng=1))
+
+
+@pytest.mark.parametrize("lost", [0, 5])
+def test_unequal_fixed_cells_are_not_called_balanced(lost):
+    table = pd.MultiIndex.from_product([list("pq"), list("uv"), range(8)]).to_frame(
+        False, list("abk")
+    )
+    table["y"] = np.random.default_rng(1).normal(size=32)
+    fit = mm.fit("y ~ a + b", table[lost:], fixed=["a", "b"], draws=8, rng=1)
+    assert ("balanced and orthogonal" in fit.describe(notes=False)) == (not lost)
+    assert ("`a` and `b` are sequential" in str(fit.wilks())) == bool(lost)
