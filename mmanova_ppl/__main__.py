@@ -1,3 +1,3 @@
-from mmanova_ppl.cli.commands import main
+from mmanova_ppl.cli import main
 
 raise SystemExit(main())

@@ -2,14 +2,19 @@
 
 import io
 import json
+import os
 import re
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import mmanova_ppl as mm
-from mmanova_ppl.cli.commands import main
+from mmanova_ppl.cli import main
 from mmanova_ppl.simulate import CLIMATE_FORMULA
 from support import reference_path
 
@@ -93,6 +98,8 @@ def test_json_is_all_that_standard_output_holds(run):
         ([FORMULA, "--draws", "many"], "--draws"),
         ([FORMULA, "--priors", "InverseWishart(df=print(1))"], "Cannot read the prior"),
         ([FORMULA, "--relationship", "alpha"], "NAME=VALUE"),
+        ([FORMULA, "--draws", "29000000"], "limit of 10,000,000"),
+        ([FORMULA, "--draws", "9" * 400], "limit of 10,000,000"),
         ([], "FORMULA"),
     ],
 )
@@ -122,12 +129,54 @@ def test_an_unconverged_fit_has_status_3(run, data):
     assert "converge" in out.lower()
 
 
-@pytest.mark.parametrize(
-    "flags, expected", [([], 0), (["--posterior", "sequential"], 1), (["--draws", 100], 3)]
-)
+@pytest.mark.parametrize("flags, expected", [([], 0), (["--draws", 100], 3)])
 def test_validate_gives_its_verdict_as_the_status(run, tmp_path, flags, expected):
     mm.simulate_one_way(2, 5, 3, rng=1).to_csv(tmp_path / "weak.csv", index=False)
     assert (
         run("validate", tmp_path / "weak.csv", "y1 + y2 ~ alpha", "--seed", 1, *flags)[0]
         == expected
     )
+
+
+@pytest.mark.parametrize(("failure", "expected"), [(KeyError("ours"), 4), (MemoryError(), 2)])
+def test_a_failure_never_has_the_status_of_a_verdict(run, data, monkeypatch, failure, expected):
+    def fail(*_, **__):
+        raise failure
+
+    monkeypatch.setattr(mm.Model, "fit", fail)
+    status, _, err = run("fit", data, FORMULA)
+    assert (status, "Traceback" in err) == (expected, expected == 4)
+
+
+def test_a_closed_pipe_changes_neither_the_status_nor_the_files(tmp_path, monkeypatch):
+    mm.simulate_one_way(2, 5, 3, rng=1).to_csv(tmp_path / "weak.csv", index=False)
+    words = ["validate", tmp_path / "weak.csv", "y1 + y2 ~ alpha", "--seed", 1, "--out", tmp_path]
+    with ExitStack() as stack:
+        for name in ("stdout", "stderr"):
+            reading, writing = os.pipe()
+            os.close(reading)
+            monkeypatch.setattr(sys, name, stack.enter_context(open(writing, "w")))
+        status = main([*map(str, words), "--posterior", "sequential"])
+    assert status == 1
+    assert json.loads((tmp_path / "verdict.json").read_text())["verdict"] == "disagree"
+
+
+def test_a_matrix_too_large_to_hold_is_refused_from_its_header(run, data, tmp_path):
+    (tmp_path / "k.csv").write_text(",".join(["", *map(str, range(20_000))]) + "\n")
+    status, _, err = run("fit", data, FORMULA, "--relationship", f"alpha={tmp_path / 'k.csv'}")
+    assert status == 2
+    assert "20,000 levels, and the limit for a dense matrix is 10,000" in err
+
+
+def test_a_kernel_runs_with_nowhere_to_keep_its_code(tmp_path):
+    # A file in the place of each folder stops even the superuser.
+    (tmp_path / "__pycache__").touch()
+    (tmp_path / "script.py").write_text(
+        "from mmanova_ppl.support.compiling import kernel\n"
+        "@kernel\ndef twice(x):\n    return 2 * x\n"
+        "print(twice(4))"
+    )
+    nowhere = dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], f"{tmp_path}/script.py")
+    paths = {"PYTHONPATH": str(Path(mm.__file__).parents[1])}
+    command = [sys.executable, tmp_path / "script.py"]
+    assert subprocess.check_output(command, env=os.environ | nowhere | paths).strip() == b"8"

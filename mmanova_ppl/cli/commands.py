@@ -1,23 +1,25 @@
-"""The `mmanova` command. Results go to standard output, and all else to standard error."""
+"""The commands: `demo`, `fit` and `validate`."""
 
 import argparse
-import io
-import os
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from mmanova_ppl.cli.console import Status, write
 from mmanova_ppl.cli.flags import add_model_flags, model_options
 from mmanova_ppl.model import Model
 from mmanova_ppl.results.display.text import printable
-from mmanova_ppl.results.storage.files import check_writable
+from mmanova_ppl.results.storage.writing import check_writable
 from mmanova_ppl.simulate import CLIMATE_FORMULA, simulate_climate
 from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.version import __version__
 
-DONE, DISAGREE, BAD_INPUT, INCONCLUSIVE, INTERRUPTED = 0, 1, 2, 3, 130
-STATUS_OF_VERDICT = {"agree": DONE, "disagree": DISAGREE, "inconclusive": INCONCLUSIVE}
+STATUS_OF_VERDICT = {
+    "agree": Status.DONE,
+    "disagree": Status.DISAGREE,
+    "inconclusive": Status.INCONCLUSIVE,
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -30,7 +32,7 @@ def _parser() -> argparse.ArgumentParser:
         prog="mmanova",
         description="Which source of variation is largest, and how sure is that?",
         epilog="Exit status: 0 done or agree, 1 disagree, 2 bad input, 3 inconclusive or not "
-        "converged.",
+        "converged, 4 an unexpected failure.",
     )
     parser.add_argument("--version", action="version", version=f"mmanova {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
@@ -48,16 +50,21 @@ def _parser() -> argparse.ArgumentParser:
     fit = command("fit", _fit, "fit a formula to a table")
     validate = command("validate", _validate, "test whether the two engines agree on a table")
     for each in (demo, fit):
-        each.add_argument("--engine", choices=("auto", "analytic", "pymc"), default="auto")
+        each.add_argument("--engine", choices=("auto", "analytic", "gibbs", "pymc"))
         each.add_argument("--format", choices=("table", "csv", "json"), default="table")
-    fit.add_argument("--sampler", choices=("auto", "exact", "gibbs"), default="auto")
+    fit.add_argument("--sampler", choices=("auto", "exact", "gibbs", "nuts"))
     fit.add_argument(
         "--levels", action=argparse.BooleanOptionalAction, help="keep the levels' draws"
     )
     for each in (fit, validate):
-        each.add_argument("data", metavar="DATA", help="a CSV, TSV, Excel, Parquet or netCDF file")
+        each.add_argument("data", metavar="DATA", help="a table: CSV, Excel, netCDF and others")
         each.add_argument("formula", metavar="FORMULA", help='such as "tas + pr ~ model*scenario"')
-        each.add_argument("--posterior", choices=("joint", "sequential"), default="joint")
+        each.add_argument("--posterior", choices=("joint", "sequential"))
+        each.add_argument(
+            "--backend",
+            choices=("auto", "tape", "numba", "jax", "pymc"),
+            help="what compiles the model for NUTS",
+        )
         each.add_argument(
             "--progress", action=argparse.BooleanOptionalAction, help="by default, on a terminal"
         )
@@ -67,7 +74,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _tell(kind: str, sentences: Iterable[str]) -> None:
     for sentence in sentences:
-        print(f"{kind}: {printable(sentence)}", file=sys.stderr)
+        write(f"{kind}: {printable(sentence)}\n", sys.stderr)
 
 
 def _check_output(folder: Path | None) -> None:
@@ -84,42 +91,40 @@ def _check_output(folder: Path | None) -> None:
 
 
 def _run_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    names = ("engine", "draws", "posterior", "levels", "progress", "sampler")
+    names = ("engine", "draws", "posterior", "levels", "progress", "sampler", "backend")
     given = {name: getattr(arguments, name, None) for name in names} | {"rng": arguments.seed}
     return {name: value for name, value in given.items() if value is not None}
 
 
-def _fit_and_show(model: Model, arguments: argparse.Namespace) -> int:
+def _fit_and_show(model: Model, arguments: argparse.Namespace) -> Status:
     from mmanova_ppl.results.display import export
 
     _check_output(arguments.out)
     fit = model.fit(**_run_options(arguments))
     _tell("note", fit.notes)
     if arguments.format == "table":
-        print(fit.describe(notes=False))
+        write(fit.describe(notes=False) + "\n", sys.stdout)
     elif arguments.format == "csv":
         _tell("note", fit.summary().attrs["notes"])
-        sys.stdout.write(export.to_csv(fit))
+        write(export.to_csv(fit), sys.stdout)
     else:
-        sys.stdout.write(export.to_json(fit))
+        write(export.to_json(fit), sys.stdout)
     if arguments.out is not None:
-        from mmanova_ppl.results.display.report import write_report
-
-        write_report(fit, arguments.out)
+        fit.write_report(arguments.out)
         _tell("wrote", [f"the summary, the fit and {arguments.out / 'report.html'}"])
-    return DONE if fit.converged else INCONCLUSIVE
+    return Status.DONE if fit.converged else Status.INCONCLUSIVE
 
 
-def _fit(arguments: argparse.Namespace) -> int:
+def _fit(arguments: argparse.Namespace) -> Status:
     model = Model(arguments.formula, arguments.data, **model_options(arguments))
     return _fit_and_show(model, arguments)
 
 
-def _demo(arguments: argparse.Namespace) -> int:
-    print(
+def _demo(arguments: argparse.Namespace) -> Status:
+    write(
         "Simulated data: 13 climate models, 3 scenarios and 9 decades of temperature (tas) and\n"
-        "precipitation (pr). No real climate model made these numbers.\n",
-        file=sys.stdout if arguments.format == "table" else sys.stderr,
+        "precipitation (pr). No real climate model made these numbers.\n\n",
+        sys.stdout if arguments.format == "table" else sys.stderr,
     )
     arguments.seed = 1 if arguments.seed is None else arguments.seed
     model = Model(CLIMATE_FORMULA, simulate_climate(rng=1))
@@ -128,35 +133,19 @@ def _demo(arguments: argparse.Namespace) -> int:
     return _fit_and_show(model, arguments)
 
 
-def _validate(arguments: argparse.Namespace) -> int:
+def _validate(arguments: argparse.Namespace) -> Status:
     from mmanova_ppl.checks.agreement.validate import validate
 
     _check_output(arguments.out)
     options = model_options(arguments) | _run_options(arguments)
     check = validate(arguments.formula, arguments.data, **options)
     _tell("note", check.notes)
-    print(check)
+    write(f"{check}\n", sys.stdout)
     if arguments.out is not None:
         check.write(arguments.out)
     return STATUS_OF_VERDICT[check.verdict]
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            # A console with a narrow code page must not lose a finished fit over one label.
-            stream.reconfigure(errors="backslashreplace")
-    try:
-        arguments = _parser().parse_args(argv)
-        status = arguments.run(arguments)
-        sys.stdout.flush()
-        return status
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return DONE
-    except (MmanovaError, OSError) as error:
-        _tell("error", [str(error)])
-        return BAD_INPUT
-    except KeyboardInterrupt:
-        _tell("error", ["Interrupted."])
-        return INTERRUPTED
+def run(argv: Sequence[str] | None) -> Status:
+    arguments = _parser().parse_args(argv)
+    return arguments.run(arguments)

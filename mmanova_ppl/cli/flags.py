@@ -6,24 +6,33 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from mmanova_ppl import priors
-from mmanova_ppl.priors.resolve import NAMED
+from mmanova_ppl.cli.matrices import read_correlation, read_relationship
+from mmanova_ppl.priors import FAMILIES, NAMED
 from mmanova_ppl.support.errors import MmanovaError, unknown
-from mmanova_ppl.tables.options import ReadOptions, add_read_flags, read_options_from
-from mmanova_ppl.tables.table import read_table
+from mmanova_ppl.tables.options import add_read_flags, read_options_from
 
-FAMILIES = ("InverseWishart", "PseudoInverseWishart", "HalfT", "Diagonal", "Normal")
+# A known correlation has a flag of its own.
+_CALLS = {each.__name__: each for each in FAMILIES.values() if each.__name__ != "KnownCorrelation"}
 
 
 def add_model_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the model").add_argument
     add("--fixed", action="append", metavar="TERM", help="give it a flat prior; repeatable")
-    add("--interactions", choices=("centred", "centered", "free"), default="centred")
+    add(
+        "--interactions",
+        choices=("centred", "centered", "free"),
+        help="by default, centred but for (1|a:b)",
+    )
     add("--missing", choices=("model", "drop"), default="model", help="for rows with gaps")
     add("--standardize", "--standardise", action="store_true", help="weigh the responses alike")
+    add("--residual-by", metavar="COLUMN", help="a residual covariance for each of its groups")
+    add("--weights", metavar="COLUMN", help="divides each row's residual covariance")
+    add(
+        "--known-error",
+        action="append",
+        metavar="RESPONSE=COLUMN",
+        help="the column of a response's standard errors; repeatable",
+    )
     add(
         "--priors",
         "--prior",
@@ -41,7 +50,7 @@ def add_model_flags(parser: argparse.ArgumentParser) -> None:
         "--relationship",
         action="append",
         metavar="BATCH=FILE",
-        help="a known covariance among levels: a table with the labels as its header",
+        help="a pedigree (animal, parent, parent), or a matrix with the levels as its header",
     )
     add(
         "--matrix-covariates",
@@ -57,33 +66,18 @@ def _prior(text: str) -> object:
     family = text.partition("(")[0].strip()
     if family in NAMED:
         return text.strip()
-    if family not in FAMILIES:
-        raise unknown("prior", family, [*NAMED, *FAMILIES])
+    if family not in _CALLS:
+        raise unknown("prior", family, [*NAMED, *_CALLS])
     try:
         call = ast.parse(text.strip() + "()" * ("(" not in text), mode="eval").body
         if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
             raise ValueError
         keywords = {str(each.arg): ast.literal_eval(each.value) for each in call.keywords}
-        return getattr(priors, family)(*map(ast.literal_eval, call.args), **keywords)
+        return _CALLS[family](*map(ast.literal_eval, call.args), **keywords)
     except (SyntaxError, TypeError, ValueError):
         raise MmanovaError(
             f"Cannot read the prior `{text}`. Write it as in InverseWishart(scale=[1, 2], df=3)."
         ) from None
-
-
-def _matrix(path: str) -> pd.DataFrame:
-    """A square table under a header of labels, with or without a first column of labels."""
-    table = read_table(path, ReadOptions(header_row=1))
-    if len(table.columns) - len(table) not in (0, 1):
-        raise MmanovaError(
-            f"`{path}` has {len(table):,} rows and {len(table.columns):,} columns. "
-            "Give a square matrix under a header of its labels."
-        )
-    columns = rows = table.columns[-len(table) :]
-    if len(table.columns) > len(table):
-        codes, labels = table.labels(table.columns[0])
-        rows = [labels[code] if code >= 0 else "" for code in codes]
-    return pd.DataFrame(np.column_stack([table.numbers(name) for name in columns]), rows, columns)
 
 
 def _by_term(
@@ -102,26 +96,29 @@ def _by_term(
 
 def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `Model` that the flags gave."""
-    return {
+    options = {
         "fixed": arguments.fixed,
         "interactions": arguments.interactions,
         "missing": arguments.missing,
         "standardize": arguments.standardize,
+        "residual_by": arguments.residual_by,
+        "weights": arguments.weights,
+        "known_error": _by_term("--known-error", arguments.known_error, str.strip, lambda _: False),
         "read": read_options_from(arguments),
         "priors": _by_term(
             "--priors",
             arguments.priors,
             _prior,
-            lambda item: "=" not in item or item.partition("(")[0].strip() in FAMILIES,
+            lambda item: "=" not in item or item.partition("(")[0].strip() in _CALLS,
         ),
         "correlation": _by_term(
             "--correlation",
             arguments.correlation,
-            _matrix,
+            read_correlation,
             lambda item: "=" not in item or Path(item).exists(),
         ),
         "relationship": _by_term(
-            "--relationship", arguments.relationship, _matrix, lambda _: False
+            "--relationship", arguments.relationship, read_relationship, lambda _: False
         ),
         "matrix_covariates": _by_term(
             "--matrix-covariates",
@@ -130,3 +127,4 @@ def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
             lambda _: False,
         ),
     }
+    return {name: value for name, value in options.items() if value is not None}
