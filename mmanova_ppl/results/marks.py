@@ -127,10 +127,13 @@ def prior_sentences(design: Design, priors: Priors) -> list[str]:
 
 def inflation_text(marks: Iterable[Mark]) -> str:
     """A clause with each inflated batch's factor, and the remedy. Empty if there is none."""
-    factors = dict.fromkeys(
-        f"`{m.batch}` about {m.inflation:.1f} times" for m in marks if m.inflated
+    batches: dict[str, list[str]] = {}
+    for mark in (each for each in marks if each.inflated):
+        batches.setdefault(f"{mark.inflation:.1f}", []).append(mark.batch)
+    factors = [f"{listing(dict.fromkeys(names))} about {x} times" for x, names in batches.items()]
+    return f"the prior inflates the variances of {', and of '.join(factors)}; {REMEDY}" * bool(
+        factors
     )
-    return f"the prior inflates the variances of {', '.join(factors)}; {REMEDY}" if factors else ""
 
 
 def inflation_legend(marks: Iterable[Mark]) -> list[str]:

@@ -1,10 +1,13 @@
 """Criteria, summaries, levels, text and exports."""
 
+import ast
 import io
 import json
 import subprocess
 import sys
 from dataclasses import replace
+from graphlib import TopologicalSorter
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -305,3 +308,16 @@ def test_a_batch_with_one_level_is_in_the_superpopulation_only(climate_table):
     assert "decade" in fit.shares().index
     with pytest.raises(mm.MmanovaError, match="has one level"):
         fit.compare("decade", "model")
+
+
+def test_no_circle_of_imports_even_inside_functions():
+    root = Path(mm.__file__).parent
+    graph = {}
+    for path in (root / "results").rglob("*.py"):
+        nodes = [n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ImportFrom)]
+        names = {
+            name for n in nodes for a in n.names for name in (n.module, f"{n.module}.{a.name}")
+        }
+        graph[".".join(path.relative_to(root.parent).with_suffix("").parts)] = names
+    assert "mmanova_ppl.results.display.report" in graph["mmanova_ppl.results.fit"]
+    TopologicalSorter(graph).prepare()

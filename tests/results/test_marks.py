@@ -11,7 +11,7 @@ from scipy import stats
 
 import mmanova_ppl as mm
 from mmanova_ppl.results.display.export import to_json
-from mmanova_ppl.results.display.wording import finding
+from mmanova_ppl.results.display.finding import finding
 from mmanova_ppl.results.marks import prior_sentences
 
 

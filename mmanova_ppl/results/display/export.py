@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from mmanova_ppl.results.criteria import POPULATIONS
-from mmanova_ppl.results.display.wording import finding
+from mmanova_ppl.results.display.finding import finding
 from mmanova_ppl.results.marks import marks_of
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.storage.writing import csv_text

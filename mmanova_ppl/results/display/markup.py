@@ -8,6 +8,7 @@ from typing import Any
 import jinja2
 
 from mmanova_ppl.results.display import wording
+from mmanova_ppl.results.display.finding import finding
 from mmanova_ppl.results.display.wording import TextTable
 from mmanova_ppl.results.posterior import Posterior
 
@@ -35,7 +36,7 @@ def render(template: str, fit: Posterior, **context: Any) -> str:
     overview = {
         "formula": fit.design.formula,
         "warning": "" if fit.draws.converged else wording.NOT_CONVERGED,
-        "finding": wording.finding(fit),
+        "finding": finding(fit),
         "design": wording.design_sentence(fit),
         "engine": wording.engine_sentence(fit),
         "sources": TextTable(wording.SOURCE_HEADER, sources, "<>><<"),

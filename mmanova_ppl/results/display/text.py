@@ -8,6 +8,7 @@ from dataclasses import astuple
 from itertools import zip_longest
 
 from mmanova_ppl.results.display import wording
+from mmanova_ppl.results.display.finding import finding
 from mmanova_ppl.results.posterior import Posterior
 
 WIDTH = 100
@@ -66,7 +67,7 @@ def lay_out_table(header: Sequence[str], rows: Sequence[Sequence[str]], align: s
 def describe(fit: Posterior, notes: bool) -> str:
     blocks = [
         [] if fit.draws.converged else wrap(wording.NOT_CONVERGED),
-        wrap(wording.finding(fit)),
+        wrap(finding(fit)),
         [
             *wrap(fit.design.formula, "Formula  "),
             *wrap(wording.design_sentence(fit), "Design   "),

@@ -18,7 +18,6 @@ from mmanova_ppl.results.marks import (
     PRIOR_SIGN,
     SINGULAR_SIGN,
     inflation_legend,
-    inflation_text,
     marks_of,
 )
 from mmanova_ppl.results.posterior import Posterior
@@ -28,8 +27,6 @@ from mmanova_ppl.results.sources import (
     contributed_traces,
     contribution_scales,
     contributions,
-    known_variances,
-    term_contribution,
 )
 from mmanova_ppl.results.summary import convergence
 from mmanova_ppl.support.arrays import Floats
@@ -42,8 +39,6 @@ POPULATION_GUIDE = (
     "The trace is the sum of the responses' variances. The finite population is the levels in "
     "the table; the superpopulation is all levels that could have been."
 )
-# The posterior probability above which one source is called larger than another.
-CLEAR = 0.95
 MOST_SHARE_COLUMNS = 9
 
 
@@ -116,7 +111,7 @@ def ranked_names(fit: Posterior) -> list[str]:
     return list(dict.fromkeys([*names, *reported(fit.design, fit.draws, "super").names]))
 
 
-def _scaled(design: Design) -> set[str]:
+def shown_as_contributions(design: Design) -> set[str]:
     """The sources that are shown as their contributions."""
     slopes = {term.source for term in design.terms if term.factors and term.covariate}
     return slopes | set(contribution_scales(design))
@@ -137,7 +132,7 @@ def contribution_notes(names: Collection[str], design: Design) -> list[str]:
 
 
 def sources(fit: Posterior) -> list[Source]:
-    design, scaled = fit.design, _scaled(fit.design)
+    design, scaled = fit.design, shown_as_contributions(fit.design)
     traces = {each: contributed_traces(design, fit.draws, each) for each in POPULATIONS}
     marks = {population: marks_of(fit, population) for population in POPULATIONS}
     largest = max(float(np.median(values)) for values in traces["finite"].values())
@@ -160,7 +155,7 @@ def sources(fit: Posterior) -> list[Source]:
 
 def footnotes(fit: Posterior) -> list[str]:
     """What the signs in the table of sources mean."""
-    notes = contribution_notes(_scaled(fit.design), fit.design)
+    notes = contribution_notes(shown_as_contributions(fit.design), fit.design)
     marks = [mark for population in POPULATIONS for mark in marks_of(fit, population).values()]
     if resting := [mark.batch for mark in marks if mark.prior_dependent and not mark.unknown]:
         names = listing(resting, len(resting))
@@ -175,58 +170,6 @@ def footnotes(fit: Posterior) -> list[str]:
     if singular:
         notes.append(f"{SINGULAR_SIGN} The determinant is zero: {'; '.join(singular)}.")
     return notes + unit_notes(fit.design)
-
-
-def _chance_largest(traces: dict[str, Floats], name: str) -> float:
-    return float(np.mean(traces[name] == np.max(list(traces.values()), axis=0)))
-
-
-def _set_aside(fit: Posterior) -> dict[str, Floats]:
-    """The traces of what varies without being a batch: common slopes and known errors."""
-    design, parts = fit.design, {}
-    if slopes := [t for t in design.terms if t.covariate and not t.factors and t.df]:
-        each = [term_contribution(design, fit.draws, term, "finite", {}) for term in slopes]
-        parts["common slopes"] = np.sum(each, axis=(0, -1))
-    if (known := known_variances(design)) is not None:
-        parts["known errors"] = np.full(fit.draws.shape, known.sum())
-    return parts
-
-
-def finding(fit: Posterior) -> str:
-    """Which source is largest, and how sure that is."""
-    traces, aside = ranked_traces(fit), _set_aside(fit)
-    first, *others = traces
-    points = quantiles(traces[first])
-    size = f"finite-population trace {interval(points)}"
-    size += " as a contribution" * (first in _scaled(fit.design))
-    kind = "source of variation" + f", {' and '.join(aside)} aside" * bool(aside)
-    if not others and aside:
-        total = sum(aside.values()) + traces[first]
-        shares = [f"{name} {percent(float(np.median(t / total)))}" for name, t in aside.items()]
-        own = percent(float(np.median(traces[first] / total)))
-        return (
-            f"The residual holds {own} of the variation, and {', '.join(shares)}. It has a {size}."
-        )
-    if not others:
-        return f"The residual is the only {kind}: {size}."
-    second = others[0]
-    against = f"against {number(float(np.median(traces[second])), points[2])} for `{second}`"
-    chance = _chance_largest(traces, first)
-    verb = "is" if chance >= CLEAR else "may be"
-    beyond, marks = "", marks_of(fit, "super")
-    if marks.keys() == marks_of(fit, "finite").keys():
-        wider = contributed_traces(fit.design, fit.draws, "super")
-        beyond = f", and {percent(_chance_largest({n: wider[n] for n in traces}, first))}"
-        beyond += " in the superpopulation"
-        beyond += ", which rests on the prior" * any(m.prior_dependent for m in marks.values())
-        if inflation := inflation_text(marks.values()):
-            beyond += f". There, {inflation}"
-    if unknown := [m.batch for m in marks_of(fit, "finite").values() if m.unknown]:
-        beyond += f". The data leave part of {listing(unknown)} to the prior"
-    return (
-        f"`{first}` {verb} the largest {kind}: {size}, {against}. The probability that it is the "
-        f"largest is {percent(chance)} for the levels in the table{beyond}."
-    )
 
 
 def _coefficient(points: Floats) -> str:
