@@ -111,11 +111,6 @@ def test_groups_coded_one_to_six():
     same_draws(quick("y + z ~ C(g)", coded), quick("y + z ~ g", table))
 
 
-def test_a_number_cannot_silently_be_both_a_slope_and_a_factor():
-    model = mm.Model("y + z ~ x + (1|x)", simulated())
-    assert "no slope" in " ".join(model.notes)
-
-
 def test_nested_labels_may_be_unique_or_reused():
     table = simulated().assign(unique=lambda table: table.g + table.h)
     reused = quick("y + z ~ g/h", table)

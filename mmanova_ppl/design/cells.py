@@ -6,10 +6,10 @@ from typing import Protocol
 
 import numpy as np
 from scipy import sparse
-from threadpoolctl import threadpool_limits
 
 from mmanova_ppl.design.records import Rows, Term
 from mmanova_ppl.support.arrays import Floats, Integers
+from mmanova_ppl.support.threads import one_blas_thread
 
 # Rows taken at a time, so that temporaries stay in cache.
 CHUNK = 1 << 15
@@ -27,17 +27,17 @@ def _keys(columns: Sequence[Integers], length: int) -> tuple[Integers, int]:
     """One number for each combination, in lexical order, and a bound of the order of `length`."""
     keys, bound = np.zeros(length, dtype=np.intp), 1
     for column in columns:
-        size = int(column.max(initial=0)) + 1
-        keys *= size
+        n_codes = int(column.max(initial=0)) + 1
+        keys *= n_codes
         keys += column
-        bound *= size
+        bound *= n_codes
         if bound > length + 1024:
             distinct, keys = np.unique(keys, return_inverse=True)
             bound = len(distinct)
     return keys, bound
 
 
-def combine(columns: Sequence[Integers], length: int) -> tuple[Integers, Integers]:
+def number_combinations(columns: Sequence[Integers], length: int) -> tuple[Integers, Integers]:
     """Number the combinations of codes that occur: each entry's number, and their codes."""
     keys, bound = _keys(columns, length)
     example = np.full(bound, -1)
@@ -51,6 +51,10 @@ def combine(columns: Sequence[Integers], length: int) -> tuple[Integers, Integer
     return keys, codes.reshape(len(columns), int(occurs.sum())).T
 
 
+# Until results has switched.
+combine = number_combinations
+
+
 def locate(levels: Integers, columns: Sequence[Integers], length: int) -> Integers:
     """The row of `levels` that equals each combination of codes, or -1."""
     joined = [np.concatenate(pair) for pair in zip(levels.T, columns, strict=True)]
@@ -60,8 +64,8 @@ def locate(levels: Integers, columns: Sequence[Integers], length: int) -> Intege
     return position[keys[len(levels) :]]
 
 
-def total_by(groups: Integers, weights: Floats, size: int) -> Floats:
-    return np.bincount(groups, weights, size).astype(float, copy=False)
+def total_by(groups: Integers, weights: Floats, n_groups: int) -> Floats:
+    return np.bincount(groups, weights, n_groups).astype(float, copy=False)
 
 
 def scatter_of(rows: Floats) -> Floats:
@@ -69,16 +73,16 @@ def scatter_of(rows: Floats) -> Floats:
     if rows.shape[1] < 20 * len(rows):
         return rows.T @ rows
     # Threads gain nothing on so few rows, and NumPy's would then spin against SciPy's.
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         return rows.T @ rows
 
 
-def sum_by(groups: Integers, values: Floats, size: int) -> Floats:
+def sum_by(groups: Integers, values: Floats, n_groups: int) -> Floats:
     """Sum each row of (k, entry) `values` within groups, to (k, group)."""
     if len(values) > len(groups):
         ones = np.ones(len(groups)), (groups, np.arange(len(groups)))
-        return (sparse.csr_array(ones, (size, len(groups))) @ values.T).T
-    return np.array([total_by(groups, row, size) for row in values]).reshape(-1, size)
+        return (sparse.csr_array(ones, (n_groups, len(groups))) @ values.T).T
+    return np.array([total_by(groups, row, n_groups) for row in values]).reshape(-1, n_groups)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +130,7 @@ class Cells:
         if not term.factors:
             column = self.columns[term.covariate]
             return self.products[column, column : column + 1]
-        return total_by(self.levels(term), self.weights(term, term), term.size)
+        return total_by(self.levels(term), self.weights(term, term), term.n_levels)
 
     def gram(self, left: Term, right: Term) -> sparse.csr_array:
         """Zᵀ Z for two terms, (left level, right level)."""
@@ -135,7 +139,7 @@ class Cells:
             return sparse.csr_array([[self.products[columns]]])
         weights = self.weights(left, right) if left.factors else self.weights(right, left)
         places = self.levels(left), self.levels(right)
-        return sparse.csr_array((weights, places), shape=(left.size, right.size))
+        return sparse.csr_array((weights, places), shape=(left.n_levels, right.n_levels))
 
     def times(self, left: Term, right: Term, values: Floats) -> Floats:
         """`gram(left, right) @ values`, without the matrix where `values` has one column."""
@@ -146,14 +150,14 @@ class Cells:
             return self.gram(left, right) @ values
         weights = self.weights(left, right) if left.factors else self.weights(right, left)
         spread = weights * values[self.levels(right), 0]
-        return total_by(self.levels(left), spread, left.size)[:, None]
+        return total_by(self.levels(left), spread, left.n_levels)[:, None]
 
     def sums(self, term: Term) -> Floats:
         """Zᵀ Y for the shifted responses, (level, response)."""
         first = len(self.columns)
         if not term.factors:
             return self.products[None, self.columns[term.covariate], first:]
-        return sum_by(self.levels(term), self.by_cell[term.covariate][first:], term.size).T
+        return sum_by(self.levels(term), self.by_cell[term.covariate][first:], term.n_levels).T
 
 
 def _shift_of(response: Floats) -> float:
@@ -163,9 +167,9 @@ def _shift_of(response: Floats) -> float:
     return float(np.sort(sample)[len(sample) // 2]) if len(sample) else 0.0
 
 
-def summarise(rows: Rows, terms: Sequence[Predictor]) -> Cells:
-    """Reduce the rows to cells. Sums of a response with missing values are NaN."""
-    cell_of_row, codes = combine(list(rows.codes.values()), len(rows))
+def summarise(rows: Rows, terms: Sequence[Predictor], weights: Floats | None = None) -> Cells:
+    """Reduce the rows, with their weights, to cells. A missing value makes its sums NaN."""
+    cell_of_row, codes = number_combinations(list(rows.codes.values()), len(rows))
     n_cells = len(codes)
     columns = {name: place for place, name in enumerate([None, *rows.covariates])}
     shift = np.array([_shift_of(response) for response in rows.responses])
@@ -183,7 +187,9 @@ def summarise(rows: Rows, terms: Sequence[Predictor]) -> Cells:
         block = buffer[:, : len(cells)]
         for row, source, offset in zip(block[1:], sources, offsets, strict=True):
             np.subtract(source[start : start + step], offset, out=row)
-        products += scatter_of(block.T)
+        weighted = block if weights is None else block * weights[start : start + step]
+        products += scatter_of(block.T) if weights is None else weighted @ block.T
         for name, total in by_cell.items():
-            total += sum_by(cells, block if name is None else block * block[columns[name]], n_cells)
+            summed = weighted if name is None else weighted * block[columns[name]]
+            total += sum_by(cells, summed, n_cells)
     return Cells(dict(zip(rows.codes, codes.T, strict=True)), columns, shift, products, by_cell)

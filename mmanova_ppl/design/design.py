@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from mmanova_ppl.design.records import RESIDUAL, Block, Residual, Term, Unidentified
-from mmanova_ppl.design.relationships import DenseRelationship
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import counted, unknown
@@ -47,10 +46,7 @@ class Design(Structure):
             columns = np.array([self.row_weights(term) for term in terms])
             weights = 1 if self.residual.weights is None else self.residual.weights
             replication = (columns * weights) @ columns.T / terms[0].n_observed
-        related = terms[0].relationship
-        if isinstance(related, np.ndarray):
-            related = DenseRelationship(related)
-        return Block(name, tuple(terms), replication, related)
+        return Block(name, tuple(terms), replication, terms[0].relationship)
 
     def block(self, name: str) -> Block:
         """The block of that name, or the one that holds the batch of that name."""
@@ -84,6 +80,15 @@ class Design(Structure):
     def is_orthogonal(self) -> bool:
         """Whether the closed form applies to this design."""
         return not self.obstacles
+
+    @property
+    def balance(self) -> str:
+        """The design in a few words. Fixed terms need no balance for the closed form."""
+        if self.obstacles:
+            return "no closed form"
+        if any(term.factors and term.basis is not None and term.df for term in self.terms):
+            return "unbalanced only in its fixed terms"
+        return "balanced and orthogonal"
 
     @property
     def residual_df(self) -> int:
@@ -121,7 +126,7 @@ class Design(Structure):
         size = f"{counted(len(self.rows), 'row')}, {counted(len(self.responses), 'response')}"
         table = self.table().to_string(float_format=lambda value: f"{value:.6g}")
         if self.is_orthogonal:
-            verdict = ["The design is balanced and orthogonal, so the closed form applies."]
+            verdict = [f"The design is {self.balance}, so the closed form applies."]
         else:
             verdict = ["The closed form does not apply:", *(f"- {why}" for why in self.obstacles)]
         return "\n".join([self.formula, size, "", table, "", *verdict])

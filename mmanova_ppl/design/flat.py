@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 from scipy import linalg
 
 from mmanova_ppl.design.gram import DEPENDENT
 from mmanova_ppl.design.orthogonality import is_equally_replicated
-from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.records import INTERCEPT, Term
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, listing
@@ -24,7 +25,7 @@ def joint_terms(design: Structure) -> list[Term]:
 def cross_with(design: Structure, term: Term, flats: Sequence[Term]) -> Floats:
     """Zᵀ X, for a term's levels and the flat terms' coefficients."""
     blocks = [design.cells.times(term, flat, design.flat_basis(flat)) for flat in flats]
-    return np.hstack([np.zeros((term.size, 0)), *blocks])
+    return np.hstack([np.zeros((term.n_levels, 0)), *blocks])
 
 
 def joint_gram(design: Structure, flats: Sequence[Term]) -> Floats:
@@ -85,11 +86,11 @@ def reduce_flat_terms(
             or not is_equally_replicated(design, term)
         )
     ]
-    if sum(term.size for term in joint) > MOST_JOINT_LEVELS:
-        largest = max(joint, key=lambda term: term.size)
+    if sum(term.n_levels for term in joint) > MOST_JOINT_LEVELS:
+        largest = max(joint, key=lambda term: term.n_levels)
         raise MmanovaError(
             f"Unbalanced fixed terms may have {MOST_JOINT_LEVELS:,} levels in all, and "
-            f"`{largest.name}` has {largest.size:,}. Take it out of `fixed`."
+            f"`{largest.name}` has {largest.n_levels:,}. Take it out of `fixed`."
         )
     reduced: dict[str, Term] = {}
     notes = []
@@ -100,11 +101,11 @@ def reduce_flat_terms(
     return tuple(reduced.get(term.name, term) for term in design.terms), notes
 
 
-def with_free_df(design: Structure) -> tuple[Term, ...]:
-    """Take from each batch's `free_df` the flat directions that are constant within its levels."""
+def taken_by_flat_terms(design: Structure) -> dict[str, tuple[int, list[str]]]:
+    """For each batch, how many of its contrasts the flat terms can fit, and which terms do."""
     flats = joint_terms(design)
     root = np.linalg.cholesky(joint_gram(design, flats))
-    terms = {term.name: term for term in design.terms}
+    found = {}
     for term in design.batches:
         norms = np.sqrt(design.cells.replications(term))[:, None]
         norms[norms == 0] = np.inf
@@ -114,16 +115,45 @@ def with_free_df(design: Structure) -> tuple[Term, ...]:
         inside = cosines**2 > 1 - DEPENDENT
         taken = design.contrasts(term).project(directions[:, inside] / norms)
         lost = int((linalg.svdvals(taken) > 1e-6 / np.sqrt(term.replication)).sum())
+        weights = np.abs(mixtures[inside]).max(axis=0, initial=0)
+        rivals = [
+            flat.name
+            for flat, place in zip(flats, coefficient_slices(flats), strict=True)
+            if flat.name not in term.margins and weights[place].max(initial=0) > 1e-6
+        ]
+        found[term.name] = lost, rivals
+    return found
+
+
+def with_free_df(design: Structure) -> tuple[Term, ...]:
+    """Take from each batch's `free_df` the flat directions that are constant within its levels."""
+    terms = {term.name: term for term in design.terms}
+    for name, (lost, rivals) in taken_by_flat_terms(design).items():
+        term = terms[name]
         if lost >= term.df:
-            weights = np.abs(mixtures[inside]).max(axis=0)
-            rivals = [
-                flat.name
-                for flat, place in zip(flats, coefficient_slices(flats), strict=True)
-                if flat.name not in term.margins and weights[place].max(initial=0) > 1e-6
-            ]
             raise MmanovaError(
-                f"`{term.name}` cannot be told apart from {listing(rivals)}, which can fit all "
+                f"`{name}` cannot be told apart from {listing(rivals)}, which can fit all "
                 f"its {term.n_observed:,} levels. Drop one of them."
             )
-        terms[term.name] = replace(term, free_df=term.df - lost)
+        terms[name] = replace(term, free_df=term.df - lost)
     return tuple(terms.values())
+
+
+def overlapping_terms(design: Structure) -> list[str]:
+    """The flat terms whose sums of squares depend on the order in which they are written."""
+    flats = joint_terms(design)
+    if sum(term.name != INTERCEPT for term in flats) < 2:
+        return []
+    gram = joint_gram(design, flats)
+    lengths = np.sqrt(gram.diagonal())
+    if flats[0].name == INTERCEPT:
+        gram = gram - np.outer(gram[0], gram[0]) / gram[0, 0]
+    overlaps = np.abs(gram / lengths / lengths[:, None]) > 1e-8
+    pairs = combinations(zip(flats, coefficient_slices(flats), strict=True), 2)
+    names = {
+        term.name
+        for (first, rows), (second, columns) in pairs
+        if first.name not in second.margins and overlaps[rows, columns].any()
+        for term in (first, second)
+    }
+    return [term.name for term in flats if term.name in names]

@@ -10,11 +10,19 @@ from scipy import linalg
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, listing
 
+# Rounding a large singular matrix to three decimals leaves eigenvalues nearly this far below zero.
+ROUNDED_EIGENVALUE = 0.03
+
+
+def label_text(label: object) -> str:
+    """A label as a table spells it: 12.0 is `12`."""
+    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
+
 
 def _in_order(frame: pd.DataFrame, labels: Sequence[str], what: str, allow_extra: bool) -> Any:
     places = []
     for side, axis in (("rows", frame.index), ("columns", frame.columns)):
-        given = pd.Index([str(label) for label in axis])
+        given = pd.Index([label_text(label) for label in axis])
         if not given.is_unique:
             repeated = listing(given[given.duplicated()].unique())
             raise MmanovaError(f"{what} repeats {repeated} among its {side}. Keep one of each.")
@@ -41,11 +49,13 @@ def checked_matrix(
     *,
     allow_extra: bool = False,
     semidefinite: bool = False,
+    rounded: bool = False,
 ) -> Floats:
     """A symmetric, positive definite copy of `matrix` in the order of `labels`.
 
     A DataFrame or DataArray is matched by its labels, and a plain array is taken as in order.
-    `what` opens each error's sentence.
+    `what` opens each error's sentence. A `rounded` one may have eigenvalues a little below zero,
+    which are set to zero.
     """
     if hasattr(matrix, "to_pandas") and np.ndim(matrix) == 2:
         matrix = matrix.to_pandas()
@@ -55,10 +65,10 @@ def checked_matrix(
         values = np.asarray(matrix, dtype=float)
     except (TypeError, ValueError):
         raise MmanovaError(f"{what} is not numeric. Pass an array or a DataFrame.") from None
-    size = len(labels)
-    if values.shape != (size, size):
+    order = len(labels)
+    if values.shape != (order, order):
         raise MmanovaError(
-            f"{what} has shape {values.shape}, but it must be {size} × {size}, "
+            f"{what} has shape {values.shape}, but it must be {order} × {order}, "
             f"with a row and a column for {listing(labels, 3)}."
         )
     if not np.isfinite(values).all():
@@ -71,8 +81,13 @@ def checked_matrix(
     if not symmetric and np.abs(scaled - scaled.T).max() > 1e-8:
         raise MmanovaError(f"{what} is not symmetric. Check the order of its rows and columns.")
     # Rounding must not decide: a singular matrix passes as semidefinite, and fails as definite.
-    scaled[np.diag_indices(size)] += 1e-10 if semidefinite else -1e-12
+    scaled[np.diag_indices(order)] += 1e-10 if semidefinite else -1e-12
     _, failed_at = linalg.lapack.dpotrf(scaled.T, clean=False, overwrite_a=True)
+    if failed_at and rounded:
+        variances, directions = np.linalg.eigh((values + values.T) / 2)
+        if variances[0] > -ROUNDED_EIGENVALUE * variances.mean() * np.sqrt(min(order / 1000, 1)):
+            root = directions * np.sqrt(variances.clip(0))
+            return root @ root.T
     if failed_at:
         kind = "semidefinite" if semidefinite else "definite"
         raise MmanovaError(

@@ -1,12 +1,14 @@
 """Least-squares levels and the residuals' scatter, from the cells."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import linalg, sparse
 
 from mmanova_ppl.design.cells import CHUNK, Cells, scatter_of, summarise
 from mmanova_ppl.design.flat import coefficient_slices, joint_gram, joint_terms
 from mmanova_ppl.design.gram import GramSolver
-from mmanova_ppl.design.records import Rows, Term
+from mmanova_ppl.design.records import Term
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.support.arrays import Floats
 
@@ -19,14 +21,16 @@ def level_estimates(design: Structure, term: Term) -> Floats:
 
     These are the least-squares levels if the design is orthogonal, and rough ones otherwise.
     """
-    sums, sizes = design.cells.sums(term), design.cells.replications(term)
+    sums, replications = design.cells.sums(term), design.cells.replications(term)
     if np.isnan(sums).any():
         present = ~np.isnan(responses := design.rows.response_matrix() - design.cells.shift)
         places = design.row_levels(term), np.arange(len(responses))
-        transposed = sparse.csr_array((design.row_weights(term), places), (term.size, len(present)))
-        sums, sizes = transposed @ np.nan_to_num(responses), transposed.power(2) @ present
-    sizes = sizes.reshape(term.size, -1)
-    means = np.divide(sums, sizes, np.zeros(sums.shape), where=sizes > 0)
+        transposed = sparse.csr_array(
+            (design.row_weights(term), places), (term.n_levels, len(present))
+        )
+        sums, replications = transposed @ np.nan_to_num(responses), transposed.power(2) @ present
+    replications = replications.reshape(term.n_levels, -1)
+    means = np.divide(sums, replications, np.zeros(sums.shape), where=replications > 0)
     return design.contrasts(term).project(means)
 
 
@@ -39,7 +43,54 @@ def joint_coefficients(design: Structure) -> Floats:
     return linalg.cho_solve(linalg.cho_factor(joint_gram(design, flats)), sums)
 
 
-def _orthogonal_fit(design: Structure) -> tuple[dict[str, Floats], int]:
+@dataclass(frozen=True, eq=False)
+class LeastSquares:
+    """A fit of every term as if it were fixed.
+
+    Attributes:
+        levels: By term, one of the solutions for the responses less `cells.shift`.
+        cells: Those that were fitted, with their weights.
+    """
+
+    design: Structure
+    cells: Cells
+    weights: Floats | None
+    levels: dict[str, Floats]
+    rank: int
+
+    @property
+    def df(self) -> int:
+        return max(len(self.design.rows) - self.rank, 0)
+
+    def residuals(self, chosen: slice = slice(None)) -> Floats:
+        """Some rows' residuals, each times the root of its weight."""
+        part = self.design.on(self.design.rows.select(chosen))
+        errors = part.rows.response_matrix() - self.cells.shift
+        for name, values in self.levels.items():
+            term = part.term(name)
+            errors -= part.row_weights(term)[:, None] * values[part.row_levels(term)]
+        return errors if self.weights is None else errors * np.sqrt(self.weights[chosen, None])
+
+    def scatter(self) -> Floats:
+        """The residuals' sum of squares and products: from the cells, where that is accurate."""
+        design, total = self.design, self.cells.scatter
+        if len(design.rows) >= len(total):
+            sums = np.vstack([self.cells.sums(design.term(name)) for name in self.levels])
+            scatter = total - np.vstack(list(self.levels.values())).T @ sums
+            scatter = (scatter + scatter.T) / 2
+            margin = scatter - CANCELLATION * np.diag(total.diagonal())
+            if all(margin.diagonal() > 0) if self.df < len(total) else _is_definite(margin):
+                return scatter
+        step = max(CHUNK, *(term.n_levels for term in design.terms))
+        parts = (slice(start, start + step) for start in range(0, len(design.rows), step))
+        return sum((scatter_of(self.residuals(part)) for part in parts), np.zeros(total.shape))
+
+
+def _is_definite(matrix: Floats) -> bool:
+    return not linalg.lapack.dpotrf(matrix)[1]
+
+
+def _by_projection(design: Structure) -> tuple[dict[str, Floats], int]:
     flats = joint_terms(design)
     coefficients = joint_coefficients(design)
     levels = {t.name: level_estimates(design, t) for t in design.terms if t.basis is None}
@@ -48,53 +99,30 @@ def _orthogonal_fit(design: Structure) -> tuple[dict[str, Floats], int]:
     return levels, sum(term.df for term in design.terms)
 
 
-def _general_fit(design: Structure, cells: Cells) -> tuple[dict[str, Floats], int]:
-    covered = {name for term in design.terms for name in term.margins}
-    terms = sorted((t for t in design.terms if t.name not in covered), key=lambda t: -t.size)
+def _by_normal_equations(design: Structure, cells: Cells) -> tuple[dict[str, Floats], int]:
+    # A copy in `ide()` adds no column, and nor does a margin.
+    distinct = {(frozenset(term.factors), term.covariate): term for term in design.terms}.values()
+    covered = {name for term in distinct for name in term.margins}
+    terms = [term for term in distinct if term.name not in covered]
+    largest = max(terms, key=lambda term: term.n_levels)
+    leading = [
+        term
+        for term in terms
+        if term.factors == largest.factors and np.array_equal(term.levels, largest.levels)
+    ]
+    terms = leading + [term for term in terms if term not in leading]
     gram = sparse.block_array([[cells.gram(a, b) for b in terms] for a in terms], format="csr")
-    solver = GramSolver(gram, terms[0].size)
+    solver = GramSolver(gram, largest.n_levels, len(leading))
     solution = solver.solve(np.vstack([cells.sums(term) for term in terms]))
-    parts = np.split(solution, np.cumsum([term.size for term in terms])[:-1])
-    rank = sum(term.df for term in design.terms) if solver.rank is None else solver.rank
+    parts = np.split(solution, np.cumsum([term.n_levels for term in terms])[:-1])
+    rank = sum(term.free_df for term in distinct) if solver.rank is None else solver.rank
     return {term.name: part for term, part in zip(terms, parts, strict=True)}, rank
 
 
-def _scatter_from_rows(
-    design: Structure, rows: Rows, shift: Floats, levels: dict[str, Floats]
-) -> Floats:
-    scatter = np.zeros((len(shift), len(shift)))
-    step = max(CHUNK, *(term.size for term in design.terms))
-    for start in range(0, len(rows), step):
-        part = design.on(rows.select(slice(start, start + step)))
-        errors = part.rows.response_matrix() - shift
-        for name, values in levels.items():
-            term = design.term(name)
-            errors -= part.row_weights(term)[:, None] * values[part.row_levels(term)]
-        scatter += scatter_of(errors)
-    return scatter
-
-
-def fit_residual(design: Structure, orthogonal: bool | None = None) -> tuple[int, Floats]:
-    """The residual's degrees of freedom and scatter, from the rows that have every response."""
-    rows, cells = design.rows, design.cells
-    if np.isnan(cells.scatter.diagonal()).any():
-        rows = rows.select(np.isnan(rows.response_matrix()).sum(axis=1) == 0)
-        if not len(rows):
-            return 0, np.zeros(cells.scatter.shape)
-        cells = summarise(rows, design.terms)
-    if orthogonal is None:
-        orthogonal = getattr(design, "is_orthogonal", False)
-    levels, rank = _orthogonal_fit(design) if orthogonal else _general_fit(design, cells)
-    df = max(len(rows) - rank, 0)
-    if len(rows) < len(cells.shift):
-        # With so few rows, going back to them is the cheaper way as well.
-        return df, _scatter_from_rows(design, rows, cells.shift, levels)
-    fitted = np.vstack(list(levels.values()))
-    scatter = cells.scatter - fitted.T @ np.vstack([cells.sums(design.term(n)) for n in levels])
-    scatter = (scatter + scatter.T) / 2
-    if df < len(scatter):
-        accurate = all(scatter.diagonal() > CANCELLATION * cells.scatter.diagonal())
-    else:
-        _, failed = linalg.lapack.dpotrf(scatter - CANCELLATION * np.diag(cells.scatter.diagonal()))
-        accurate = not failed
-    return df, scatter if accurate else _scatter_from_rows(design, rows, cells.shift, levels)
+def least_squares(
+    design: Structure, weights: Floats | None = None, *, orthogonal: bool = False
+) -> LeastSquares:
+    """Fit rows that have every response. Orthogonal terms need no equations solved."""
+    cells = design.cells if weights is None else summarise(design.rows, design.terms, weights)
+    levels, rank = _by_projection(design) if orthogonal else _by_normal_equations(design, cells)
+    return LeastSquares(design, cells, weights, levels, rank)

@@ -12,9 +12,9 @@ from mmanova_ppl.design.records import Term
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 
 
-def probe(size: int) -> Floats:
+def probe(n_levels: int) -> Floats:
     """A fixed, generic column. A linear map that is not zero does not send it to zero."""
-    return np.random.default_rng(size).standard_normal((size, 1))
+    return np.random.default_rng(n_levels).standard_normal((n_levels, 1))
 
 
 def refines(fine: Integers, coarse: Integers) -> bool:
@@ -58,9 +58,9 @@ def _join(first: Integers, second: Integers) -> Integers:
     return lowest
 
 
-def _rank_left(groupings: Sequence[_Grouping], size: int) -> int:
+def _rank_left(groupings: Sequence[_Grouping], n_levels: int) -> int:
     """The trace of Π (I - H), expanded into means over joined groupings."""
-    singletons = np.arange(size)
+    singletons = np.arange(n_levels)
     expansion = {singletons.tobytes(): 1}
     for grouping in groupings:
         for key, coefficient in list(expansion.items()):
@@ -77,20 +77,20 @@ class Contrasts:
 
     def __init__(self, observed: Booleans, margins: Sequence[Integers]) -> None:
         self._observed = observed
-        size = int(observed.sum())
+        n_levels = int(observed.sum())
         self._groupings: list[_Grouping] = []
         for grouping in sorted(map(_Grouping, margins), key=lambda each: -each.count):
             if not any(refines(kept.groups, grouping.groups) for kept in self._groupings):
                 self._groupings.append(grouping)
         self._solver = None
         if all(_commute(*pair) for pair in combinations(self._groupings, 2)):
-            self.rank = _rank_left(self._groupings, size)
+            self.rank = _rank_left(self._groupings, n_levels)
             return
         self._means = sparse.vstack([each.mean for each in self._groupings], format="csr")
         self._solver = GramSolver(self._means @ self._means.T, self._groupings[0].count)
         # Margins too large to factor are taken to share the mean alone.
         connected = self._means.shape[0] - len(self._groupings) + 1
-        self.rank = max(size - (self._solver.rank or connected), 0)
+        self.rank = max(n_levels - (self._solver.rank or connected), 0)
 
     def project(self, values: Floats) -> Floats:
         """Apply P_b along the first axis. Latent levels become zero."""
@@ -110,13 +110,15 @@ class Contrasts:
 
     def basis(self) -> Floats:
         """Orthonormal columns that span the contrasts, (level, rank)."""
-        size = len(self._observed)
-        return linalg.eigh(self.project(np.eye(size)), driver="evd")[1][:, size - self.rank :]
+        n_levels = len(self._observed)
+        return linalg.eigh(self.project(np.eye(n_levels)), driver="evd")[1][
+            :, n_levels - self.rank :
+        ]
 
 
 def parent_levels(term: Term, margin: Term, cells: Cells) -> Integers:
     """The level of `margin` that holds each observed level of `term`."""
-    parent = np.zeros(term.size, dtype=np.intp)
+    parent = np.zeros(term.n_levels, dtype=np.intp)
     parent[cells.levels(term)] = cells.levels(margin)
     return parent[term.observed]
 

@@ -52,7 +52,7 @@ def read_matrices(name: str, given: object, table: Table, n_responses: int) -> M
 
 
 def centre_matrices(
-    shape: Shape, matrices: Mapping[str, MatrixCovariate], chosen: Booleans | slice
+    shape: Shape, matrices: Mapping[str, MatrixCovariate], chosen: Booleans | slice, centring: bool
 ) -> tuple[Covariate, Floats, Floats]:
     """The covariate, a scalar stand-in with the same mean square, and the centred matrices."""
     variable = shape.variables[0]
@@ -62,19 +62,19 @@ def centre_matrices(
             "Compute that matrix yourself, and give it a name in `matrix_covariates`."
         )
     given = matrices[variable.column]
-    centre = given.values[chosen].mean(axis=0)
+    centre = given.values[chosen].mean(axis=0) * centring
     centred = given.values[chosen] - centre
-    n_rows, size, _ = centred.shape
-    stacked = centred.reshape(n_rows * size, size)
+    n_rows, d, _ = centred.shape
+    stacked = centred.reshape(n_rows * d, d)
     norms = np.linalg.norm(stacked, axis=0)
     varies = norms > 1e-12 * np.linalg.norm(centre, axis=0) * np.sqrt(n_rows)
-    if not varies.all() or np.linalg.matrix_rank(stacked / norms) < size:
+    if not varies.all() or np.linalg.matrix_rank(stacked / norms) < d:
         raise MmanovaError(
             f"The matrix covariate `{variable.column}` is constant in some direction, so a part "
             "of its slope cannot be estimated. Give every response a covariate that varies."
         )
     leading = np.linalg.svd(centred.reshape(n_rows, -1), full_matrices=False)[0][:, 0]
-    stand_in = leading * np.linalg.norm(centred) / np.sqrt(size)
+    stand_in = leading * np.linalg.norm(centred) / np.sqrt(d)
     stand_in *= np.copysign(1, stand_in @ np.einsum("nii->n", centred))
     name = str(shape.covariate)
     return Covariate(name, (variable,), (0.0,), centre, given.columns), stand_in, centred

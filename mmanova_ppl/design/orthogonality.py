@@ -1,6 +1,7 @@
 """Decide from the cells whether the closed form applies, and say why not."""
 
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 
@@ -20,7 +21,7 @@ def is_equally_replicated(design: Structure, term: Term) -> bool:
 
 
 def _contrast(design: Structure, term: Term) -> Floats:
-    return design.contrasts(term).project(probe(term.size))
+    return design.contrasts(term).project(probe(term.n_levels))
 
 
 def oblique_pairs(design: Structure) -> list[tuple[Term, Term]]:
@@ -110,8 +111,24 @@ def _straddled(design: Structure, term: Term) -> Iterator[Term]:
                 yield margin
 
 
+def _unequal_cross_products(design: Structure) -> list[str]:
+    """A block is one stratum only if every level has the same C."""
+    reasons = []
+    for left, right in combinations(design.batches, 2):
+        if left.block and left.block == right.block and left.relationship is None:
+            sums = design.cells.gram(left, right).diagonal()
+            if np.ptp(sums) > TOLERANCE * np.sqrt(left.replication * right.replication):
+                subject = " times ".join(f"`{t.covariate}`" for t in (left, right) if t.covariate)
+                ends = [_cell(design, (left, int(at))) for at in (sums.argmin(), sums.argmax())]
+                reasons.append(
+                    f"The levels of `{left.block}` are not alike: {subject} sums to "
+                    f"{sums.min():.6g} in {ends[0]}, and to {sums.max():.6g} in {ends[1]}."
+                )
+    return reasons
+
+
 def find_obstacles(design: Structure, oblique: list[tuple[Term, Term]]) -> tuple[str, ...]:
-    """Every reason why the design has no closed form."""
+    """Every reason why the terms and the rows have no closed form."""
     incomplete = 0
     if np.isnan(design.cells.scatter.diagonal()).any():
         incomplete = int(np.isnan(design.rows.response_matrix()).any(axis=1).sum())
@@ -127,14 +144,17 @@ def find_obstacles(design: Structure, oblique: list[tuple[Term, Term]]) -> tuple
         for term in design.batches
         if term.relationship is not None
     ]
-    unequal = [term for term in design.batches if not is_equally_replicated(design, term)]
+    unrelated = [term for term in design.batches if term.relationship is None]
+    unequal = [term for term in unrelated if not is_equally_replicated(design, term)]
     # Empty cells come first, since they are the cause of the other inequalities.
     unequal.sort(key=lambda term: bool(term.observed.all()))
     reasons += [_why_unequal(design, term) for term in unequal]
+    reasons += _unequal_cross_products(design)
     reasons += [
         _why_oblique(design, left, right)
         for left, right in oblique
         if not (left.flat and right.flat)
+        and not (left.block and left.block == right.block)
         and not (left in unequal and right.name in left.margins)
         and not (right in unequal and left.name in right.margins)
     ]

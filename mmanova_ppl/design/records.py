@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -42,7 +42,8 @@ class Term:
         finer: I(b), the finer batches that are not centred against this term.
         df: ν_b, the rank of P_b.
         free_df: What is left of `df` once flat terms that vary only between levels are fitted.
-        replication: r_b = Σ x² / n_b, with n_b the number of observed levels.
+            With missing responses, the least that any one response has, which may be zero.
+        replication: r_b = Σ w x² / n_b, with w the rows' weights and n_b the observed levels.
         basis: Orthonormal directions, (level, df), of a flat term that is solved jointly with
             others, less any that depended on them. None for a batch, and for a fixed term that
             is balanced and orthogonal to all else: those have a stratum of their own.
@@ -66,7 +67,7 @@ class Term:
     free_df: int = 1
     replication: float = 1.0
     basis: Floats | None = None
-    relationship: Any = None
+    relationship: Relationship | None = None
     source: str = ""
     block: str | None = None
 
@@ -207,7 +208,7 @@ class Rows:
         """A new (row, response) array."""
         return np.column_stack(self.responses)
 
-    def select(self, chosen: Booleans | slice) -> "Rows":
+    def select(self, chosen: Booleans | Integers | slice) -> "Rows":
         """Some of the rows, with the same coding."""
         return Rows(
             tuple(column[chosen] for column in self.responses),

@@ -25,6 +25,9 @@ class DenseRelationship:
         """K for some of the levels."""
         return self.matrix[np.ix_(levels, levels)]
 
+    def times(self, values: Floats) -> Floats:
+        return self.matrix @ values
+
     def correlate(self, values: Floats) -> Floats:
         """F @ values with F Fᵀ = K: independent (level, column) values become related ones."""
         variances, directions = np.linalg.eigh(self.matrix)
@@ -88,6 +91,9 @@ class PedigreeRelationship:
         chosen[levels, np.arange(len(levels))] = 1
         half = self._solve(chosen, transposed=True)
         return half.T @ half
+
+    def times(self, values: Floats) -> Floats:
+        return self._solve(self._solve(values, transposed=True))
 
     def correlate(self, values: Floats) -> Floats:
         """F @ values with F Fᵀ = K: independent (level, column) values become related ones."""

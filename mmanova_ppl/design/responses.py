@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.records import Residual
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, listing
@@ -34,24 +32,22 @@ def check_magnitudes(design: Structure) -> None:
             )
 
 
-def check_residuals(design: Structure, residual: Residual) -> list[str]:
-    """Refuse responses that leave the residual singular, and note those that nearly do."""
-    if residual.df == 0:
-        return []
-    names = np.array(design.responses, dtype=object)
-    squares = residual.scatter.diagonal()
+def check_not_exact(design: Structure, variances: Floats) -> None:
+    """Refuse a response whose residual variance is only rounding. NaN is an unknown one."""
     # Rounding in the values themselves leaves this much even when the fit is exact.
-    rounding = 1e-30 * design.cells.shift**2 + 1e-24 * response_variances(design)
-    exact = squares / residual.df <= rounding
+    exact = variances <= 1e-30 * design.cells.shift**2 + 1e-24 * response_variances(design)
     if exact.any():
         raise MmanovaError(
-            f"The terms fit {listing(names[exact])} exactly, so there is no residual variance. "
-            "Drop that response, or the term that repeats it."
+            f"The terms fit {listing(np.array(design.responses)[exact])} exactly, so there is no "
+            "residual variance. Drop that response, or the term that repeats it."
         )
-    if residual.df < len(names):
-        return []
+
+
+def check_collinearity(design: Structure, scatter: Floats) -> list[str]:
+    """Refuse responses that leave the residual singular, and note those that nearly do."""
+    names, squares = np.array(design.responses, dtype=object), scatter.diagonal()
     deviations = np.sqrt(squares)
-    values, vectors = np.linalg.eigh(residual.scatter / deviations / deviations[:, None])
+    values, vectors = np.linalg.eigh(scatter / deviations / deviations[:, None])
     null = values < COLLINEAR
     if null.any():
         involved = names[np.linalg.norm(vectors[:, null], axis=1) > 1e-4]
@@ -61,7 +57,7 @@ def check_residuals(design: Structure, residual: Residual) -> list[str]:
             f"residual variance, as with a difference or parts of a total. Drop {advice} of them."
         )
     # Parts of a total are often rounded to whole percents, which hides their collinearity.
-    if values[0] < NEARLY_COLLINEAR or residual.scatter.sum() < 0.01 * squares.sum():
+    if values[0] < NEARLY_COLLINEAR or scatter.sum() < 0.01 * squares.sum():
         weights = np.abs(vectors[:, 0])
         return [
             f"The responses {listing(names[weights > 0.1 * weights.max()], 12)} are nearly "
@@ -82,15 +78,3 @@ def scale_notes(design: Structure) -> list[str]:
         f"trace and total are ruled by `{largest}`. Use standardize=True (--standardize) to "
         "weigh the responses alike."
     ]
-
-
-def residual_from(design: Structure, df: int, scatter: Floats) -> Residual:
-    """With Σ̂_ε, or a diagonal stand-in where the residuals are too few to give all of it."""
-    if df >= len(scatter):
-        return Residual(df, scatter, scatter / df)
-    variances = scatter.diagonal() / df if df else response_variances(design) / 2
-    return Residual(df, scatter, np.diag(variances))
-
-
-def estimate_noise(design: Design) -> Floats:
-    return residual_from(design, design.residual.df, design.residual.scatter).estimate

@@ -1,6 +1,6 @@
 """`Structure`: the terms and their rows, before anything is said of the residual."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -9,7 +9,7 @@ import numpy as np
 from mmanova_ppl.design.cells import Cells, locate, summarise
 from mmanova_ppl.design.margins import Contrasts, contrasts_of
 from mmanova_ppl.design.records import Covariate, Factor, Rows, Term
-from mmanova_ppl.support.arrays import Floats, Integers
+from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 from mmanova_ppl.support.errors import unknown
 
 
@@ -85,3 +85,31 @@ class Structure:
             tuple(choices[code] for choices, code in zip(labels, level, strict=True))
             for level in term.levels
         ]
+
+    def part(self, chosen: Booleans | slice, responses: Sequence[int] | None = None) -> "Structure":
+        """Some rows of some responses. A level that has none of these rows becomes latent."""
+        places = range(len(self.responses)) if responses is None else responses
+        rows = replace(self.rows, responses=tuple(self.rows.responses[at] for at in places))
+        rows = rows.select(chosen)
+        cells = summarise(rows, self.terms)
+        terms, contrasts = [], {}
+        for term in self.terms:
+            observed = np.bincount(cells.levels(term), minlength=term.n_levels) > 0
+            if (observed != term.observed).any() and not term.flat:
+                term = replace(term, observed=observed)
+                margins = [self.term(name) for name in term.margins]
+                contrasts[term.name] = contrasts_of(term, margins, cells)
+                df = contrasts[term.name].rank
+                terms.append(replace(term, df=df, free_df=min(df, term.free_df)))
+            else:
+                contrasts[term.name] = self.contrasts(term)
+                terms.append(replace(term, observed=observed))
+        return Structure(
+            responses=tuple(self.responses[at] for at in places),
+            factors=self.factors,
+            covariates=self.covariates,
+            terms=tuple(terms),
+            rows=rows,
+            known_cells=[cells],
+            known_contrasts=contrasts,
+        )

@@ -7,11 +7,11 @@ from math import prod
 
 import numpy as np
 
-from mmanova_ppl.design.cells import Cells, combine
+from mmanova_ppl.design.cells import Cells, number_combinations
 from mmanova_ppl.design.formula.shapes import Shape
-from mmanova_ppl.design.known_matrices import checked_matrix
 from mmanova_ppl.design.margins import Contrasts, contrasts_of, refines
-from mmanova_ppl.design.records import Factor, Term
+from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.related import RelatedLevels, is_unrelated
 from mmanova_ppl.support.errors import MmanovaError, listing
 
 MOST_LATENT_LEVELS = 50_000
@@ -27,7 +27,7 @@ def absorbed_by_residual(
     absorbed = []
     for shape in shapes:
         columns = [cells.codes[name] for name in shape.factors]
-        if shape.name in related or len(combine(columns, n_rows)[1]) < n_rows:
+        if shape.name in related or len(number_combinations(columns, n_rows)[1]) < n_rows:
             continue
         if len(shape.factors) < 2:
             raise MmanovaError(
@@ -38,26 +38,16 @@ def absorbed_by_residual(
     return absorbed
 
 
-def _centred_factors(shape: Shape, shapes: Sequence[Shape], interactions: str) -> tuple[str, ...]:
-    if interactions == "free" and len(shape.factors) > 1:
-        return ()
-    present = {(frozenset(each.factors), each.covariate) for each in shapes}
-    return tuple(
-        name
-        for name in shape.factors
-        if (frozenset([name]), None) in present
-        and (frozenset(shape.factors) - {name}, shape.covariate) in present
-    )
-
-
-def _with_levels(
-    shape: Shape, flat: bool, centred: tuple[str, ...], cells: Cells, factors: Mapping[str, Factor]
-) -> Term:
+def _with_levels(shape: Shape, flat: bool, centred: tuple[str, ...], cells: Cells) -> Term:
     others = [name for name in shape.factors if name not in centred]
-    outer, outer_codes = combine([cells.codes[name] for name in others], len(cells.counts))
-    grid = (len(outer_codes), *(len(factors[name].labels) for name in centred))
+    outer, outer_codes = number_combinations(
+        [cells.codes[name] for name in others], len(cells.counts)
+    )
+    grid = (len(outer_codes), *(int(cells.codes[name].max()) + 1 for name in centred))
     if prod(grid) > MOST_LATENT_LEVELS:
-        occurring = len(combine([cells.codes[name] for name in shape.factors], len(outer))[1])
+        occurring = len(
+            number_combinations([cells.codes[name] for name in shape.factors], len(outer))[1]
+        )
         if prod(grid) - occurring > MOST_LATENT_LEVELS:
             raise MmanovaError(
                 f"`{shape.name}` sums to zero over a grid of {prod(grid):,} cells, of which "
@@ -70,24 +60,36 @@ def _with_levels(
     observed = np.zeros(prod(grid), dtype=bool)
     observed[np.ravel_multi_index([outer, *(cells.codes[name] for name in centred)], grid)] = True
     levels = levels.reshape(len(shape.factors), len(observed)).T
-    return Term(shape.name, shape.factors, shape.covariate, flat, centred, levels, grid, observed)
+    described = shape.name, shape.factors, shape.covariate, flat, centred
+    return Term(*described, levels, grid, observed, source=shape.source, block=shape.block)
+
+
+def are_alike(first: Term, second: Term, cells: Cells) -> bool:
+    """Whether two terms would put the same pattern of covariance on the rows."""
+    if (first.flat and second.flat) or not (first.factors and second.factors):
+        return False
+    levels = cells.levels(first)
+    if first.n_observed != second.n_observed or not refines(levels, cells.levels(second)):
+        return False
+    shared = np.linalg.norm(np.bincount(levels, cells.weights(first, second))) ** 2
+    norms = [np.linalg.norm(cells.replications(term)) for term in (first, second)]
+    if shared <= (1 - 1e-10) * norms[0] * norms[1]:
+        return False
+    return first.relationship is second.relationship or all(map(is_unrelated, (first, second)))
 
 
 def _check_distinct(first: Term, second: Term, cells: Cells) -> None:
-    """Refuse two terms that would put the same pattern of covariance on the rows."""
-    if (first.flat and second.flat) or not (first.factors and second.factors):
-        return
-    if first.relationship is not None or second.relationship is not None:
-        return
-    levels = cells.levels(first)
-    if first.n_observed != second.n_observed or not refines(levels, cells.levels(second)):
-        return
-    shared = np.linalg.norm(np.bincount(levels, cells.weights(first, second))) ** 2
-    norms = [np.linalg.norm(cells.replications(term)) for term in (first, second)]
-    if shared > (1 - 1e-10) * norms[0] * norms[1]:
+    if are_alike(first, second, cells):
+        if first.block and first.block == second.block:
+            raise MmanovaError(
+                f"`{first.name}` and `{second.name}` cannot be told apart within any level, as "
+                f"`{second.covariate}` does not vary there in its own way. Take it out of the "
+                "bracket."
+            )
+        related = ", or give one a `relationship`" * (first.factors == second.factors)
         raise MmanovaError(
             f"`{first.name}` and `{second.name}` group the rows in the same way, so they cannot "
-            "be told apart. Drop one of them."
+            f"be told apart. Drop one of them{related * (first.covariate == second.covariate)}."
         )
 
 
@@ -103,43 +105,30 @@ def _is_centred_against(fine: Term, coarse: Term, cells: Cells) -> bool:
     """Whether one of `fine`'s zero sums runs within the levels of `coarse`."""
     for summed in fine.centred:
         kept = [cells.codes[name] for name in fine.factors if name != summed]
-        if refines(combine(kept, len(cells.counts))[0], cells.levels(coarse)):
+        if refines(number_combinations(kept, len(cells.counts))[0], cells.levels(coarse)):
             return True
     return False
-
-
-def _with_relationship(term: Term, matrix: object, factors: Mapping[str, Factor]) -> Term:
-    if term.flat or not term.factors:
-        raise MmanovaError(
-            f"`{term.name}` is not a sample of levels, so it cannot take a relationship matrix. "
-            "Give the matrix to a factor that is not in `fixed`."
-        )
-    labels = [
-        ":".join(factors[name].labels[code] for name, code in zip(term.factors, level, strict=True))
-        for level in term.levels
-    ]
-    what = f"The relationship matrix of `{term.name}`"
-    return replace(term, relationship=checked_matrix(matrix, labels, what, allow_extra=True))
 
 
 def build_terms(
     shapes: Sequence[Shape],
     cells: Cells,
-    factors: Mapping[str, Factor],
     *,
     flat: Collection[str],
-    interactions: str,
-    relationship: Mapping[str, object],
+    centred: Mapping[str, tuple[str, ...]],
+    related: Mapping[str, RelatedLevels],
 ) -> tuple[tuple[Term, ...], dict[str, Contrasts]]:
     """The terms, and each one's P_b."""
-    plain = []
-    for shape in shapes:
-        unconstrained = shape.name in flat or shape.name in relationship
-        centred = () if unconstrained else _centred_factors(shape, shapes, interactions)
-        term = _with_levels(shape, shape.name in flat, centred, cells, factors)
-        if shape.name in relationship:
-            term = _with_relationship(term, relationship[shape.name], factors)
-        plain.append(term)
+    plain = [
+        _with_levels(shape, shape.name in flat, centred[shape.name], cells) for shape in shapes
+    ]
+    plain = [related[term.name].given_to(term) if term.name in related else term for term in plain]
+    for term in (each for each in plain if each.name in related and not each.covariate):
+        if term.n_observed == cells.counts.sum() and is_unrelated(term):
+            raise MmanovaError(
+                f"`{term.name}` has one row a level, and no two of those levels are related, so it "
+                "cannot be told from the residual. Check the `relationship`."
+            )
     for first, second in combinations(plain, 2):
         _check_distinct(first, second, cells)
 

@@ -5,7 +5,8 @@ from formulaic import Formula
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mmanova_ppl.design.formula.parse import MAX_TERMS, parse_formula, parse_terms
+from mmanova_ppl.design.formula.expansion import MAX_TERMS
+from mmanova_ppl.design.formula.parse import parse_formula, parse_terms
 from mmanova_ppl.design.formula.words import quoted
 from mmanova_ppl.design.records import Variable
 from mmanova_ppl.support.errors import MmanovaError
@@ -40,6 +41,13 @@ def written(formula):
         ("Sepal.Length + 2020 + C(2020)", "Sepal.Length 2020 C(2020)"),
         ("C(`N/P`) + log(`mass (kg)`) + I(`N/P`**2)", "C(N/P) log(mass (kg)) I(N/P**2)"),
         ("a +\n\tb", "a b"),
+        ("factor(a) + as.factor(b) + (1|p|g) + (1||h)", "C(a) C(b) C(g) C(h)"),
+        ("a + Error(b/a)", "a C(b) C(b):C(a)"),
+        ("(x|g)", "C(g) C(g):x"),
+        ("(0 + x|g) + (x - 1|h) + (-1 + x||i)", "C(g):x C(h):x C(i):x"),
+        ("(x|a/b)", "C(a) C(a):x C(a):C(b) C(a):C(b):x"),
+        ("scale(x) + poly(x, degree = 2) + ns(z, df=3)", "scale(x) poly(x, 2) ns(z, 3)"),
+        ("(1|a) + (1|ide(a))", "C(a) ide(a)"),
     ],
 )
 def test_terms_come_by_degree_and_then_as_written(right, terms):
@@ -53,29 +61,35 @@ def test_responses():
         Variable("y", "log"),
         Variable("N/P"),
     )
+    for bound in ("cbind", "mvbind"):
+        assert parse_formula(f"{bound}(y, log(z)) ~ a", COLUMNS) == parse_formula(
+            "y + log(z) ~ a", COLUMNS
+        )
     assert parse_formula("0 + 1 ~ g", ["0", "1", "g"]).responses == (Variable("0"), Variable("1"))
 
 
 @pytest.mark.parametrize("name", ["उपज", "ผลผลิต", "产量", "урожай", "µg", "°C", "lambda", "C", "I"])
 def test_other_scripts_need_no_backticks(name):
-    assert parse_terms(f"{name} + C({name})", [name]) == (
+    assert parse_terms(f"{name} + C({name})", [name]).terms == (
         (Variable(name),),
         (Variable(name, "factor"),),
     )
 
 
 def test_accents_match_however_they_are_stored():
-    assert parse_terms("anne\u0301e", ["année"]) == ((Variable("année"),),)
+    assert parse_terms("anne\u0301e", ["année"]).terms == ((Variable("année"),),)
 
 
 @pytest.mark.parametrize(
     ("formula", "advice"),
     [
         ("y ~ yeild", "Did you mean `yield`"),
-        ("y ~ (x|g)", "`x*C(g)`"),
-        ("y ~ (0 + x|g)", "`x*C(g)`"),
-        ("y ~ (1|p|g)", "Write `(1|g)`"),
-        ("y ~ (1||g)", "Diagonal"),
+        ("y ~ (0|g)", "Nothing is left"),
+        ("y ~ (1|p|g) + (0 + x|p|g)", "in one bracket"),
+        ("y ~ ((1|a)|g)", "takes one `|`"),
+        ("y ~ poly(x, 2, raw=TRUE)", "no other options"),
+        ("y ~ poly(x**2)", "`poly(x, k)`"),
+        ("scale(y) ~ a", "standardize=True"),
         ("y ~ 1|g", "belongs in brackets"),
         ("y ~ (1|log(x))", "Only columns"),
         ("y ~ a - 1", "mean is always"),
@@ -98,10 +112,11 @@ def test_accents_match_however_they_are_stored():
         ("y ~ I(x**0.5)", "whole power"),
         ("y ~ I(x*z)", "`x:z`"),
         ("y ~ C(a, Sum)", "no options"),
-        ("y ~ factor(a)", "`C(x)`"),
+        ("y ~ ordered(a)", "`C(x)`"),
         ("y ~ b %in% a", "`a/b`"),
         ("y ~ sqrt(x)", "in the table"),
-        ("cbind(y, z) ~ a", "Join the responses"),
+        ("cbind(y + z, x) ~ a", "cbind(y1, y2)"),
+        ("y ~ cbind(a, b)", "the whole left side"),
         ("y*z ~ a", "joined by `+`"),
         (" ~ a", "joined by `+`"),
         ("y + y ~ a", "twice"),
@@ -170,7 +185,7 @@ EXPRESSIONS = st.recursive(
 @given(EXPRESSIONS)
 def test_expansion_is_formulaic_s(right):
     theirs = {frozenset(factor.expr for factor in term.factors) for term in Formula(f"{right} - 1")}
-    ours = {frozenset(each.column for each in term) for term in parse_terms(right, COLUMNS)}
+    ours = {frozenset(each.column for each in term) for term in parse_terms(right, COLUMNS).terms}
     assert ours == theirs
 
 
@@ -181,7 +196,9 @@ def test_any_name_can_be_written(name, form):
     assert [[variable.column for variable in term] for term in parsed.terms] == [[name]]
 
 
-PIECES = st.sampled_from([*"ab10.+-*/:|()~` ,", "C(", "I(", "log(", "**", "(1|", "yield"])
+PIECES = st.sampled_from(
+    [*"ab10.+-*/:|()~` ,", "C(", "I(", "log(", "**", "(1|", "yield", "||", "poly(", "Error("]
+)
 
 
 @settings(SEEDED, max_examples=600)

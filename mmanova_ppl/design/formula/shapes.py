@@ -1,67 +1,181 @@
 """What the formula's terms are made of, and what they are called."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import product
+from math import prod
 
-from mmanova_ppl.design.records import INTERCEPT, RESIDUAL, Variable
+from mmanova_ppl.design.covariates import Variable
+from mmanova_ppl.design.formula.expansion import MAX_TERMS, Bracket, Product
+from mmanova_ppl.design.formula.parse import ParsedFormula
+from mmanova_ppl.design.formula.words import quoted
+from mmanova_ppl.design.records import INTERCEPT, RESIDUAL
 from mmanova_ppl.support.errors import MmanovaError, unknown
+
+_CALLS = ("log(", "I(", "scale(", "poly(", "ns(", "ide(", f"{RESIDUAL}[")
 
 
 @dataclass(frozen=True)
 class Shape:
-    """A term before it meets the rows."""
+    """A term before it meets the rows.
+
+    Attributes:
+        copies: The factors that are written in `ide()`.
+        bracket: In lme4's spelling, the names of the terms that vary together, itself included.
+        covariate: The name of the product of its variables.
+    """
 
     factors: tuple[str, ...]
     variables: tuple[Variable, ...]
-
-    @property
-    def covariate(self) -> str | None:
-        return ":".join(map(_spelling, self.variables)) or None
+    copies: frozenset[str] = frozenset()
+    bracket: tuple[str, ...] = field(default=(), compare=False)
+    covariate: str | None = field(default=None, compare=False)
 
     @property
     def name(self) -> str:
-        parts = [*(Variable(factor) for factor in self.factors), *self.variables]
-        return ":".join(map(_spelling, parts)) or INTERCEPT
+        factors = [Variable(f, "ide" if f in self.copies else "plain") for f in self.factors]
+        return _product_name([*factors, *self.variables]) or INTERCEPT
+
+    @property
+    def source(self) -> str:
+        return replace(self, variables=tuple(replace(v, part=0) for v in self.variables)).name
+
+    @property
+    def block(self) -> str | None:
+        return " + ".join(self.bracket) if len(self.bracket) > 1 else None
 
 
-def _spelling(variable: Variable) -> str:
+def _product_name(variables: Sequence[Variable]) -> str:
     """Backticks keep a column's name apart from the names that terms are given."""
-    name = variable.name
-    clashes = ":" in name or name in (INTERCEPT, RESIDUAL) or name.startswith(("log(", "I("))
-    return f"`{name}`" if variable.form == "plain" and clashes else name
+
+    def clashes(name: str) -> bool:
+        return ":" in name or name in (INTERCEPT, RESIDUAL) or name.startswith(_CALLS)
+
+    return ":".join(
+        f"`{each.name}`" if each.form == "plain" and clashes(each.name) else each.name
+        for each in variables
+    )
 
 
-def shapes_of(terms: Iterable[Sequence[Variable]], factors: Collection[str]) -> list[Shape]:
-    """The intercept and each distinct term, given which columns are factors."""
-    shapes = {(frozenset[str](), frozenset[Variable]()): Shape((), ())}
-    # One order for each product, so that `x:z` and `z:x` are one covariate.
-    products: dict[frozenset[Variable], tuple[Variable, ...]] = {}
-    for term in terms:
-        for variable in term:
-            if variable.column in factors and variable.form in ("log", "power"):
+def _plain_factors(parsed: ParsedFormula, labels: Collection[str]) -> set[str]:
+    """The columns that are factors where they are written without `C()`.
+
+    One `C(x)` makes `x` a factor everywhere, unless the formula also asks for its slope.
+    """
+    wrapped = {v.column for term in parsed.terms for v in term if v.form in ("factor", "ide")}
+    alone = {term[0] for term in parsed.terms if len(term) == 1}
+    grouping = {v.column for bracket in parsed.brackets for v in bracket.factors}
+    grouping |= {v.column for v in alone if v.form == "factor"}
+    slopes = {v.column for v in alone if v.form == "plain"} & grouping
+    slopes |= {v.column for each in parsed.brackets for effect in each.effects for v in effect}
+    return (wrapped - slopes) | set(labels)
+
+
+def _columns_of(variable: Variable) -> list[Variable]:
+    if variable.form not in ("poly", "ns"):
+        return [variable]
+    return [replace(variable, part=part + 1) for part in range(variable.power)]
+
+
+class _Shapes:
+    """The distinct shapes so far. `a:b` and `b:a` are one, which keeps its first spelling."""
+
+    def __init__(self, factors: Collection[str], labels: Collection[str]) -> None:
+        self._factors, self._labels = factors, labels
+        self._products: dict[frozenset[Variable], Product] = {}
+        self.found: dict[object, Shape] = {}
+
+    def is_factor(self, variable: Variable) -> bool:
+        if variable.form == "plain":
+            return variable.column in self._factors
+        if variable.form not in ("factor", "ide") and variable.column in self._labels:
+            raise MmanovaError(
+                f"`{variable.name}` needs numbers, but `{variable.column}` is a factor. "
+                "Write the factor on its own, or make the column numeric."
+            )
+        return variable.form in ("factor", "ide")
+
+    def of(self, term: Product) -> list[Shape]:
+        """One shape, or one for each column of a curve."""
+        factors = tuple(dict.fromkeys(each.column for each in term if self.is_factor(each)))
+        copies = frozenset(each.column for each in term if each.form == "ide")
+        columns = [_columns_of(each) for each in term if not self.is_factor(each)]
+        if len(self.found) + prod(map(len, columns)) > 2 * MAX_TERMS:
+            raise MmanovaError("The formula's curves have too many columns. Lower their `k`.")
+        products = [self._products.setdefault(frozenset(p), p) for p in product(*columns)]
+        return [
+            self.found.setdefault((frozenset(factors), copies, p), Shape(factors, p, copies))
+            for p in products
+        ]
+
+    def of_bracket(self, bracket: Bracket) -> list[Shape]:
+        groups = ":".join(quoted(each.column) for each in bracket.factors)
+        for variable in (each for effect in bracket.effects for each in effect):
+            if self.is_factor(variable):
                 raise MmanovaError(
-                    f"`{variable.name}` needs numbers, but `{variable.column}` is a factor. "
-                    "Write the factor on its own, or make the column numeric."
+                    f"`{variable.column}` is a factor, and only numbers can stand before `|`. "
+                    f"Write `(1|{groups}) + (1|{groups}:{quoted(variable.column)})`, or code it "
+                    "as a numeric column."
                 )
-        grouping = tuple(dict.fromkeys(each.column for each in term if each.column in factors))
-        numeric = tuple(each for each in term if each.column not in factors)
-        numeric = products.setdefault(frozenset(numeric), numeric)
-        shapes.setdefault((frozenset(grouping), frozenset(numeric)), Shape(grouping, numeric))
-    return list(shapes.values())
+        return [shape for effect in bracket.effects for shape in self.of(bracket.factors + effect)]
+
+
+def _with_trends_renamed(shapes: Sequence[Shape]) -> list[Shape]:
+    """Call the slope `I(x)` where it would share its name with the factor `x`."""
+    spelled = [frozenset([*s.factors, *(v.name for v in s.variables)]) for s in shapes]
+    clashing = {
+        name
+        for shape, names in zip(shapes, spelled, strict=True)
+        if spelled.count(names) > 1
+        for name in shape.factors
+    }
+
+    def renamed(each: Variable) -> Variable:
+        clashes = each.form == "plain" and each.column in clashing
+        return Variable(each.column, "power") if clashes else each
+
+    return [replace(shape, variables=tuple(map(renamed, shape.variables))) for shape in shapes]
+
+
+def shapes_of(parsed: ParsedFormula, labels: Collection[str]) -> list[Shape]:
+    """The intercept and each distinct term, given which columns hold labels and not numbers."""
+    maker = _Shapes(_plain_factors(parsed, labels), labels)
+    for term in [(), *parsed.terms]:
+        maker.of(term)
+    written = list(maker.found.values())
+    shapes = dict(zip(written, _with_trends_renamed(written), strict=True))
+    brackets: dict[str, tuple[str, ...]] = {}
+    for members in sorted(map(maker.of_bracket, parsed.brackets), key=len, reverse=True):
+        names = tuple(shape.name for each, shape in shapes.items() if each in members)
+        for name in names:
+            if not set(names) <= set(brackets.setdefault(name, names)):
+                raise MmanovaError(
+                    f"`{name}` is in two brackets. Join them, as in `(1 + x + z|g)`, or leave "
+                    "one without its intercept, as in `(0 + z|g)`."
+                )
+    return [
+        replace(s, bracket=brackets.get(s.name, ()), covariate=_product_name(s.variables) or None)
+        for s in shapes.values()
+    ]
 
 
 def _parts(name: str) -> frozenset[str]:
     pieces = re.findall(r"(?:`[^`]*`|[^:`])+", name)
-    bare = (re.sub(r"^C\((.*)\)$", r"\1", piece.strip()) for piece in pieces)
+    bare = (re.sub(r"^(?:C|factor|as\.factor)\((.*)\)$", r"\1", piece.strip()) for piece in pieces)
     return frozenset(re.sub(r"[`\s]", "", piece) for piece in bare)
 
 
-def find_name(text: object, names: Sequence[str], option: str) -> str:
-    """The term that a user means, whatever the order of its factors and with or without C()."""
+def find_names(text: object, names: Sequence[str]) -> list[str]:
+    """The terms that a text may mean, whatever the order of its factors and with or without C()."""
     if text in names:
-        return str(text)
-    matches = [name for name in names if isinstance(text, str) and _parts(name) == _parts(text)]
+        return [str(text)]
+    return [name for name in names if isinstance(text, str) and _parts(name) == _parts(text)]
+
+
+def find_name(text: object, names: Sequence[str], option: str) -> str:
+    """The one term that a user means."""
+    matches = find_names(text, names)
     if len(matches) != 1:
         raise MmanovaError(f"In `{option}`: {unknown('term', text, names)}")
     return matches[0]

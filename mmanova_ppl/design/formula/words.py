@@ -1,4 +1,4 @@
-"""The words of a formula: column names, `C()`, `log()` and `I()`, as formulaic's tokens.
+"""The words of a formula: column names and calls such as `C(x)`, as formulaic's tokens.
 
 formulaic's own tokenizer takes a call for Python code and splits names at combining marks, so
 names are read here, and only operators and brackets reach its parser.
@@ -10,36 +10,50 @@ from collections.abc import Iterator, Sequence
 
 from formulaic.parser.types import Token
 
-from mmanova_ppl.design.records import Variable
+from mmanova_ppl.design.covariates import Form, Variable
 from mmanova_ppl.support.errors import MmanovaError, unknown
 
 MAX_POWER = 20
 
 _BARE = r"""[^\s!"#$%&'()*+,\-/:;<=>?@\[\\\]^`{|}~]+"""
 _NAME = rf"`(?:[^`]|``)*+`|{_BARE}+"
+_FORMS: dict[str, Form] = {
+    "C": "factor",
+    "factor": "factor",
+    "as.factor": "factor",
+    "ide": "ide",
+    "log": "log",
+    "I": "power",
+    "scale": "scale",
+    "poly": "poly",
+    "ns": "ns",
+}
 _WORD = re.compile(
     rf"""
-      (?P<function>C|log|I) \s* \( \s* (?P<argument>{_NAME}) \s*
-      (?: (?:\*\*|\^) \s* (?P<power>[0-9]{{1,4}}) \s* )? \)
+      (?P<function>{"|".join(map(re.escape, _FORMS))}) \s* \( \s* (?P<argument>{_NAME}) \s*
+      (?: (?P<mark> \*\* | \^ | , \s* (?: (?:df|degree) \s* = )? )
+          \s* (?P<power>[0-9]{{1,4}}) \s* )? \)
     | (?P<call>{_BARE}+) \s* \(
     | (?P<name>{_NAME})
-    | (?P<symbol>\*\*|\S)
+    | \| \s* (?P<tie>{_BARE}+) \s* \|
+    | (?P<symbol>\*\*|\|\||\S)
     """,
     re.VERBOSE,
 )
 _NUMBER = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+")
 _CALL_ADVICE = {
-    ("C",): "`C()` takes one column and no options, as in `C(block)`.",
+    ("C", "factor", "as.factor"): "It takes one column and no options, as in `C(block)`.",
+    ("ide",): "`ide()` takes one column, as in `ide(animal)`.",
     ("log",): "`log()` takes one column, as in `log(dose)`. Compute anything else in the table.",
     ("I",): f"`I()` takes one column to a whole power from 1 to {MAX_POWER}, as in `I(x**2)`. "
     "Write `x:z` for a product, and compute anything else in the table.",
-    ("cbind", "mvbind", "c"): "Join the responses with `+`, as in `y1 + y2 ~ group`.",
-    ("factor", "as.factor", "ordered"): "Write `C(x)` to make a column a factor.",
-    ("poly",): "Write out the powers, as in `x + I(x**2)`.",
+    ("cbind", "mvbind", "c"): "It can only be the whole left side, as in `cbind(y1, y2) ~ group`.",
+    ("ordered",): "Write `C(x)` to make a column a factor.",
+    ("poly", "ns", "bs", "s", "splines"): "Write `poly(x, k)` or `ns(x, k)`, with `k` from 1 to "
+    f"{MAX_POWER} and no other options.",
     ("Q",): "Put an awkward name in backticks.",
     ("np.log", "ln"): "Write `log(x)`.",
-    ("Error",): "Add each stratum as a term, as in `block/plot`.",
-    ("scale", "center"): "Covariates are centred already: write the column's name alone.",
+    ("scale", "center"): "Write `scale(x)` with no options, or `x`, which is centred already.",
 }
 _SYMBOL_ADVICE = {
     ("**", "^"): "Write `I(x**2)` for a power, and `a + b + c + a:b + a:c + b:c` for all pairs.",
@@ -49,6 +63,12 @@ _SYMBOL_ADVICE = {
     ("'", '"'): "Put an awkward name in backticks, not in quotes.",
     ("$",): "Write the column's name alone.",
 }
+
+
+class Strata(Token):
+    """The bar that stands for `Error(`: R's `Error(a/b)` is read as `(1|a/b)`."""
+
+    __slots__ = ()
 
 
 class Word(Token):
@@ -78,10 +98,24 @@ class Vocabulary:
 
     def tokens(self, *, responses: bool = False) -> Iterator[Token]:
         """The tokens. Among `responses`, 0 and 1 can only be the names of columns."""
+        ties = set()
         for match in _WORD.finditer(self._text):
             name, symbol = match["name"], match["symbol"]
             if match["function"]:
                 yield Word(self._called(match))
+            elif match["call"] == "Error" and not responses:
+                yield Token("(", kind=Token.Kind.CONTEXT)
+                yield Token("1", kind=Token.Kind.VALUE)
+                yield Strata("|", kind=Token.Kind.OPERATOR)
+            elif match["tie"]:
+                # In brms it correlates the responses' levels, which they always are here.
+                if match["tie"] in ties:
+                    raise MmanovaError(
+                        f"`|{match['tie']}|` is used twice. Write what is correlated in one "
+                        "bracket, as in `(1 + x|g)`."
+                    )
+                ties.add(match["tie"])
+                yield Token("|", kind=Token.Kind.OPERATOR)
             elif match["call"]:
                 raise self._bad_call(match["call"])
             elif name in ("0", "1") and not responses:
@@ -90,7 +124,7 @@ class Vocabulary:
                 yield Word(Variable(self._column(name)))
             elif symbol in "()":
                 yield Token(symbol, kind=Token.Kind.CONTEXT)
-            elif symbol in "+-*/:|~":
+            elif symbol in (*"+-*/:|~", "||") or (symbol == "," and responses):
                 yield Token(symbol, kind=Token.Kind.OPERATOR)
             elif symbol == "`":
                 raise MmanovaError("A backtick in the formula is never closed. Add its partner.")
@@ -113,20 +147,22 @@ class Vocabulary:
         return MmanovaError(message)
 
     def _called(self, match: re.Match[str]) -> Variable:
-        function, power = match["function"], int(match["power"] or 1)
-        if (match["power"] and function != "I") or not 1 <= power <= MAX_POWER:
-            raise self._bad_call(function)
+        form, power = _FORMS[match["function"]], int(match["power"] or 1)
+        marks = {"power": "*^", "poly": ",", "ns": ","}.get(form, "")
+        if (match["mark"] and match["mark"][0] not in marks) or not 1 <= power <= MAX_POWER:
+            raise self._bad_call(match["function"])
         if match[0] in self._known and match["argument"] not in self._known:
             return Variable(match[0])
         column = self._column(match["argument"])
-        if function == "I":
-            return Variable(column, "power", power) if power > 1 else Variable(column)
-        return Variable(column, "factor" if function == "C" else "log")
+        return Variable(column) if (form, power) == ("power", 1) else Variable(column, form, power)
 
     def _bad_call(self, function: str) -> MmanovaError:
-        if function in self._known and function not in ("C", "I", "log"):
+        if function in self._known and function not in _FORMS:
             return self.refusal(f"An operator is missing after `{function}`. Add `+`, `*` or `:`.")
-        otherwise = "Only `C(x)`, `log(x)` and `I(x**k)` exist: compute anything else in the table."
+        otherwise = (
+            "The functions are `C`, `log`, `I`, `scale`, `poly`, `ns` and `ide`: compute anything "
+            "else in the table."
+        )
         advice = _advice(_CALL_ADVICE, function, otherwise)
         return self.refusal(f"The formula's `{function}(...)` cannot be read. {advice}")
 

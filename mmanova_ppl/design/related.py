@@ -1,0 +1,153 @@
+"""Match what is given as `relationship=` to the levels of a batch."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mmanova_ppl.design.cells import Cells, number_combinations
+from mmanova_ppl.design.formula.shapes import Shape
+from mmanova_ppl.design.genomic import KEEPS_RELATIVES
+from mmanova_ppl.design.known_matrices import checked_matrix, label_text
+from mmanova_ppl.design.margins import probe
+from mmanova_ppl.design.pedigrees import Pedigree
+from mmanova_ppl.design.records import Factor, Term
+from mmanova_ppl.design.relationships import DenseRelationship, PedigreeRelationship, Relationship
+from mmanova_ppl.support.arrays import Integers
+from mmanova_ppl.support.errors import MmanovaError, counted, listing
+from mmanova_ppl.support.limits import check_dense_levels
+
+
+@dataclass(frozen=True, eq=False)
+class RelatedLevels:
+    """A relationship among a term's levels: those with rows, and then the `relatives`' codes."""
+
+    relationship: Relationship
+    relatives: Integers
+
+    def given_to(self, term: Term) -> Term:
+        extra = self.relatives.reshape(-1, len(term.factors))
+        levels = np.vstack([term.levels, extra])
+        observed = np.arange(len(levels)) < term.n_levels
+        grid = (len(levels),)
+        return replace(
+            term, levels=levels, grid=grid, observed=observed, relationship=self.relationship
+        )
+
+
+def _from_pedigree(
+    pedigree: Pedigree, labels: Sequence[str], name: str
+) -> tuple[Relationship, list[str], list[str]]:
+    """The relationship, the relatives that follow `labels` in it, and notes."""
+    found = pd.Index(pedigree.labels).get_indexer(labels)
+    absent = [label for label, place in zip(labels, found, strict=True) if place < 0]
+    if 2 * len(absent) > len(labels):
+        raise MmanovaError(
+            f"The pedigree lacks {len(absent):,} of the {len(labels):,} levels of `{name}`, such "
+            f"as {listing(absent[:3])}. It has {listing(pedigree.labels, 3)}: label the two alike."
+        )
+    notes = list(pedigree.notes)
+    if absent:
+        notes.append(
+            f"Not in the pedigree, so taken as founders: {listing(absent, 3)} of `{name}`."
+        )
+    given = pedigree.relationship
+    found[found < 0] = added = len(pedigree) + np.arange(len(absent))
+    others = np.setdiff1d(np.arange(len(pedigree)), found)
+    old = np.concatenate([found, others])
+    # The last entry maps an unknown parent to itself.
+    new = np.append(np.argsort(old), -1)
+    parents = np.vstack([given.parents, np.full((len(absent), 2), -1)])
+    inbreeding = np.append(given.inbreeding, np.zeros(len(absent)))
+    order = new[np.append(given.order, added)]
+    relatives = [pedigree.labels[place] for place in others]
+    return PedigreeRelationship(new[parents[old]], order, inbreeding[old]), relatives, notes
+
+
+def _from_matrix(
+    matrix: Any, labels: Sequence[str], name: str, one_factor: bool
+) -> tuple[Relationship, list[str], list[str]]:
+    what = f"The relationship matrix of `{name}`"
+    shape: tuple[int, ...] = getattr(matrix, "shape", ())
+    labelled = hasattr(matrix, "columns")
+    is_long = len(shape) == 2 and shape[1] >= 2 and shape[0] > shape[1] + labelled
+    has_text = (
+        isinstance(matrix, pd.DataFrame) and matrix.select_dtypes(exclude="number").shape[1] > 1
+    )
+    if has_text or (is_long and shape[1] < 20) or isinstance(matrix, str):
+        raise MmanovaError(
+            f"{what} is not a square table of numbers. If it is a pedigree, with a column for the "
+            "animal and one for each parent, give `mm.pedigree(table)` in its place."
+        )
+    relatives = []
+    if one_factor and isinstance(matrix, pd.DataFrame) and matrix.attrs.get(KEEPS_RELATIVES):
+        recorded = set(labels)
+        relatives = [text for text in map(label_text, matrix.index) if text not in recorded]
+    check_dense_levels(len(labels) + len(relatives), what)
+    checked = partial(checked_matrix, matrix, [*labels, *relatives], what, allow_extra=True)
+    try:
+        return DenseRelationship(checked(semidefinite=True)), relatives, []
+    except MmanovaError:
+        note = f"{what} has eigenvalues just below zero, as rounding leaves. They were set to zero."
+        return DenseRelationship(checked(semidefinite=True, rounded=True)), relatives, [note]
+
+
+def is_unrelated(term: Term) -> bool:
+    """Whether its relationship leaves the levels that have rows independent and alike."""
+    if term.relationship is None:
+        return True
+    values = probe(term.n_levels) * term.observed[:, None]
+    ratios = term.relationship.times(values)[term.observed] / values[term.observed]
+    return bool(np.ptp(ratios) <= 1e-6 * np.abs(ratios).max())
+
+
+def relate(
+    given: Mapping[str, object],
+    shapes: Sequence[Shape],
+    flat: Collection[str],
+    cells: Cells,
+    factors: Mapping[str, Factor],
+) -> tuple[dict[str, RelatedLevels], dict[str, Factor], list[str]]:
+    """Each related term's levels, the factors with their relatives' labels added, and notes.
+
+    A name in `given` stands for a term, with its block, or for all the terms of a source.
+    """
+    related: dict[str, RelatedLevels] = {}
+    extended, notes = dict(factors), []
+    for name, value in given.items():
+        named = [each for each in shapes if name in (each.name, each.source, each.block)]
+        members = {member for each in named for member in (each.name, *each.bracket)}
+        shape = named[0]
+        if shape.name in flat or not shape.factors:
+            raise MmanovaError(
+                f"`{name}` is not a sample of levels, so it cannot take a relationship matrix. "
+                "Give the matrix to a factor that is not in `fixed`."
+            )
+        if any(given[other] is not value for other in given if other in members):
+            raise MmanovaError(f"`{shape.block}` is one block, so give it one `relationship`.")
+        levels = number_combinations([cells.codes[f] for f in shape.factors], len(cells.counts))[1]
+        columns = [np.array(factors[f].labels, dtype=object) for f in shape.factors]
+        labels = list(map(":".join, zip(*map(np.take, columns, levels.T), strict=True)))
+        if not isinstance(value, Pedigree):
+            relationship, relatives, told = _from_matrix(value, labels, name, len(columns) == 1)
+        elif len(columns) == 1:
+            relationship, relatives, told = _from_pedigree(value, labels, name)
+        else:
+            raise MmanovaError(
+                f"A pedigree relates the levels of one factor, and `{name}` has more."
+            )
+        factor = extended[shape.factors[0]]
+        factor = replace(factor, labels=tuple(dict.fromkeys([*factor.labels, *relatives])))
+        extended[factor.name] = factor
+        codes = pd.Index(factor.labels).get_indexer(relatives)
+        related |= dict.fromkeys(members, RelatedLevels(relationship, codes))
+        if relatives:
+            told.append(
+                f"`{name}` has {counted(len(labels), 'level')} with records, and "
+                f"{counted(len(relatives), 'relative')} without, whose levels are drawn too."
+            )
+        notes += told
+    return related, extended, notes

@@ -1,0 +1,121 @@
+"""The first stage: what a formula and its options ask for, before any row is read."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from mmanova_ppl.design.covariates import Variable
+from mmanova_ppl.design.formula.parse import ParsedFormula, parse_formula
+from mmanova_ppl.design.formula.shapes import Shape, by_name, find_name, find_names, shapes_of
+from mmanova_ppl.design.matrix_covariates import column_names
+from mmanova_ppl.support.errors import MmanovaError, listing
+from mmanova_ppl.tables.table import Table
+
+
+@dataclass(frozen=True)
+class Request:
+    """A formula, read against a table's columns.
+
+    Attributes:
+        table: Spanning the columns that are used.
+        text: The predictors that hold labels and not numbers.
+        fixed: The terms that the user made flat.
+        flat: Those, and the terms that have no factor and no prior on a covariance.
+        relationship: What was given, under the name of a term, a source or a block.
+    """
+
+    table: Table
+    responses: Sequence[Variable]
+    shapes: list[Shape]
+    text: set[str]
+    fixed: set[str]
+    flat: set[str]
+    relationship: dict[str, object]
+    notes: list[str]
+
+
+def _responses(
+    parsed: ParsedFormula, table: Table, used: set[str], reserved: Collection[str]
+) -> tuple[Sequence[Variable], list[str]]:
+    if parsed.responses is not None:
+        both = [each.column for each in parsed.responses if each.column in used]
+        if both:
+            raise MmanovaError(f"`{both[0]}` is on both sides of the formula. Keep it on one.")
+        return parsed.responses, []
+    names = table.numeric_columns(besides={*used, *reserved})
+    if not names:
+        raise MmanovaError("`.` finds no numeric column that is not a term. Name the responses.")
+    return [Variable(name) for name in names], [f"`.` stands for {listing(names, 20)}."]
+
+
+def _fixed_terms(listed: Iterable[str], shapes: Sequence[Shape]) -> set[str]:
+    names = [*dict.fromkeys(name for each in shapes for name in (each.source, each.name))]
+    fixed = set()
+    for name in (find_name(text, names, "fixed") for text in listed):
+        for shape in (each for each in shapes if name in (each.name, each.source)):
+            if shape.block:
+                raise MmanovaError(
+                    f"`{name}` is correlated with other terms in its bracket, so it cannot be "
+                    "fixed. Take it out of `fixed`, or write it outside the bracket."
+                )
+            # In `year + (1|year)`, it is the slope that is meant.
+            slope = f"I({name})"
+            fixed.add(slope if shape.bracket and slope in names else shape.name)
+    return fixed
+
+
+def read_request(
+    formula: str,
+    table: Table,
+    *,
+    fixed: str | Iterable[str] | None,
+    relationship: Mapping[str, object] | None,
+    matrix_covariates: Mapping[str, object],
+    with_covariance: Iterable[str],
+    reserved: Collection[str],
+) -> Request:
+    """`reserved` holds the columns that other options use."""
+    parsed = parse_formula(formula, [*table.columns, *matrix_covariates])
+    variables = [variable for term in parsed.terms for variable in term]
+    predictors = dict.fromkeys(variable.column for variable in variables)
+    used = set(predictors)
+    for name, value in matrix_covariates.items():
+        if name not in used or Variable(name, "factor") in variables:
+            raise MmanovaError(f"Write the matrix covariate `{name}` in the formula, without C().")
+        used.update(column_names(value))
+    responses, notes = _responses(parsed, table, used, reserved)
+    table = table.spanning(
+        (used - set(matrix_covariates)) | {each.column for each in responses} | set(reserved)
+    )
+    # A column that is only ever a factor is not read as numbers, which could fail.
+    wrapped = {v.column for v in variables if v.form in ("factor", "ide")}
+    text = {
+        name
+        for name in predictors
+        if name not in wrapped and name not in matrix_covariates and not table.is_numeric(name)
+    }
+    shapes = shapes_of(parsed, text)
+    both = wrapped & {variable.column for shape in shapes for variable in shape.variables}
+    if labelled := {name for name in both if not _holds_numbers(table, name)}:
+        shapes = shapes_of(parsed, text := text | labelled)
+
+    listed = fixed if isinstance(fixed, Iterable) and not isinstance(fixed, str) else [fixed]
+    flat = _fixed_terms([each for each in listed if each is not None], shapes)
+    if parsed.has_strata:
+        outside = [each for each in shapes[1:] if not each.bracket]
+        flat |= {each.name for each in outside}
+        sources = listing(dict.fromkeys(each.source for each in outside))
+        notes.append(
+            f"`Error(...)` is read as `(1|...)`, and the terms outside it are fixed: {sources}."
+        )
+    names = [*dict.fromkeys(n for s in shapes for n in (s.source, s.name, s.block) if n)]
+    batches = {name for text in with_covariance for name in find_names(text, names)}
+    common = {s.name for s in shapes if not s.factors and not {s.name, s.source} & batches}
+    related = {} if relationship is None else by_name(relationship, names, "relationship")
+    return Request(table, responses, shapes, text, flat, flat | common, related, notes)
+
+
+def _holds_numbers(table: Table, column: str) -> bool:
+    try:
+        return table.is_numeric(column)
+    except MmanovaError:
+        return False

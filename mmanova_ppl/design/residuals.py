@@ -1,0 +1,119 @@
+"""The residual's degrees of freedom and Σ̂_ε: response by response, where some are missing."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmanova_ppl.design.least_squares import least_squares
+from mmanova_ppl.design.responses import check_collinearity, check_not_exact, response_variances
+from mmanova_ppl.design.structure import Structure
+from mmanova_ppl.support.arrays import Booleans, Floats, Integers
+
+# Correlations from different rows need not fit together, and are shrunk until they have this.
+LEAST_EIGENVALUE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualFit:
+    """What least squares leaves.
+
+    Attributes:
+        dfs: Each response's degrees of freedom.
+        complete_df: Those of the rows that have every response.
+        complete_scatter: Those rows' residual sum of squares and products.
+        variances: Each response's residual variance, or NaN if it has no degrees of freedom.
+    """
+
+    dfs: Integers
+    complete_df: int
+    complete_scatter: Floats
+    variances: Floats
+    estimate: Floats
+    scatter: Floats
+
+    def check(self, design: Structure) -> list[str]:
+        """Refuse responses that leave the residual singular, and note those that nearly do."""
+        check_not_exact(design, self.variances)
+        if self.complete_df < len(self.dfs) or not self.complete_scatter.diagonal().all():
+            return []
+        notes = check_collinearity(design, self.complete_scatter)
+        # A few complete rows are nearly collinear by chance.
+        return notes if 2 * self.complete_df >= self.dfs.min() else []
+
+
+def presence(design: Structure) -> Booleans | None:
+    """Which (row, response) have a value, or None if all do."""
+    if not np.isnan(design.cells.scatter.diagonal()).any():
+        return None
+    return ~np.isnan(design.rows.response_matrix())
+
+
+def patterns(present: Booleans) -> Iterator[tuple[Booleans, list[int]]]:
+    """Each set of rows that some responses have values in, with those responses."""
+    sharing: dict[bytes, list[int]] = {}
+    for place, column in enumerate(present.T):
+        sharing.setdefault(np.packbits(column).tobytes(), []).append(place)
+    return ((present[:, places[0]], places) for places in sharing.values())
+
+
+def _pairwise_correlations(errors: Floats, present: Booleans) -> Floats:
+    """Each pair's correlation over the rows that have both. `errors` is zero elsewhere."""
+    seen = present.astype(float)
+    squares = (errors**2).T @ seen
+    lengths = np.sqrt(squares * squares.T)
+    correlations = np.divide(errors.T @ errors, lengths, np.zeros(lengths.shape), where=lengths > 0)
+    # One shared row always gives ±1.
+    correlations *= 1 - 1 / (seen.T @ seen).clip(1)
+    np.fill_diagonal(correlations, 1)
+    shortfall = max(LEAST_EIGENVALUE - np.linalg.eigvalsh(correlations)[0], 0)
+    return (correlations + shortfall * np.eye(len(correlations))) / (1 + shortfall)
+
+
+def _filled_in(design: Structure, variances: Floats, weights: Floats | None) -> Floats:
+    """Half of a response's variance stands in where the residuals give nothing."""
+    if (variances > 0).all():
+        return variances
+    rough = response_variances(design) / 2 / (1 if weights is None else np.mean(1 / weights))
+    return np.where(variances > 0, variances, rough)
+
+
+def _with_gaps(design: Structure, present: Booleans, weights: Floats | None) -> ResidualFit:
+    d = len(design.responses)
+    dfs, errors = np.zeros(d, dtype=np.intp), np.zeros(present.shape)
+    for rows, places in patterns(present):
+        fit = least_squares(design.part(rows, places), None if weights is None else weights[rows])
+        dfs[places] = fit.df
+        errors[np.flatnonzero(rows)[:, None], places] = fit.residuals() if fit.df else 0
+    variances = (errors**2).sum(axis=0) / np.where(dfs, dfs, np.nan)
+    complete_df = 0
+    complete_scatter: Floats = np.zeros((d, d))
+    if (rows := present.sum(axis=1) == d).any():
+        fit = least_squares(design.part(rows), None if weights is None else weights[rows])
+        complete_df, complete_scatter = fit.df, fit.scatter()
+    if complete_df >= max(d, dfs.min() / 2) and (complete_scatter.diagonal() > 0).all():
+        lengths = np.sqrt(complete_scatter.diagonal())
+        correlations = complete_scatter / np.outer(lengths, lengths)
+    else:
+        correlations = _pairwise_correlations(errors, present)
+    deviations = np.sqrt(_filled_in(design, variances, weights))
+    estimate = correlations * np.outer(deviations, deviations)
+    return ResidualFit(
+        dfs, complete_df, complete_scatter, variances, estimate, dfs.min() * estimate
+    )
+
+
+def fit_residual(
+    design: Structure, weights: Floats | None = None, *, orthogonal: bool = False
+) -> ResidualFit:
+    """Σ̂_ε = SS_ε / ν_ε, or its diagonal where the residuals are too few to give all of it."""
+    if (present := presence(design)) is not None:
+        return _with_gaps(design, present, weights)
+    fit = least_squares(design, weights, orthogonal=orthogonal and weights is None)
+    scatter, d = fit.scatter(), len(design.responses)
+    variances = scatter.diagonal() / (fit.df or np.nan)
+    if fit.df >= d and (variances > 0).all():
+        estimate = scatter / fit.df
+    else:
+        estimate = np.diag(_filled_in(design, variances, weights))
+    return ResidualFit(np.full(d, fit.df), fit.df, scatter, variances, estimate, scatter)

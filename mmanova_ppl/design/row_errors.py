@@ -1,0 +1,169 @@
+"""Read `residual_by`, `weights` and `known_error`: how the errors differ from row to row."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mmanova_ppl.design.records import RESIDUAL, Factor, Residual, Rows
+from mmanova_ppl.support.arrays import Booleans, Floats, Integers
+from mmanova_ppl.support.errors import MmanovaError, unknown
+from mmanova_ppl.tables.table import Table
+
+MOST_GROUPS = 200
+
+
+def _array(given: object) -> Floats:
+    try:
+        return np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        return np.zeros(0)
+
+
+def _refuse_rows(table: Table, wrong: Booleans, what: str, advice: str) -> None:
+    if wrong.any():
+        others = int(wrong.sum()) - 1
+        more = f" and {others:,} more" if others else ""
+        raise MmanovaError(f"{what} in {table.row(int(wrong.argmax()))}{more}. {advice}")
+
+
+@dataclass(frozen=True)
+class RowErrors:
+    """The three options as the user gave them."""
+
+    by: Any = None
+    weights: Any = None
+    known: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.by, str | None):
+            raise MmanovaError('`residual_by` takes one column\'s name, as in residual_by="sex".')
+        if isinstance(self.known, Mapping) and not all(
+            isinstance(column, str) for column in self.known.values()
+        ):
+            raise MmanovaError(
+                "`known_error` maps each response to the name of its column of standard errors."
+            )
+
+    def columns(self, table: Table) -> set[str]:
+        """The table's columns that the options name."""
+        known = self.known.values() if isinstance(self.known, Mapping) else [self.known]
+        names = [each for each in (self.by, self.weights, *known) if isinstance(each, str)]
+        for name in names:
+            if name not in table.columns:
+                raise unknown("column", name, table.columns)
+        return set(names)
+
+    def _weights(self, table: Table) -> Floats:
+        named = isinstance(self.weights, str)
+        weights = table.numbers(self.weights) if named else _array(self.weights)
+        if weights.shape != (len(table),):
+            raise MmanovaError(f"`weights` takes a column's name, or {len(table):,} numbers.")
+        what = f"The weight `{self.weights}`" if named else "The weight"
+        advice = (
+            "A weight is a count or a precision: correct it, or leave it empty to drop the row."
+        )
+        _refuse_rows(table, weights < 0, f"{what} is negative", advice)
+        _refuse_rows(table, np.isinf(weights), f"{what} is infinite", advice)
+        return weights
+
+    def unusable(self, table: Table) -> dict[str, Booleans]:
+        """The rows that have no group or no weight, by what they lack."""
+        gaps = {}
+        if self.by is not None:
+            gaps[f"`{self.by}`"] = table.labels(self.by)[0] < 0
+        if self.weights is not None:
+            gaps["the weights (empty or zero)"] = ~(self._weights(table) > 0)
+        return {name: gap for name, gap in gaps.items() if gap.any()}
+
+    def _groups(self, table: Table, chosen: Integers | slice) -> dict[str, Any]:
+        codes, labels = table.labels(self.by)
+        used, group_of_row = np.unique(codes[chosen], return_inverse=True)
+        if not 2 <= len(used) <= MOST_GROUPS:
+            raise MmanovaError(
+                f"`residual_by` needs 2 to {MOST_GROUPS} groups, and `{self.by}` has "
+                f"{len(used):,}. Leave the option out, or name another column."
+            )
+        by = Factor(self.by, tuple(labels[code] for code in used))
+        groups = tuple(f"{RESIDUAL}[{label}]" for label in by.labels)
+        return {"by": by, "groups": groups, "group_of_row": group_of_row}
+
+    def _known_columns(self, responses: Sequence[str]) -> tuple[str | None, ...]:
+        given = self.known
+        if isinstance(given, str) and len(responses) == 1:
+            given = {responses[0]: given}
+        if not isinstance(given, Mapping):
+            return ()
+        for name in given:
+            if name not in responses:
+                raise MmanovaError(f"In `known_error`: {unknown('response', name, responses)}")
+        return tuple(given.get(name) for name in responses)
+
+    def _covariances(self, table: Table, responses: Sequence[str], present: Booleans) -> Floats:
+        """V for every row of the table, with zeros where `present` is not set."""
+        d = len(responses)
+        known: Floats = np.zeros((len(table), d, d))
+        if not (columns := self._known_columns(responses)):
+            known = _array(self.known)
+        if known.shape != (len(table), d, d):
+            raise MmanovaError(
+                "`known_error` takes a dict of each response's column of standard errors, or an "
+                f"array of covariances with the shape {(len(table), d, d)}."
+            )
+        for place, column in enumerate(columns):
+            if column is not None:
+                errors = table.numbers(column)
+                negative = present[:, place] & (errors < 0)
+                _refuse_rows(
+                    table, negative, f"The standard error `{column}` is negative", "Correct it."
+                )
+                known[:, place, place] = errors**2
+        known = np.where(present[:, :, None] & present[:, None], known, 0)
+        for place, name in enumerate(responses):
+            lacking = ~np.isfinite(known[:, place].sum(axis=1))
+            what = f"The known error of `{name}` is missing or infinite"
+            _refuse_rows(table, lacking, what, "Fill it in, or leave the response empty there.")
+        deviations = np.sqrt(np.abs(np.einsum("nii->ni", known)))
+        deviations[deviations == 0] = 1
+        scaled = known / deviations[:, None] / deviations[:, :, None]
+        what, advice = "The known covariance is not", "Check its variances and covariances."
+        uneven = np.abs(scaled - scaled.mT).max(axis=(1, 2)) > 1e-8
+        _refuse_rows(table, uneven, f"{what} symmetric", advice)
+        indefinite = np.linalg.eigvalsh(scaled)[:, 0] < -1e-8
+        _refuse_rows(table, indefinite, f"{what} positive semidefinite", advice)
+        return (known + known.mT) / 2
+
+    def fields(
+        self, table: Table, rows: Rows, responses: Sequence[str], scales: Floats
+    ) -> dict[str, Any]:
+        """What a `Residual` holds of them, for the rows that are fitted."""
+        chosen = slice(None) if rows.positions is None else rows.positions
+        fields = {} if self.by is None else self._groups(table, chosen)
+        if self.weights is not None:
+            fields["weights"] = self._weights(table)[chosen].copy()
+            fields["weight_column"] = self.weights if isinstance(self.weights, str) else None
+        if self.known is not None:
+            present = np.zeros((len(table), len(responses)), dtype=bool)
+            present[chosen] = ~np.isnan(rows.response_matrix())
+            known = self._covariances(table, responses, present)[chosen] / np.outer(scales, scales)
+            # A missing response gets the mean known variance, which so stays the mean over rows.
+            row, place = np.nonzero(~present[chosen])
+            means = np.einsum("nii->i", known) / present.sum(axis=0)
+            known[row, place, place] = means[place]
+            fields |= {"known": known, "known_columns": self._known_columns(responses)}
+        return fields
+
+
+def error_obstacles(residual: Residual) -> tuple[str, ...]:
+    """Why errors like these have no closed form. Equal known errors only move its bound."""
+    reasons = []
+    if residual.by is not None:
+        reasons.append(f"The residual has a covariance for each `{residual.by.name}`.")
+    if residual.weights is not None:
+        reasons.append("The rows have weights.")
+    if residual.known is not None:
+        deviations = np.sqrt(residual.known[0].diagonal())
+        if (np.ptp(residual.known, axis=0) > 1e-10 * np.outer(deviations, deviations)).any():
+            reasons.append("The known errors differ between rows.")
+    return tuple(reasons)
