@@ -35,8 +35,8 @@ def _draw(
 
 def printed_residual_df(model: mm.Model, rng: np.random.Generator, draws: int) -> Populations:
     """n less the number of levels, in place of n less the rank."""
-    df = len(model.design.rows) - sum(term.size for term in model.design.terms)
-    return _draw(replace(model.design, residual_df=df), model.priors, rng, draws)
+    df = len(model.design.rows) - sum(term.n_levels for term in model.design.terms)
+    return _draw(model.design.with_residual(df=df), model.priors, rng, draws)
 
 
 def sequential_truncation(model: mm.Model, rng: np.random.Generator, draws: int) -> Populations:
@@ -48,8 +48,8 @@ def dropped_level(model: mm.Model, rng: np.random.Generator, draws: int) -> Popu
     design = model.design
     (term,) = design.batches
     level, y = design.row_levels(term), design.rows.response_matrix()
-    estimates = np.array([y[level == at].mean(axis=0) for at in range(term.size)]) - y.mean(axis=0)
-    y += (helmert(term.size).T @ estimates[1:] - estimates)[level]
+    estimates = np.array([y[level == at].mean(axis=0) for at in range(term.n_levels)]) - y.mean(axis=0)
+    y += (helmert(term.n_levels).T @ estimates[1:] - estimates)[level]
     return _draw(design.on(replace(design.rows, responses=tuple(y.T))), model.priors, rng, draws)
 
 
@@ -80,7 +80,7 @@ def slope_replication(model: mm.Model, rng: np.random.Generator, draws: int) -> 
     """n / n_b for a slope, in place of Σ x² / n_b."""
     design = model.design
     terms = tuple(
-        term if term.flat else replace(term, replication=len(design.rows) / term.size)
+        term if term.flat else replace(term, replication=len(design.rows) / term.n_levels)
         for term in design.terms
     )
     return _draw(replace(design, terms=terms), model.priors, rng, draws)

@@ -1,27 +1,20 @@
-"""The closed-form engine: covariances first, then levels, gathered into `Draws`."""
+"""The closed-form engine. It draws from the factors of (12) in turn:
+
+p(Σ, β | Y) = p(Σ_ε, every Σ_b | Y) Π_b p(β_b | Y, Σ_ε, Σ_b)
+"""
 
 import numpy as np
 
-from mmanova_ppl.analytic.completion import Completion
-from mmanova_ppl.analytic.covariances import NoClosedForm, draw_joint, draw_sequential
+from mmanova_ppl.analytic import covariances, sequential
+from mmanova_ppl.analytic.finite import Collector
 from mmanova_ppl.analytic.levels import LevelSampler
-from mmanova_ppl.analytic.strata import prior_means, stratify
+from mmanova_ppl.analytic.scope import obstacles
+from mmanova_ppl.analytic.strata import stratify
+from mmanova_ppl.analytic.subspaces import level_means
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.draws import Draws
-from mmanova_ppl.priors import InverseWishart, KnownCorrelation, Priors, PseudoInverseWishart
+from mmanova_ppl.draws import Draws, NotApplicable
+from mmanova_ppl.priors import Priors
 from mmanova_ppl.support.threads import in_blocks
-
-__all__ = ["NoClosedForm", "obstacles", "sample"]
-
-
-def obstacles(design: Design, priors: Priors) -> tuple[str, ...]:
-    """Every reason why this model has no closed form."""
-    conjugate = InverseWishart | PseudoInverseWishart | KnownCorrelation
-    return design.obstacles + tuple(
-        f"`{name}` has a {type(prior).__name__} prior."
-        for name, prior in priors.items()
-        if not isinstance(prior, conjugate)
-    )
 
 
 def sample(
@@ -30,19 +23,25 @@ def sample(
     *,
     draws: int,
     rng: np.random.Generator,
-    posterior: str = "joint",
     levels: bool = True,
+    progress: bool = False,
+    posterior: str = "joint",
     sampler: str = "auto",
 ) -> Draws:
-    """Draw from the closed-form posterior of a model that has no `obstacles`."""
+    """Draw from the posterior of a model that has no `obstacles`. It shows no progress."""
     if reasons := obstacles(design, priors):
-        raise NoClosedForm(" ".join(reasons))
+        raise NotApplicable(" ".join(reasons))
     strata = stratify(design, priors)
     if posterior == "sequential":
-        run = draw_sequential(strata, rng, draws)
+        run = sequential.draw(strata, rng, draws)
     else:
-        run = draw_joint(strata, rng, draws, sampler)
-    level_sampler = LevelSampler(design, levels, prior_means(priors))
-    completion = Completion(design, strata, run, level_sampler)
-    in_blocks(completion.fill, rng, run.roots.shape[-1], min(level_sampler.block_length, 4096))
-    return completion.finished()
+        run = covariances.draw_joint(strata, rng, draws, sampler)
+    level_sampler = LevelSampler(design, levels, level_means(priors))
+    collector = Collector(design, strata, run, levels)
+
+    def complete(stream: np.random.Generator, chosen: slice) -> None:
+        roots = [np.ascontiguousarray(root[..., chosen]) for root in run.roots]
+        collector.put(chosen, roots, level_sampler.draw(stream, roots))
+
+    in_blocks(complete, rng, run.n_draws, min(level_sampler.draws_at_a_time, 4096))
+    return collector.finished()

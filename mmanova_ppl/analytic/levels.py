@@ -1,58 +1,78 @@
-"""Given the covariances, draw the levels and the errors.
+"""Step 4. The levels and the errors, given the covariances.
 
-Each stratum's contrasts are a sum of parts, one from each member. With levels, the contrasts are
-held level by level. Without, they are rotated into a few rows with the same scatter, which is all
-that a finite-population covariance needs.
+An estimate is a level plus noise, β̂ = β + e, where e holds the finer batches and the errors. By
+the identity (11), with N the covariance of e,
+
+    β | β̂ ~ N(P⁻¹ N⁻¹ β̂, P⁻¹),    P = Σ_b⁻¹ + N⁻¹                                 (15), j > c_b
+
+What is left, e, is split among the finer batches and the errors in the same way. Where levels are
+not kept, the contrasts are rotated into a few rows with the same scatter, which is all that S_b
+needs. `flat` draws the other directions, j ≤ c_b.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from copy import copy
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from mmanova_ppl.analytic import stacks
-from mmanova_ppl.analytic.batched.reduction import Reduced, few_rows
-from mmanova_ppl.analytic.strata import estimates_about, members_of
+from mmanova_ppl.analytic.flat import FlatTerms
+from mmanova_ppl.analytic.subspaces import Subspace, estimates_of, member_roots, subspaces_of
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.flat import coefficient_slices, cross_with, joint_gram, joint_terms
+from mmanova_ppl.design.flat import coefficient_slices
 from mmanova_ppl.design.least_squares import joint_coefficients
-from mmanova_ppl.design.margins import Contrasts, parent_levels
-from mmanova_ppl.design.records import INTERCEPT, Term
-from mmanova_ppl.support.arrays import Floats, Integers
+from mmanova_ppl.design.margins import parent_levels
+from mmanova_ppl.design.records import INTERCEPT
+from mmanova_ppl.support.arrays import Floats
 
-# Numbers in the largest array of one block of draws: small enough to stay in cache.
-BLOCK = 1 << 18
+# Numbers in the largest array of the draws that are made together: few enough to stay in cache.
+NUMBERS_AT_A_TIME = 1 << 18
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquares:
+    """All that the levels take from the responses. The last axis is one, or the draws.
+
+    Attributes:
+        estimates: For each subspace, rows whose scatter is B_b.
+        coefficients: Those of `FlatTerms`, for the responses less `shift`.
+        n_tables: The number of tables that stand side by side along the draws.
+    """
+
+    estimates: Sequence[Floats]
+    coefficients: Floats
+    shift: Floats
+    residual_scatter: Floats
+    n_tables: int = 1
 
 
 @dataclass(frozen=True, eq=False)
 class Realised:
-    """One block of draws. Arrays end in (response, draw).
+    """Some draws. Arrays end in (response, draw).
 
     Attributes:
         levels: By term, if they are kept.
         contrasts: For each term with a factor, rows whose scatter is βᵀ P_b β.
-        errors: Rows whose scatter the errors have beyond the least-squares residuals'.
+        errors: Rows whose scatter, added to `residual_scatter`, is that of the errors.
     """
 
     levels: dict[str, Floats]
     contrasts: dict[str, Floats]
     errors: list[Floats]
+    residual_scatter: Floats
 
 
-def _draw_part(total: Floats, own: Floats, rest: Floats, noise: Floats) -> Floats:
-    """Draw u from rows u + e, given the roots of the two covariances. It never inverts `own`."""
-    size, _, draws = own.shape
-    whiten = stacks.solve_lower(rest, stacks.identity(size))
-    unit = np.broadcast_to(stacks.identity(size), (size, size, draws))
+def draw_part(total: Floats, own: Floats, rest: Floats, normals: Floats) -> Floats:
+    """Equation (15), from roots of Σ_b and N. It never inverts Σ_b, which may be near singular."""
+    order, width, draws = own.shape
+    whiten = stacks.invert_lower(rest)
+    unit = np.broadcast_to(stacks.identity(width), (width, width, draws))
     stacked = np.concatenate([stacks.multiply(whiten, own), unit])
     # With K the whitened root and R Rᵀ = I + Kᵀ K, this leaves K R⁻ᵀ above R⁻ᵀ.
     stacks.orthogonalise(stacked)
-    gain = stacks.multiply(stacks.transpose(stacked[:size]), whiten)
-    noise[: len(total)] += stacks.apply(gain, total)
-    return stacks.apply(stacks.multiply(own, stacked[size:]), noise)
+    gain = stacks.multiply(stacks.transpose(stacked[:order]), whiten)
+    normals[: len(total)] += stacks.apply(gain, total)
+    return stacks.apply(stacks.multiply(own, stacked[order:]), normals)
 
 
 def less(total: Floats, part: Floats) -> Floats:
@@ -64,175 +84,136 @@ def less(total: Floats, part: Floats) -> Floats:
     return difference
 
 
-@dataclass(frozen=True, eq=False)
+def few_rows(estimates: Floats, units: Floats, df: int) -> Floats:
+    """At most `df` rows with the scatter of (..., level, column) `estimates`."""
+    directions = np.linalg.svd(estimates / units[..., None, :], full_matrices=False)[0]
+    return directions[..., :df].mT @ estimates
+
+
 class Split:
-    """How one stratum's contrasts divide among its members.
+    """How one subspace's contrasts divide among its members.
 
     Attributes:
-        estimates: The least-squares contrasts, in the units of the levels.
-        parents: For each finer batch, this term's level that holds each of its levels.
-        contrasts: P_b, or None if the estimates are rotated.
+        contrasts: P_b, or None if the estimates are rotated into few rows.
+        finer: For each finer batch whose levels are kept: its name, its block's place among the
+            finer members, its columns, and the level here that holds each of its own.
     """
 
-    term: Term
-    members: tuple[int, ...]
-    estimates: Floats
-    parents: dict[str, Integers]
-    contrasts: Contrasts | None
+    def __init__(self, design: Design, subspace: Subspace, keep_levels: bool) -> None:
+        self.subspace, self.term, order = subspace, subspace.terms[0], len(subspace.scales)
+        self.contrasts = (
+            design.contrasts(self.term) if keep_levels or not self.term.factors else None
+        )
+        widths = [each.shape[1] for each in subspace.loadings] or [order] * len(subspace.members)
+        # The errors are what is left, unless a flat term is.
+        self.widths = widths if self.term.flat else widths[:-1]
+        self._n_given = self.term.n_levels if self.contrasts else min(self.term.df, order)
+        self.n_rows = max(self._n_given, min(self.term.df, self._n_given + sum(widths)))
+        names = [design.blocks[place].name for place in subspace.members[not self.term.flat : -1]]
+        self.finer = [
+            (t.name, names.index(t.block or t.name), columns, parent_levels(t, term, design.cells))
+            for term, columns in subspace.columns
+            for t in map(design.term, term.finer if keep_levels else ())
+        ]
 
-    @property
-    def n_rows(self) -> int:
-        width = len(self.members) * self.estimates.shape[1]
-        return self.term.size if self.contrasts else min(self.term.df, len(self.estimates) + width)
-
-    def _noises(self, rng: np.random.Generator, count: int, draws: int) -> list[Floats]:
-        n_rows, size, _ = self.estimates.shape
-        normals: Floats = rng.standard_normal((n_rows, count * size, draws))
+    def normals(self, rng: np.random.Generator, draws: int) -> Floats:
+        """Rows with the scatter of ν_b standard normal ones, for every part that is drawn."""
+        normals: Floats = rng.standard_normal((self._n_given, sum(self.widths), draws))
         if self.contrasts:
-            normals = self.contrasts.project(normals)
-        elif self.term.df > n_rows:
-            zeros = stacks.wishart_rows(rng, self.term.df - n_rows, count * size, draws)
-            normals = np.concatenate([normals, zeros])
-        return np.split(normals, count, axis=1)
+            return self.contrasts.project(normals)
+        if spare := self.term.df - self._n_given:
+            return np.concatenate([normals, stacks.wishart_rows(rng, spare, *normals.shape[1:])])
+        return normals
 
-    def parts(self, rng: np.random.Generator, roots: Floats) -> list[Floats]:
-        """The term's own part, each finer batch's, and the errors'."""
-        roots = roots[list(self.members)] / np.sqrt(self.term.replication)
-        left, parts = self.estimates, []
-        count = len(roots) if self.term.flat else len(roots) - 1
-        for place, noise in enumerate(self._noises(rng, count, roots.shape[-1])):
+    def parts(self, normals: Floats, roots: Sequence[Floats], estimates: Floats) -> list[Floats]:
+        """The term's own part, each finer member's, and the errors'."""
+        lifted = member_roots(roots, self.subspace.members, self.subspace.loadings)
+        lifted = [root / self.subspace.scales[:, None, None] for root in lifted]
+        left, parts = estimates, []
+        for place, own in enumerate(np.split(normals, np.cumsum(self.widths)[:-1], axis=1)):
             if self.term.flat:
                 # A flat term absorbs any value, so the data say nothing about the other parts.
-                parts.append(stacks.apply(roots[place], noise))
+                parts.append(stacks.apply(lifted[place], own))
             else:
-                rest = stacks.root_of_sum(roots[place + 1 :])
-                parts.append(_draw_part(left, roots[place], rest, noise))
+                rest = stacks.root_of_sum(lifted[place + 1 :])
+                parts.append(draw_part(left, lifted[place], rest, own))
             left = less(left, parts[-1])
         return [left, *parts] if self.term.flat else [*parts, left]
 
-
-def _split_of(design: Design, term: Term, keep_levels: bool, means: Mapping[str, Floats]) -> Split:
-    estimates = estimates_about(design, term, means)
-    members = members_of(design, term)
-    if keep_levels:
-        parents = {k: parent_levels(design.term(k), term, design.cells) for k in term.finer}
-        return Split(term, members, estimates[:, :, None], parents, design.contrasts(term))
-    if not term.factors:
-        return Split(term, members, estimates[:, :, None], {}, design.contrasts(term))
-    rotated = few_rows(estimates, np.sqrt(design.noise.diagonal()), term.df)
-    return Split(term, members, rotated[:, :, None], {}, None)
+    def row_errors(self, errors: Floats) -> Floats:
+        """Rows with the scatter that the estimates' errors make in the table's rows."""
+        if not self.subspace.loadings:
+            return np.multiply(errors, self.subspace.scales[0], out=errors)
+        whiten = np.linalg.inv(self.subspace.loadings[-1]) * self.subspace.scales
+        return stacks.apply(whiten[..., None], errors).reshape(
+            -1, self.subspace.d, errors.shape[-1]
+        )
 
 
 class LevelSampler:
-    """What is worked out once about a design, to draw its levels block after block."""
+    """What is worked out once about a design, to draw its levels again and again."""
 
     def __init__(
         self, design: Design, keep_levels: bool, means: Mapping[str, Floats] | None = None
     ) -> None:
-        self._means = means or {}
-        self._design, self.keep_levels, self._n_sets = design, keep_levels, 1
-        self._shift = design.cells.shift[:, None]
-        self.residual_scatter = design.residual_scatter[:, :, None]
-        self._splits = [
-            _split_of(design, t, keep_levels, self._means) for t in design.terms if t.basis is None
-        ]
-        self._flats = joint_terms(design)
-        root = np.linalg.cholesky(joint_gram(design, self._flats))
-        self._spread = linalg.solve_triangular(root, np.eye(len(root)), lower=True).T
-        self._coefficients = joint_coefficients(design)[:, :, None]
-        self._absorbed = list(self._absorbed_directions())
+        self.design, self.keep_levels, self._means = design, keep_levels, means or {}
+        self.splits = [Split(design, each, keep_levels) for each in subspaces_of(design)]
+        self.flats = FlatTerms(design)
+        self.table = LeastSquares(
+            [self._estimates(split)[..., None] for split in self.splits],
+            joint_coefficients(design)[..., None],
+            design.cells.shift[:, None],
+            design.residual.scatter[..., None],
+        )
+        self.rows_per_draw = max([self.flats.n_coefficients, *(s.n_rows for s in self.splits)])
+        order = max(design.covariance_sizes.values())
+        fitting = NUMBERS_AT_A_TIME // (order * max(self.rows_per_draw, 2 * order))
+        self.draws_at_a_time = int(np.clip(fitting, 32, 8192))
 
-    @property
-    def rows_per_draw(self) -> int:
-        """The most rows that one array holds."""
-        return max([len(self._spread), *(split.n_rows for split in self._splits)])
+    def _estimates(self, split: Split) -> Floats:
+        estimates = estimates_of(self.design, split.subspace, self._means)
+        units = np.resize(np.sqrt(self.design.noise.diagonal()), estimates.shape[1])
+        units /= split.subspace.scales
+        return estimates if split.contrasts else few_rows(estimates, units, split.term.df)
 
-    @property
-    def block_length(self) -> int:
-        size = len(self._design.responses)
-        return int(np.clip(BLOCK // (size * max(self.rows_per_draw, 2 * size)), 32, 8192))
+    def normals(self, rng: np.random.Generator, draws: int) -> Iterator[Floats]:
+        """All the random numbers that `realise` takes, in its order."""
+        yield from (split.normals(rng, draws) for split in self.splits)
+        yield self.flats.normals(rng, draws)
 
-    def with_sets(self, sets: Sequence[Reduced], draws: int) -> Self:
-        """The sampler for other sets of responses, side by side with `draws` each."""
+    def draw(self, rng: np.random.Generator, roots: Sequence[Floats]) -> Realised:
+        """One draw for the design's own table, for each draw of the roots of every G."""
+        return self.realise(self.normals(rng, roots[0].shape[-1]), roots, self.table)
 
-        def repeated(arrays: list[Floats]) -> Floats:
-            return np.stack(arrays, axis=-1).repeat(draws, axis=-1)
-
-        other = copy(self)
-        other._splits = [
-            replace(split, estimates=repeated([each.estimates[split.term.name] for each in sets]))
-            for split in self._splits
-        ]
-        other._coefficients = repeated([each.coefficients for each in sets])
-        other._shift = repeated([each.shift for each in sets])
-        other.residual_scatter = repeated([each.residual_scatter for each in sets])
-        other._n_sets = len(sets)
-        return other
-
-    def _combine(self, weights: Floats, rows: Floats) -> Floats:
-        """Weighted sums of rows. Each set has its own product, so no other affects its rounding."""
-        if self._n_sets == 1:
-            return np.tensordot(weights, rows, 1)
-        by_set = np.split(rows, self._n_sets, axis=-1)
-        return np.concatenate([np.tensordot(weights, each, 1) for each in by_set], axis=-1)
-
-    def _coloured(self, roots: Floats, place: int, noise: Floats) -> Floats:
-        """Standard normal rows, given the covariance G of the stratum at `place`."""
-        return stacks.apply(roots[place], noise)
-
-    def _absorbed_directions(self) -> Iterator[tuple[int, Term, Floats, Floats]]:
-        """Each batch's directions that flat terms can mimic, and the coefficients that do so."""
-        for place, term in enumerate(self._design.batches):
-            cross = term.centre(cross_with(self._design, term, self._flats)) @ self._spread
-            directions, sizes, mixtures = np.linalg.svd(cross, full_matrices=False)
-            # A direction lies within the flat terms' span or is orthogonal to it.
-            inside = sizes > 0.5 * np.sqrt(term.replication)
-            if inside.any():
-                mimic = self._spread @ mixtures[inside].T * sizes[inside]
-                yield place, term, directions[:, inside], mimic
-
-    def draw(self, rng: np.random.Generator, roots: Floats) -> Realised:
-        """One draw for each of the roots of G, which are shaped (stratum, d, d, draw)."""
-        realised = Realised({}, {}, [])
+    def realise(
+        self, normals: Iterable[Floats], roots: Sequence[Floats], table: LeastSquares
+    ) -> Realised:
+        found, normals = Realised({}, {}, [], table.residual_scatter), iter(normals)
         additions: list[tuple[str, Floats]] = []
-        for split in self._splits:
-            own, *finer, errors = split.parts(rng, roots)
-            if not split.term.factors:
-                realised.levels[split.term.name] = own + self._means[split.term.name][:, None]
-            else:
-                realised.contrasts[split.term.name] = own
+        for split, estimates in zip(self.splits, table.estimates, strict=True):
+            own, *finer, errors = split.parts(next(normals), roots, estimates)
+            for term, columns in split.subspace.columns:
+                if not term.factors:
+                    found.levels[term.name] = own + self._means[term.name][:, None]
+                    continue
+                found.contrasts[term.name] = own[:, columns]
                 if self.keep_levels:
-                    realised.levels[split.term.name] = own
-            errors *= np.sqrt(split.term.replication)
-            realised.errors.append(errors)
-            if self.keep_levels:
-                pairs = zip(split.parents.items(), finer, strict=True)
-                additions += [(name, part[parents]) for (name, parents), part in pairs]
-        for name, addition in [*additions, *self._draw_flat(rng, roots, realised)]:
-            realised.levels[name] = realised.levels[name] + addition
-        return realised
-
-    def _draw_flat(
-        self, rng: np.random.Generator, roots: Floats, realised: Realised
-    ) -> list[tuple[str, Floats]]:
-        """Add the jointly solved flat terms. Return what they absorb of each batch's levels."""
-        shape = len(self._design.responses), roots.shape[-1]
-        errors = self._coloured(roots, -1, rng.standard_normal((len(self._spread), *shape)))
-        realised.errors.append(errors)
-        coefficients = self._coefficients + self._combine(self._spread, errors)
-        additions = []
-        for place, term, directions, mimic in self._absorbed:
-            noise = rng.standard_normal((mimic.shape[1], *shape)) / np.sqrt(term.replication)
-            part = self._coloured(roots, place, noise)
-            coefficients -= self._combine(mimic, part)
-            if self.keep_levels:
-                additions.append((term.name, self._combine(directions, part)))
-        for term, span in zip(self._flats, coefficient_slices(self._flats), strict=True):
+                    found.levels[term.name] = own[:, columns]
+            found.errors.append(split.row_errors(errors))
+            additions += [(name, finer[i][at, columns]) for name, i, columns, at in split.finer]
+        errors, shifts, absorbed = self.flats.realise(next(normals), roots, table.n_tables)
+        found.errors.append(errors)
+        coefficients = table.coefficients + shifts
+        for term, span in zip(self.flats.terms, coefficient_slices(self.flats.terms), strict=True):
             if term.factors and term.df:
-                realised.contrasts[term.name] = coefficients[span]
+                found.contrasts[term.name] = coefficients[span]
             if self.keep_levels or not term.factors:
-                basis = self._design.flat_basis(term)
-                realised.levels[term.name] = self._combine(basis, coefficients[span])
+                basis = self.design.flat_basis(term)
+                found.levels[term.name] = stacks.weighted(basis, coefficients[span], table.n_tables)
+        if self.keep_levels:
+            additions += [(name, stacks.weighted(*pair)) for name, pair in absorbed.items()]
+        for name, addition in additions:
+            found.levels[name] = found.levels[name] + addition
         if INTERCEPT not in self._means:
-            realised.levels[INTERCEPT] += self._shift
-        return additions
+            found.levels[INTERCEPT] += table.shift
+        return found

@@ -1,7 +1,14 @@
-"""Independent draws of the restricted posterior, by rejection.
+"""Step 3. Independent draws of the covariances, by rejection.
 
-Draws are roots of every G, shaped (stratum, d, d, draw).
+The support of (6) is U_b - Σ_ε / r_b ≻ 0: every G must be positive definite. So draw each M from
+its inverse-Wishart, finest first, take off its other members, and drop the whole proposal at the
+first G that fails. The paper's (12) would keep Σ_ε and draw only U_b again. That leaves out the
+chance of meeting the restriction, which depends on Σ_ε.
+
+A draw is held as a root of each G, shaped (order, order, draw).
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,76 +16,78 @@ from mmanova_ppl.analytic import stacks
 from mmanova_ppl.analytic.strata import Stratum, finest_first
 from mmanova_ppl.support.arrays import Booleans, Floats
 
-# Numbers in one array of proposals: small enough to stay in cache.
-BLOCK = 1 << 17
+# Numbers in one array of proposals: few enough to stay in cache.
+NUMBERS_AT_A_TIME = 1 << 17
 
 
-def _noise_in_stratum_units(stratum: Stratum, noise: Floats) -> Floats:
-    """Side by side, the roots of the other members where the stratum's scatter is the identity."""
+def draw_residual(stratum: Stratum, rng: np.random.Generator, draws: int) -> Floats:
+    """Roots of Σ_ε from (13), unrestricted."""
+    factor = stacks.precision_factor(rng, stratum.df, stratum.order, draws)
+    return stacks.multiply(stratum.root[..., None], stacks.invert_lower(factor))
+
+
+def _in_units_of_the_scale(stratum: Stratum, noise: Sequence[Floats]) -> Floats:
+    """The other members' roots side by side, where the stratum's scale is the identity."""
     if stratum.is_confined:
-        whitened = stacks.solve_lower(stacks.root_of_sum(noise), stratum.root[:, :, None])
-        information = stacks.orthogonalise(whitened)
-        return stacks.transpose(stacks.solve_lower(information, stacks.identity(len(information))))
-    inverse = stacks.solve_lower(stratum.root[:, :, None], stacks.identity(len(stratum.root)))
-    return stacks.multiply(inverse, np.concatenate(list(noise), axis=1))
+        whitened = stacks.solve_lower(stacks.root_of_sum(noise), stratum.root[..., None])
+        return stacks.transpose(stacks.invert_lower(stacks.orthogonalise(whitened)))
+    return stacks.multiply(stacks.invert_lower(stratum.root[..., None]), np.hstack(noise))
 
 
 def propose_batch(
-    stratum: Stratum, noise: Floats, rng: np.random.Generator
+    stratum: Stratum, noise: Sequence[Floats], rng: np.random.Generator
 ) -> tuple[Booleans, Floats]:
-    """Propose M for each draw of the other members: which exceed them, and the roots of those G.
+    """Propose M from (14) for each draw of the noise: which exceed it, and the roots of those G.
 
-    With M = L Lᵀ and the others' sum C Cᵀ, G = L (I - E Eᵀ) Lᵀ for E = L⁻¹ C. The middle factor
-    is well scaled however far out in the tail M lies.
+    With M = L Lᵀ and the noise N Nᵀ, G = L (I - E Eᵀ) Lᵀ for E = L⁻¹ N. The middle factor is well
+    scaled however far out in the tail M lies.
     """
-    size, rank = stratum.root.shape
-    factor = stacks.precision_factor(rng, stratum.df, rank, noise.shape[-1])
-    # A singular scatter gives NaN here, and so no proposal is kept.
+    order, rank = stratum.root.shape
+    factor = stacks.precision_factor(rng, stratum.df, rank, noise[0].shape[-1])
+    # A singular scale gives NaN here, and so no proposal is kept.
     with np.errstate(all="ignore"):
-        overlap = stacks.multiply(factor, _noise_in_stratum_units(stratum, noise))
+        overlap = stacks.multiply(factor, _in_units_of_the_scale(stratum, noise))
         gap = stacks.cholesky(stacks.identity(rank) - stacks.square(overlap))
     kept = gap[-1, -1] > 0
     if not kept.all():
         factor, gap = factor.compress(kept, axis=-1), gap.compress(kept, axis=-1)
-    roots = np.zeros((size, size, gap.shape[-1]))
+    roots = np.zeros((order, order, gap.shape[-1]))
     if kept.any():
-        roots[:, :rank] = stacks.multiply(stratum.root[:, :, None], stacks.solve_lower(factor, gap))
+        roots[:, :rank] = stacks.multiply(stratum.root[..., None], stacks.solve_lower(factor, gap))
     return kept, roots
 
 
-def draw_residual(stratum: Stratum, rng: np.random.Generator, draws: int) -> Floats:
-    """Roots of Σ_ε from its unrestricted inverse-Wishart."""
-    size = len(stratum.root)
-    factor = stacks.precision_factor(rng, stratum.df, size, draws)
-    inverse = stacks.solve_lower(factor, stacks.identity(size))
-    return stacks.multiply(stratum.root[:, :, None], inverse)
-
-
-def propose(strata: tuple[Stratum, ...], rng: np.random.Generator, proposals: int) -> Floats:
-    """The proposals in which every G is positive definite. Each stops at its first failure."""
-    size = len(strata[-1].root)
-    roots = np.empty((len(strata), size, size, proposals))
+def propose(strata: Sequence[Stratum], rng: np.random.Generator, proposals: int) -> list[Floats]:
+    """The proposals in which every G is positive definite."""
+    roots = empty_roots(strata, proposals)
     roots[-1] = draw_residual(strata[-1], rng, proposals)
     alive = np.arange(proposals)
     for stratum in finest_first(strata)[1:]:
-        if not len(alive):
-            break
-        noise = np.array([roots[member].take(alive, axis=-1) for member in stratum.members[1:]])
-        kept, own = propose_batch(stratum, noise, rng)
-        alive = alive[kept]
-        roots[stratum.members[0]][..., alive] = own
-    return roots.take(alive, axis=-1)
+        if len(alive):
+            finer = {member: roots[member].take(alive, axis=-1) for member in stratum.members[1:]}
+            kept, own = propose_batch(stratum, stratum.noise(finer), rng)
+            alive = alive[kept]
+            roots[stratum.members[0]][..., alive] = own
+    return [root.take(alive, axis=-1) for root in roots]
 
 
-def block_length(strata: tuple[Stratum, ...]) -> int:
-    return int(np.clip(BLOCK // len(strata[-1].root) ** 2, 64, 8192))
-
-
-def fill(strata: tuple[Stratum, ...], rng: np.random.Generator, out: Floats, share: float) -> None:
+def fill(
+    strata: Sequence[Stratum], rng: np.random.Generator, out: Sequence[Floats], share: float
+) -> None:
     """Fill `out` with draws, expecting to keep `share` of the proposals."""
     done = 0
-    while (wanted := out.shape[-1] - done) > 0:
-        proposals = min(int(1.05 * wanted / share) + 32, 2 * block_length(strata))
-        kept = propose(strata, rng, proposals)[..., :wanted]
-        out[..., done : done + kept.shape[-1]] = kept
-        done += kept.shape[-1]
+    while (wanted := out[0].shape[-1] - done) > 0:
+        found = propose(strata, rng, min(int(1.05 * wanted / share) + 32, 2 * at_a_time(strata)))
+        count = min(found[0].shape[-1], wanted)
+        for into, roots in zip(out, found, strict=True):
+            into[..., done : done + count] = roots[..., :count]
+        done += count
+
+
+def empty_roots(strata: Sequence[Stratum], draws: int) -> list[Floats]:
+    return [np.empty((stratum.order, stratum.order, draws)) for stratum in strata]
+
+
+def at_a_time(strata: Sequence[Stratum]) -> int:
+    """How many proposals are best made together."""
+    return int(np.clip(NUMBERS_AT_A_TIME // max(s.order for s in strata) ** 2, 64, 8192))

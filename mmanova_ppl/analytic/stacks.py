@@ -5,6 +5,8 @@ draws to NumPy. A "root" of S is an L with L Lᵀ = S. "Rows" are shaped (row, r
 Nothing here forms S to factor it again, which would square its condition number.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mmanova_ppl.support.arrays import Floats
@@ -14,8 +16,8 @@ def transpose(matrices: Floats) -> Floats:
     return matrices.swapaxes(0, 1)
 
 
-def identity(size: int) -> Floats:
-    return np.eye(size)[:, :, None]
+def identity(order: int) -> Floats:
+    return np.eye(order)[:, :, None]
 
 
 def multiply(left: Floats, right: Floats) -> Floats:
@@ -32,11 +34,17 @@ def apply(matrices: Floats, rows: Floats) -> Floats:
     return multiply(rows, transpose(matrices))
 
 
+def weighted(weights: Floats, rows: Floats, n_tables: int = 1) -> Floats:
+    """Weighted sums of rows. Tables that share the draws' axis do not share their rounding."""
+    sums = [np.tensordot(weights, each, 1) for each in np.split(rows, n_tables, axis=-1)]
+    return sums[0] if n_tables == 1 else np.concatenate(sums, axis=-1)
+
+
 def scatter(rows: Floats) -> Floats:
     """The rows' sum of squares and products."""
-    size = rows.shape[1]
-    result = np.empty((size, size, rows.shape[-1]))
-    for i in range(size):
+    order = rows.shape[1]
+    result = np.empty((order, order, rows.shape[-1]))
+    for i in range(order):
         result[i, i:] = result[i:, i] = np.einsum("rn,rjn->jn", rows[:, i], rows[:, i:])
     return result
 
@@ -54,6 +62,10 @@ def solve_lower(lower: Floats, right: Floats) -> Floats:
     return solution
 
 
+def invert_lower(lower: Floats) -> Floats:
+    return solve_lower(lower, identity(len(lower)))
+
+
 def cholesky(matrices: Floats) -> Floats:
     """Lower roots. The last diagonal entry is NaN or zero where one is not positive definite."""
     lower = np.zeros(matrices.shape)
@@ -66,19 +78,19 @@ def cholesky(matrices: Floats) -> Floats:
 
 def orthogonalise(rows: Floats) -> Floats:
     """The lower root of the rows' scatter. It overwrites the rows with orthonormal columns."""
-    size = rows.shape[1]
-    lower = np.zeros((size, size, rows.shape[-1]))
-    for i in range(size):
+    order = rows.shape[1]
+    lower = np.zeros((order, order, rows.shape[-1]))
+    for i in range(order):
         column = rows[:, i]
         lower[i, i] = np.sqrt(np.einsum("rn,rn->n", column, column))
         column *= 1 / lower[i, i]
-        if i + 1 < size:
+        if i + 1 < order:
             lower[i + 1 :, i] = np.einsum("rjn,rn->jn", rows[:, i + 1 :], column)
             rows[:, i + 1 :] -= column[:, None] * lower[i + 1 :, i]
     return lower
 
 
-def root_of_sum(roots: Floats) -> Floats:
+def root_of_sum(roots: Sequence[Floats]) -> Floats:
     """The lower root of a sum, from the roots of its terms. A lone root is taken as lower."""
     if len(roots) == 1:
         return roots[0]
@@ -90,15 +102,15 @@ def log_determinant(lower: Floats) -> Floats:
     return 2 * np.log(np.einsum("iin->in", lower)).sum(axis=0)
 
 
-def wishart_rows(rng: np.random.Generator, df: float, size: int, draws: int) -> Floats:
-    """At most `size` rows with the scatter of `df` standard normal ones: Bartlett's factor."""
-    rows = np.zeros((min(size, int(np.ceil(df))), size, draws))
+def wishart_rows(rng: np.random.Generator, df: float, order: int, draws: int) -> Floats:
+    """At most `order` rows with the scatter of `df` standard normal ones: Bartlett's factor."""
+    rows = np.zeros((min(order, int(np.ceil(df))), order, draws))
     for i, row in enumerate(rows):
         row[i] = np.sqrt(rng.chisquare(df - i, draws))
         rng.standard_normal(out=row[i + 1 :])
     return rows
 
 
-def precision_factor(rng: np.random.Generator, df: float, size: int, draws: int) -> Floats:
+def precision_factor(rng: np.random.Generator, df: float, order: int, draws: int) -> Floats:
     """A lower B with Bᵀ B standard Wishart, so T B⁻¹ is a lower root of inverse-Wishart(T Tᵀ)."""
-    return wishart_rows(rng, df, size, draws)[::-1, ::-1]
+    return wishart_rows(rng, df, order, draws)[::-1, ::-1]

@@ -1,107 +1,108 @@
-"""Reduce an orthogonal design and its priors to a few small matrices.
+"""Step 2. The priors and the data give each M an inverse-Wishart posterior.
 
-The samplers work with G_b = r_b Σ_b, and G = Σ_ε for the residual. Each stratum's covariance M is
-then a plain sum of its members' G.
+    prior       U_b ~ W⁻¹(Ψ_b, κ_b)                 Σ_ε ~ W⁻¹(Ψ_ε, κ_ε)                (6), (7)
+    posterior   U_b ~ W⁻¹(Ψ_b + B_b, κ_b + ν_b)     Σ_ε ~ W⁻¹(Ψ_ε + SS_ε, κ_ε + ν_ε)   (14), (13)
+
+Two things differ from the printed equations. B_b sums over orthonormal contrasts, and not over
+labelled levels. And ν_ε is n less the rank of the design, not n less the number of levels.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
 
+from mmanova_ppl.analytic.subspaces import (
+    Subspace,
+    estimates_of,
+    level_means,
+    member_roots,
+    subspaces_of,
+)
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.least_squares import level_estimates
-from mmanova_ppl.design.records import INTERCEPT, RESIDUAL, Term
-from mmanova_ppl.priors import InverseWishart, Prior, Priors, PseudoInverseWishart
+from mmanova_ppl.design.records import RESIDUAL
+from mmanova_ppl.priors import Prior, Priors
+from mmanova_ppl.priors.matrices import semidefinite_root
 from mmanova_ppl.support.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Stratum:
-    """M ~ inverse-Wishart(root rootᵀ, df), before the restriction.
+    """M ~ W⁻¹(root rootᵀ, df), before the restriction.
 
     Attributes:
-        members: Places in `Design.super_names` of the G that sum to M. The first owns the
-            stratum, and the last is the residual.
-        root: The lower root of SS + rΨ. For a confined batch, the d × q root of SS.
-        df: ν + κ.
+        members, scales, loadings: Those of its `Subspace`.
+        root: The lower root of r (Ψ + B). For a batch that is confined to a span of q directions,
+            the d × q root of r B.
+        df: κ + ν.
     """
 
     name: str
     members: tuple[int, ...]
-    replication: float
+    scales: Floats
     root: Floats
     df: float
+    loadings: tuple[Floats, ...] = ()
+
+    @property
+    def order(self) -> int:
+        """The order of M: d, or kd for a block."""
+        return len(self.root)
 
     @property
     def is_confined(self) -> bool:
-        return self.root.shape[1] < self.root.shape[0]
+        return self.root.shape[1] < self.order
+
+    def noise(self, roots: Sequence[Floats] | Mapping[int, Floats]) -> list[Floats]:
+        """A root of each part of M less G, from those of every G."""
+        return member_roots(roots, self.members[1:], self.loadings[1:])
 
 
-def members_of(design: Design, term: Term) -> tuple[int, ...]:
-    """The covariances that a term's contrasts vary by: its own, I(b), and the residual's."""
-    own = () if term.flat else (term.name,)
-    return tuple(map(design.super_names.index, (*own, *term.finer, RESIDUAL)))
+def lower_root(*parts: Floats) -> Floats:
+    """The lower root of the scatter of some arrays of rows, which may be singular."""
+    order = parts[0].shape[1]
+    packed = lapack.dgeqrf(np.concatenate([*parts, np.zeros((order, order))]))[0][:order]
+    return packed.T * np.tri(order) * np.where(packed.diagonal() < 0, -1, 1)
 
 
-def prior_means(priors: Priors) -> dict[str, Floats]:
-    """The mean of each batch that has one level. Every other batch's is zero."""
-    return {
-        name: prior.mean
-        for name, prior in priors.items()
-        if isinstance(prior, InverseWishart) and prior.mean is not None
-    }
+def _updated(rows: Floats, df: int, prior: Prior) -> tuple[Floats, float]:
+    """The root of Ψ + B, and κ + ν, where B is the scatter of `rows`."""
+    wishart = prior.wishart()
+    if wishart is None:
+        return prior.saved()["basis"], df
+    scale, extra = wishart
+    return lower_root(rows, *([semidefinite_root(scale).T] if scale.any() else [])), df + extra
 
 
-def estimates_about(design: Design, term: Term, means: Mapping[str, Floats]) -> Floats:
-    """β̂ less the prior mean."""
-    if term.name not in means:
-        return level_estimates(design, term)
-    shift = design.cells.shift if term.name == INTERCEPT else 0
-    return level_estimates(design, term) + (shift - means[term.name])
+def batch_stratum(subspace: Subspace, estimates: Floats, prior: Prior) -> Stratum:
+    """Equation (14), times r_b."""
+    root, df = _updated(estimates, subspace.terms[0].df, prior)
+    scales = subspace.scales
+    return Stratum(
+        subspace.name, subspace.members, scales, scales[:, None] * root, df, subspace.loadings
+    )
 
 
-def rows_with_scatter(scatter: Floats) -> Floats:
-    """Rows with a given semidefinite scatter, whatever the responses' units."""
-    scale = np.sqrt(scatter.diagonal())
-    divisor = np.where(scale > 0, scale, 1)
-    values, vectors = np.linalg.eigh(scatter / divisor / divisor[:, None])
-    return (vectors * np.sqrt(values.clip(0))).T * scale
-
-
-def lower_root(*blocks: Floats) -> Floats:
-    """The lower root of the scatter of some blocks of rows, which may be singular."""
-    size = blocks[0].shape[1]
-    packed = lapack.dgeqrf(np.concatenate([*blocks, np.zeros((size, size))]))[0][:size]
-    return packed.T * np.tri(size) * np.where(packed.diagonal() < 0, -1, 1)
-
-
-def stratum_of(design: Design, name: str, rows: Floats, prior: Prior) -> Stratum:
-    """One stratum, from rows whose scatter is B_b, or SS_ε for the residual."""
-    if name == RESIDUAL:
-        members: tuple[int, ...] = (len(design.batches),)
-        replication, df = 1.0, design.residual_df
-    else:
-        term = design.term(name)
-        members, replication, df = members_of(design, term), term.replication, term.df
-    if isinstance(prior, PseudoInverseWishart):
-        return Stratum(name, members, replication, replication**0.5 * prior.basis, df)
-    assert isinstance(prior, InverseWishart)
-    pseudo_rows = [rows_with_scatter(prior.scale)] if prior.scale.any() else []
-    root = np.sqrt(replication) * lower_root(rows, *pseudo_rows)
-    return Stratum(name, members, replication, root, df + prior.df)
+def residual_stratum(design: Design, residuals: Floats, prior: Prior) -> Stratum:
+    """Equation (13), from rows whose scatter is SS_ε."""
+    root, df = _updated(residuals, design.residual.df, prior)
+    return Stratum(RESIDUAL, (len(design.blocks),), np.ones(len(root)), root, df)
 
 
 def stratify(design: Design, priors: Priors) -> tuple[Stratum, ...]:
-    """One stratum for each of `design.super_names`."""
-    means = prior_means(priors)
-    rows = {term.name: estimates_about(design, term, means) for term in design.batches}
-    rows[RESIDUAL] = rows_with_scatter(design.residual_scatter)
-    return tuple(stratum_of(design, name, rows[name], priors[name]) for name in rows)
+    """One stratum for each of `Design.covariance_sizes`."""
+    means = level_means(priors)
+    strata = [
+        batch_stratum(subspace, estimates_of(design, subspace, means), priors[subspace.name])
+        for subspace in subspaces_of(design)
+        if not subspace.terms[0].flat
+    ]
+    residuals = semidefinite_root(design.residual.scatter).T
+    return (*strata, residual_stratum(design, residuals, priors[RESIDUAL]))
 
 
-def finest_first(strata: tuple[Stratum, ...]) -> list[Stratum]:
+def finest_first(strata: Sequence[Stratum]) -> list[Stratum]:
     """An order in which each stratum comes after all its other members."""
     ordered: dict[int, Stratum] = {}
     while len(ordered) < len(strata):

@@ -1,4 +1,4 @@
-"""`fit_map`: the labelled, and perhaps lazy, layer over blocks of points."""
+"""`fit_map`: the labelled, and perhaps lazy, layer over chunks of points."""
 
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mmanova_ppl.analytic.batched.refitting import refitter_for
-from mmanova_ppl.checks.study.runner import check_count
+from mmanova_ppl.checks.refitting import refitter_for
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.draws import memory
-from mmanova_ppl.maps.layout import Layout, design_of, read_layout, rows_note
+from mmanova_ppl.maps.fields import Fields, design_of, read_fields, rows_note
 from mmanova_ppl.maps.points import Flag, PointFitter
 from mmanova_ppl.priors import PriorRequest
 from mmanova_ppl.results.criteria import CRITERIA, POPULATIONS, PROBABILITIES
+from mmanova_ppl.results.sources import source_names
 from mmanova_ppl.support.arrays import Seed
 from mmanova_ppl.support.errors import MmanovaError, check_choice, listing
+from mmanova_ppl.support.limits import check_draws
 from mmanova_ppl.support.seeds import seed_from
 from mmanova_ppl.version import __version__
 
@@ -34,7 +35,7 @@ def fit_map(
     response_dim: Hashable | None = None,
     fixed: str | Iterable[str] | None = (),
     priors: PriorRequest = None,
-    interactions: str = "centred",
+    interactions: str | None = None,
     shares: str = "finite",
     draws: int = 1000,
     rng: Seed = None,
@@ -57,27 +58,27 @@ def fit_map(
         which is zero where the fit is good. `attrs["notes"]` says what was assumed.
     """
     check_choice("shares", shares, POPULATIONS)
-    check_count("draws", draws, 1)
+    check_draws(draws)
     seed = seed_from(rng)
-    layout = read_layout(formula, data, over, response_dim)
-    _check_names(layout)
-    design = design_of(formula, layout, fixed=fixed, interactions=interactions)
+    fields = read_fields(formula, data, over, response_dim)
+    _check_names(fields)
+    design = design_of(formula, fields, fixed=fixed, interactions=interactions)
     memory.check_memory(design, draws, levels=False, known_correlation=False)
     try:
         refitter, prior_notes = refitter_for(design, priors, "fit_map")
     except MmanovaError as error:
-        raise MmanovaError(f"{error} {rows_note(layout)}") from None
+        raise MmanovaError(f"{error} {rows_note(fields)}") from None
 
-    inner = [*layout.row_dims, *layout.response_dims]
-    lazy = any(array.chunks for array in layout.arrays)
-    arrays = [array.transpose(*layout.map_dims, *inner) for array in layout.arrays]
+    inner = [*fields.row_dims, *fields.response_dims]
+    lazy = any(array.chunks for array in fields.arrays)
+    arrays = [array.transpose(*fields.map_dims, *inner) for array in fields.arrays]
     # In the order of their names, so that transposing the input changes no seed.
     positions = [
         xr.DataArray(np.arange(arrays[0].sizes[dim]), dims=[dim])
-        for dim in sorted(layout.map_dims, key=str)
+        for dim in sorted(fields.map_dims, key=str)
     ]
     if lazy:
-        arrays = _chunked_by_point(arrays, layout)
+        arrays = _chunked_by_point(arrays, fields)
         positions = [
             each.chunk({d: arrays[0].chunksizes[d] for d in each.dims}) for each in positions
         ]
@@ -85,7 +86,7 @@ def fit_map(
         refitter,
         n_arrays=len(arrays),
         n_inner=len(inner),
-        n_rows=len(layout.predictors),
+        n_rows=len(fields.predictors),
         draws=int(draws),
         seed=seed,
         population=shares,
@@ -95,7 +96,7 @@ def fit_map(
         "population": list(POPULATIONS),
         "batch": list(design.finite_names),
         "criterion": list(CRITERIA),
-        "term": fitter.terms,
+        "term": list(source_names(design)),
         "response": list(design.responses),
         "quantile": list(PROBABILITIES),
     }
@@ -113,38 +114,38 @@ def fit_map(
         dask_gufunc_kwargs={"output_sizes": {dim: len(each) for dim, each in labels.items()}},
     )
     result = xr.Dataset(dict(zip(OUTPUTS, outputs, strict=True)), labels)
-    result = result.assign_coords(_map_coordinates(layout).coords).transpose(..., *layout.map_dims)
+    result = result.assign_coords(_map_coordinates(fields).coords).transpose(..., *fields.map_dims)
     result["shares"].attrs = {"population": shares}
     result["flag"].attrs = {
         "flag_values": np.array(list(Flag), np.int8),
         "flag_meanings": " ".join(flag.name.lower() for flag in Flag),
     }
-    notes = [rows_note(layout), *design.notes, *prior_notes, *_singular_notes(design)]
+    notes = [rows_note(fields), *design.notes, *prior_notes, *_singular_notes(design)]
     settings = {"draws": int(draws), "seed": str(seed), "mmanova_ppl": __version__}
     return result.assign_attrs(formula=formula, notes="\n".join(notes), **settings)
 
 
-def _check_names(layout: Layout) -> None:
+def _check_names(fields: Fields) -> None:
     ours = {*OUTPUTS, *(dim for dims in OUTPUTS.values() for dim in dims)}
     if taken := [
-        name for name in [*layout.map_dims, *_map_coordinates(layout).coords] if name in ours
+        name for name in [*fields.map_dims, *_map_coordinates(fields).coords] if name in ours
     ]:
         raise MmanovaError(f"The result has a `{taken[0]}` of its own. Rename the map's.")
 
 
-def _map_coordinates(layout: Layout) -> xr.Dataset:
-    coordinates = layout.arrays[0].coords.to_dataset()
-    others = [name for name in coordinates.coords if {*coordinates[name].dims} - {*layout.map_dims}]
+def _map_coordinates(fields: Fields) -> xr.Dataset:
+    coordinates = fields.arrays[0].coords.to_dataset()
+    others = [name for name in coordinates.coords if {*coordinates[name].dims} - {*fields.map_dims}]
     return coordinates.drop_vars(others)
 
 
-def _chunked_by_point(arrays: list[xr.DataArray], layout: Layout) -> list[Any]:
+def _chunked_by_point(arrays: list[xr.DataArray], fields: Fields) -> list[Any]:
     """Give each chunk all the rows of its points, and split the map if that makes it too large."""
     import dask
 
-    whole = dict.fromkeys(layout.row_dims + layout.response_dims, -1)
+    whole = dict.fromkeys(fields.row_dims + fields.response_dims, -1)
     first = next(array for array in arrays if array.chunks)
-    chunks: dict[Any, Any] = {dim: first.chunksizes[dim] for dim in layout.map_dims}
+    chunks: dict[Any, Any] = {dim: first.chunksizes[dim] for dim in fields.map_dims}
     merged = first.chunk(whole).data
     limit = max(dask.utils.parse_bytes(dask.config.get("array.chunk-size")), _bytes(first.data))
     if _bytes(merged) > limit:
@@ -154,12 +155,12 @@ def _chunked_by_point(arrays: list[xr.DataArray], layout: Layout) -> list[Any]:
 
 
 def _bytes(array: Any) -> int:
-    """The size of a Dask array's largest chunk."""
+    """The d of a Dask array's largest chunk."""
     return int(np.prod(array.chunksize)) * array.dtype.itemsize
 
 
 def _singular_notes(design: Design) -> list[str]:
-    size = len(design.responses)
-    few = [name for name in design.finite_names[:-1] if design.term(name).df < size]
+    d = len(design.responses)
+    few = [name for name in design.finite_names[:-1] if design.term(name).df < d]
     sentence = "The finite-population covariance of {} is singular, so its determinant is zero."
     return [sentence.format(listing(few))] if few else []

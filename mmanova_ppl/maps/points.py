@@ -1,4 +1,4 @@
-"""Fit a block of points, on plain arrays."""
+"""Fit a chunk of points, on plain arrays."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -7,13 +7,10 @@ from math import prod
 import numpy as np
 from tqdm import tqdm
 
-from mmanova_ppl.analytic.batched.repeated import Refitter
-from mmanova_ppl.design.records import RESIDUAL
+from mmanova_ppl.checks.refitting import Refitter
 from mmanova_ppl.draws import Draws
-from mmanova_ppl.maps.allocator import reusing_freed_memory
-from mmanova_ppl.results.criteria import CRITERIA, POPULATIONS, PROBABILITIES
-from mmanova_ppl.results.fit import Fit
-from mmanova_ppl.results.shares import contributions
+from mmanova_ppl.results.criteria import CRITERIA, POPULATIONS, PROBABILITIES, sorted_quantiles
+from mmanova_ppl.results.sources import contributions, source_names
 from mmanova_ppl.support.arrays import Floats, Integers
 
 # Responses reduced together: few enough to stay in cache.
@@ -48,15 +45,6 @@ def flags_of(responses: Floats) -> Integers:
     return np.select(list(causes.values()), list(causes), Flag.OK)
 
 
-def sorted_quantiles(series: Floats, probabilities: Floats) -> Floats:
-    """`np.quantile` along the last axis, several times faster. It sorts `series` in place."""
-    series.sort(axis=-1)
-    places = probabilities * (series.shape[-1] - 1)
-    below, above = series[..., places.astype(int)], series[..., np.ceil(places).astype(int)]
-    gaps = np.subtract(above, below, out=np.zeros(below.shape), where=above > below)
-    return below + gaps * (places % 1)
-
-
 def criterion_series(draws: Draws) -> Floats:
     """Log determinant, total and trace of each Σ_b, then each S_b: (batch, 3, chain, draw)."""
     populations = [
@@ -69,7 +57,7 @@ def criterion_series(draws: Draws) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class PointFitter:
-    """All that a worker needs to fit any block of a map.
+    """All that a worker needs to fit any chunk of a map.
 
     Attributes:
         n_inner: How many last axes of each array are a point's own: its rows, then any responses.
@@ -85,26 +73,20 @@ class PointFitter:
     population: str
     progress: bool | None
 
-    @property
-    def terms(self) -> list[str]:
-        """The sources of the shares."""
-        terms = [term for term in self.refitter.design.terms if term.df]
-        return [*(term.name for term in terms if term.factors or term.covariate), RESIDUAL]
-
     def __call__(self, *inputs: np.ndarray) -> tuple[Floats, Floats, Integers]:
         """Criteria, shares and flags, from the responses' arrays and the points' positions."""
         design = self.refitter.design
         arrays = inputs[: self.n_arrays]
         shape = arrays[0].shape[: arrays[0].ndim - self.n_inner]
         positions = [np.broadcast_to(each, shape) for each in inputs[self.n_arrays :]]
-        size, count, quantiles = len(design.responses), prod(shape), len(PROBABILITIES)
+        d, count, quantiles = len(design.responses), prod(shape), len(PROBABILITIES)
         batches = len(design.finite_names)
         criteria = np.full((count, len(POPULATIONS), batches, len(CRITERIA), quantiles), np.nan)
-        shares = np.full((count, len(self.terms), size, quantiles), np.nan)
+        shares = np.full((count, len(source_names(design)), d, quantiles), np.nan)
         flags = np.empty(count, np.int8)
-        step = max(1, VALUES_AT_A_TIME // (self.n_rows * size))
+        step = max(1, VALUES_AT_A_TIME // (self.n_rows * d))
         hidden = None if self.progress is None else not self.progress
-        with reusing_freed_memory(), tqdm(total=count, desc="points", disable=hidden) as bar:
+        with tqdm(total=count, desc="points", disable=hidden) as bar:
             for start in range(0, count, step):
                 group = slice(start, start + step)
                 where = np.unravel_index(range(count)[group], shape)
@@ -129,26 +111,23 @@ class PointFitter:
         usable = np.flatnonzero(flags == Flag.OK)
         if not len(usable):
             return flags
-        reduced = dict(zip(usable, self.refitter.reduce(responses[usable]), strict=True))
-        flags[[point for point in usable if reduced[point].singular]] = Flag.SINGULAR
-        usable, step = np.flatnonzero(flags == Flag.OK), self.refitter.sets_at_a_time(self.draws)
-        for start in range(0, len(usable), step):
-            points = usable[start : start + step]
-            seeds = [np.random.SeedSequence(self.seed, spawn_key=key) for key in keys[points]]
-            rngs = [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]
-            draws, converged = self.refitter.sample([reduced[p] for p in points], rngs, self.draws)
+        seeds = [np.random.SeedSequence(self.seed, spawn_key=key) for key in keys[usable]]
+        rngs = [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]
+        flags[usable] = Flag.SINGULAR
+        for places, draws, converged in self.refitter.fit(responses[usable], rngs, self.draws):
+            points = usable[places]
             criteria[points, ..., 1:, :], shares[points] = self._quantiles(draws)
             flags[points] = np.where(converged, Flag.OK, Flag.NOT_CONVERGED)
         return flags
 
     def _quantiles(self, draws: Draws) -> tuple[Floats, Floats]:
         """Those of the drawn criteria and of the shares, with a point for each chain."""
-        design, probabilities = self.refitter.design, np.array(PROBABILITIES)
-        found = np.moveaxis(sorted_quantiles(criterion_series(draws), probabilities), 2, 0)
+        design = self.refitter.design
+        found = np.moveaxis(sorted_quantiles(criterion_series(draws)), 2, 0)
         superpopulation, finite = np.split(found, [len(design.super_names)], axis=1)
         criteria = np.stack([np.full_like(finite, np.nan), finite], axis=1)
         criteria[:, 0, list(map(design.finite_names.index, design.super_names))] = superpopulation
-        parts = contributions(Fit(design, {}, draws), self.population).values()
+        parts = contributions(design, draws, self.population).values()
         stacked = np.stack([np.moveaxis(part, -1, 0) for part in parts])
         stacked /= stacked.sum(axis=0)
-        return criteria, np.moveaxis(sorted_quantiles(stacked, probabilities), 2, 0)
+        return criteria, np.moveaxis(sorted_quantiles(stacked), 2, 0)

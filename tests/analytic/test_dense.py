@@ -34,7 +34,7 @@ def strata_log_likelihood(design, covariances):
     strata = stratify(design, dict.fromkeys(covariances, mm.InverseWishart(np.zeros((2, 2)))))
     total = 0.0
     for stratum in strata:
-        mean = sum(strata[k].replication * covariances[strata[k].name] for k in stratum.members)
+        mean = sum(strata[k].scales ** 2 * covariances[strata[k].name] for k in stratum.members)
         fit = np.trace(np.linalg.solve(mean, stratum.root @ stratum.root.T))
         total -= (stratum.df * np.linalg.slogdet(mean)[1] + fit) / 2
     return total

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mmanova_ppl as mm
-from mmanova_ppl.maps.points import Flag, sorted_quantiles
-from support import PROBABILITIES, excess, quantile_scores
+from mmanova_ppl.maps.points import Flag
+from support import excess, quantile_scores
 
 FORMULA = "tas + pr ~ model*scenario + decade + I(decade**2) + model:decade + scenario:decade"
 
@@ -163,12 +163,6 @@ def test_the_recorded_seed_repeats_a_map_with_a_term_that_was_set_to_zero():
     again = mm.fit_map("tas ~ model + decade + year", data, draws=8, rng=int(first.attrs["seed"]))
     xr.testing.assert_identical(first, again)
     assert list(first["term"].values) == ["model", "decade", "residual"]
-
-
-def test_sorted_quantiles_are_numpys():
-    values = np.random.default_rng(1).normal(size=(3, 37))
-    expected = np.quantile(values, PROBABILITIES, axis=1).T
-    np.testing.assert_allclose(sorted_quantiles(values, PROBABILITIES), expected)
 
 
 @pytest.mark.parametrize(

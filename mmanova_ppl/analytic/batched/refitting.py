@@ -1,56 +1,88 @@
-"""Join a design and a request for priors to the closed form, for many sets of responses."""
+"""The closed form for many tables on one design, such as the points of a map."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-from mmanova_ppl import analytic
-from mmanova_ppl.analytic.batched.repeated import PriorRule, Refitter
+import numpy as np
+
+from mmanova_ppl.analytic import chains
+from mmanova_ppl.analytic.batched.least_squares import Solver, side_by_side
+from mmanova_ppl.analytic.finite import Collector
+from mmanova_ppl.analytic.levels import LeastSquares, LevelSampler
+from mmanova_ppl.analytic.run import Run
+from mmanova_ppl.analytic.strata import Stratum, batch_stratum, residual_stratum
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.formula.shapes import by_name
-from mmanova_ppl.design.records import RESIDUAL, Term
-from mmanova_ppl.priors import InverseWishart, PriorRequest
-from mmanova_ppl.priors.calibrated import calibrated
-from mmanova_ppl.priors.resolve import default_prior, resolve_priors
+from mmanova_ppl.design.records import RESIDUAL
+from mmanova_ppl.draws import Draws
+from mmanova_ppl.priors import NAMED, PriorRequest, Priors
+from mmanova_ppl.priors.resolve import requests_of
+from mmanova_ppl.priors.sites import site_of
 from mmanova_ppl.support.arrays import Floats
-from mmanova_ppl.support.errors import MmanovaError
 
 
-def _default_rule(design: Design, term: Term, _: Floats) -> InverseWishart:
-    prior = default_prior(design, term)
-    assert isinstance(prior, InverseWishart)
-    return prior
+class Fitted(NamedTuple):
+    """The posteriors of the tables at `places`, one to a chain, and which of them converged."""
+
+    places: list[int]
+    draws: Draws
+    converged: list[bool]
 
 
-def refitter_for(design: Design, request: PriorRequest, caller: str) -> tuple[Refitter, list[str]]:
-    """The refitter and the priors' notes. A prior that uses the data is set anew for each set."""
-    size = len(design.responses)
-    if design.residual_df < size:
-        raise MmanovaError(
-            f"`{caller}` needs at least as many residual degrees of freedom as responses "
-            f"({size:,}), and this design leaves {design.residual_df:,}. Drop terms or responses."
-        )
-    requests: Mapping[str, object] = dict.fromkeys(design.super_names[:-1], request)
-    if isinstance(request, Mapping):
-        requests = by_name(request, [*(term.name for term in design.terms), RESIDUAL], "priors")
-    if single := [t.name for t in design.terms if not t.factors and t.name in requests]:
-        raise MmanovaError(
-            f"`{caller}` keeps the prior of `{single[0]}` flat. Take it out of `priors`."
-        )
-    priors, notes = resolve_priors(design, request)
-    confined = [name for name, prior in priors.items() if not isinstance(prior, InverseWishart)]
-    reasons = [
-        *analytic.obstacles(design, priors),
-        *(f"The prior of `{name}` is not an inverse-Wishart." for name in confined),
-    ]
-    if reasons:
-        raise MmanovaError(
-            f"`{caller}` needs the closed form. {reasons[0]} Use a balanced design, with the "
-            'default prior, "calibrated" or an `InverseWishart`.'
-        )
-    rules: dict[str, InverseWishart | PriorRule] = {}
-    for name, prior in priors.items():
-        assert isinstance(prior, InverseWishart)
-        if requests.get(name) == "calibrated":
-            rules[name] = calibrated
-        else:
-            rules[name] = _default_rule if prior.automatic else prior
-    return Refitter(design, rules), notes
+def _draw_covariances(strata: Sequence[Stratum], rng: np.random.Generator, draws: int) -> Run:
+    from mmanova_ppl.analytic.compiled import everson_morris
+
+    roots = everson_morris.sample(strata, rng, draws)
+    return chains.by_gibbs(strata, rng, draws) if roots is None else Run(list(roots), "exact", 1)
+
+
+class ClosedFormRefitter:
+    """A design, analysed once. A prior that uses the data is resolved again for each table."""
+
+    def __init__(self, design: Design, request: PriorRequest, priors: Priors) -> None:
+        self.design, self._priors, self._levels = design, priors, LevelSampler(design, False)
+        self._subspaces = [split.subspace for split in self._levels.splits]
+        self._solver = Solver(design, self._subspaces)
+        requests, self._requests = requests_of(design, request), {}
+        for block in design.blocks:
+            asked, site = requests.get(block.name, NAMED["default"]()), site_of(design, block.name)
+            if asked.uses_data(site):
+                self._requests[block.name] = asked, site
+
+    def _strata(self, table: LeastSquares) -> tuple[Stratum, ...]:
+        scatter, strata = table.residual_scatter[..., 0], []
+        for subspace, estimates in zip(self._subspaces, table.estimates, strict=True):
+            if subspace.terms[0].flat:
+                continue
+            rows, prior = estimates[..., 0], self._priors[subspace.name]
+            if subspace.name in self._requests:
+                asked, site = self._requests[subspace.name]
+                noise = np.kron(np.linalg.inv(subspace.replication), scatter)
+                prior = asked.resolve(site.with_data(rows, noise / self.design.residual.df))
+            strata.append(batch_stratum(subspace, rows, prior))
+        residuals = np.linalg.cholesky(scatter).T
+        return (*strata, residual_stratum(self.design, residuals, self._priors[RESIDUAL]))
+
+    def fit(
+        self, responses: Floats, rngs: Sequence[np.random.Generator], draws: int
+    ) -> Iterator[Fitted]:
+        """Fit (table, row, response) `responses`, less the tables whose residual is singular."""
+        tables, step = self._solver.solve(responses), max(1, self._levels.draws_at_a_time // draws)
+        for start in range(0, len(tables), step):
+            places = list(tables)[start : start + step]
+            strata = [self._strata(tables[place]) for place in places]
+            streams = [rngs[place] for place in places]
+            runs = [_draw_covariances(*each, draws) for each in zip(strata, streams, strict=True)]
+            by_stratum = zip(*(run.roots for run in runs), strict=True)
+            roots = [
+                np.concatenate([root[..., :draws] for root in each], -1) for each in by_stratum
+            ]
+            sampler = "exact" if all(run.sampler == "exact" for run in runs) else "gibbs"
+            by_step = zip(*(self._levels.normals(rng, draws) for rng in streams), strict=True)
+            realised = self._levels.realise(
+                (np.concatenate(each, axis=-1) for each in by_step),
+                roots,
+                side_by_side([tables[place] for place in places], draws),
+            )
+            collector = Collector(self.design, strata[0], Run(roots, sampler, len(places)), False)
+            collector.put(slice(None), roots, realised)
+            yield Fitted(places, collector.finished(), [run.converged for run in runs])

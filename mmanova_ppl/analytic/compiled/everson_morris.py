@@ -2,8 +2,10 @@
 
 A proposal stops at its first bad row, and the row that is likeliest to be bad is drawn from its
 truncated law. That cannot be done on stacks of draws, so it is compiled for each d. One fit uses
-`exact` instead, since loading numba would take longer than the fit.
+`rejection` instead, since loading numba would take longer than the fit.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import betainc
@@ -51,48 +53,48 @@ def _reject(
     bound: float,
     out: Floats,
 ) -> bool:
-    """Fill (stratum, d, d, draw) `out` as `exact.propose_batch` would, or give up.
+    """Fill (stratum, d, d, draw) `out` as `rejection.propose` would, or give up.
 
     `axes` has length d, which makes d a constant of the compiled code. `others[s]` lists the
     other members of stratum s, then -1. `order` starts with the residual.
     """
-    size, count = len(axes), len(roots)
-    current, overlap = np.zeros(roots.shape), np.zeros((size, count, size))
-    factor, gap, row = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
+    d, count = len(axes), len(roots)
+    current, overlap = np.zeros(roots.shape), np.zeros((d, count, d))
+    factor, gap, row = np.zeros((d, d)), np.zeros((d, d)), np.zeros(d)
     kept, proposed, corners = 0, 0, (0.0, 0.0)
     while kept < out.shape[-1]:
         proposed += 1
         if proposed * LEAST_SHARE > kept + 10:
             return False
         if weakest >= 0:
-            shapes = (dfs[weakest] - size + 1) / 2, (dfs[-1] - size + 1) / 2
+            shapes = (dfs[weakest] - d + 1) / 2, (dfs[-1] - d + 1) / 2
             corners = _truncated_corners(rng, shapes[0], shapes[1], bound)
         failed = 0
         for place in range(count):
             s = order[place]
-            for i in range(size):
+            for i in range(d):
                 if i == 0 and weakest >= 0 and (s == weakest or place == 0):
                     factor[0, 0] = np.sqrt(corners[0] if place else corners[1])
                 else:
-                    factor[i, i] = np.sqrt(2 * rng.standard_gamma((dfs[s] - size + 1 + i) / 2))
+                    factor[i, i] = np.sqrt(2 * rng.standard_gamma((dfs[s] - d + 1 + i) / 2))
                 for j in range(i):
                     factor[i, j] = rng.standard_normal()
-                for j in range(size):
+                for j in range(d):
                     row[j] = 0.0
                     for k in range(i + 1):
                         row[j] += factor[i, k] * inverses[s, k, j]
                 width = 0
                 while others[s, width] >= 0:
-                    for j in range(size):
+                    for j in range(d):
                         total = 0.0
-                        for k in range(size):
+                        for k in range(d):
                             total += row[k] * current[others[s, width], k, j]
                         overlap[i, width, j] = total
                     width += 1
                 for j in range(i + 1):
                     total = 1.0 if i == j else 0.0
                     for member in range(width):
-                        for k in range(size):
+                        for k in range(d):
                             total -= overlap[i, member, k] * overlap[j, member, k]
                     for k in range(j):
                         total -= gap[i, k] * gap[j, k]
@@ -102,21 +104,21 @@ def _reject(
                     break
             if failed:
                 break
-            for i in range(size):
+            for i in range(d):
                 for j in range(i + 1):
                     for k in range(j, i):
                         gap[i, j] -= factor[i, k] * gap[k, j]
                     gap[i, j] /= factor[i, i]
-            for i in range(size):
-                for j in range(size):
+            for i in range(d):
+                for j in range(d):
                     total = 0.0
-                    for k in range(j, size):
+                    for k in range(j, d):
                         total += roots[s, i, k] * gap[k, j]
                     current[s, i, j] = total
         if not failed:
             for s in range(count):
-                for i in range(size):
-                    for j in range(size):
+                for i in range(d):
+                    for j in range(d):
                         out[s, i, j, kept] = current[s, i, j]
             kept += 1
         elif others[order[failed], 1] < 0:
@@ -147,7 +149,7 @@ def _truncate_weakest(
     return weakest, float(bounds[weakest])
 
 
-def sample(strata: tuple[Stratum, ...], rng: np.random.Generator, draws: int) -> Floats | None:
+def sample(strata: Sequence[Stratum], rng: np.random.Generator, draws: int) -> Floats | None:
     """Lower roots of every G, (stratum, d, d, draw), or None if too few proposals are kept."""
     roots = np.array([stratum.root for stratum in strata])
     if not (np.einsum("sii->si", roots) > 1e-8 * roots[-1].diagonal()).all():

@@ -1,10 +1,12 @@
-"""One Gibbs sweep over the strata, compiled by numba.
+"""One Gibbs sweep over the strata.
 
-The prior factor |M|^(-(d+1)/2) is the likelihood of d + 1 observations at zero. So a stratum is
-N = ν + κ + d + 1 observations of N(0, M) under a flat prior on every G. They compress to 2d
-"points", held as columns: the scatter's root, and d zeros whose noise is a Bartlett factor that
-stands for the other N - d.
+The prior factor |M|^(-(m+1)/2), for M of order m, is the likelihood of m + 1 observations at zero.
+So a stratum is N = ν + κ + m + 1 observations of N(0, M) under a flat prior on every G. They
+compress to 2m points: the scale's root, and m zeros whose noise is a Bartlett factor that stands
+for the other N - m.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +18,38 @@ from mmanova_ppl.analytic.compiled.algebra import (
     solve_lower,
 )
 from mmanova_ppl.analytic.compiled.interweaving import draw_latent, update_batch
-from mmanova_ppl.support.arrays import Booleans, Floats
+from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 from mmanova_ppl.support.compiling import kernel
+
+
+class Problem(NamedTuple):
+    """The strata as arrays, the residual's last. Matrices are padded to the largest order.
+
+    Attributes:
+        data, counts: Each scale's root, and N.
+        members: `members[s, k]` says that G_k is a part of stratum s.
+        backgrounds: `backgrounds[k]` marks the finer parts of all the strata that hold G_k. They
+            are integrated out when it is redrawn. Any others are drawn and taken out first.
+        loadings, inverses: `Subspace.loadings` and their pseudo-inverses, by stratum and member.
+    """
+
+    orders: Integers
+    data: Floats
+    counts: Floats
+    members: Booleans
+    backgrounds: Booleans
+    loadings: Floats
+    inverses: Floats
+
+
+@kernel
+def _part(matrix: Floats, row: int, column: int, height: int, width: int) -> Floats:
+    """A contiguous copy."""
+    part = np.zeros((height, width))
+    for i in range(height):
+        for j in range(width):
+            part[i, j] = matrix[row + i, column + j]
+    return part
 
 
 @kernel
@@ -29,13 +61,28 @@ def _count(chosen: Booleans) -> int:
 
 
 @kernel
-def _root_of_sum(roots: Floats, chosen: Booleans) -> Floats:
-    d, count = roots.shape[1], _count(chosen)
-    points, column = np.zeros((d, d * count)), 0
+def _root_of_sum(
+    roots: Floats, chosen: Booleans, orders: Integers, s: int, loadings: Floats
+) -> Floats:
+    """The root of what the `chosen` members add to the M of stratum s."""
+    order, d, count = orders[s], orders[-1], _count(chosen)
+    points, column = np.zeros((order, order * count)), 0
     for k in range(len(chosen)):
-        if chosen[k]:
-            place(roots[k], points, column)
-            column += d
+        if not chosen[k]:
+            continue
+        for i in range(order):
+            if order == d:
+                for j in range(d):
+                    points[i, column + j] = roots[k, i, j]
+                continue
+            for m in range(order):
+                first = m - m % orders[k]
+                for j in range(orders[k]):
+                    if loadings[s, k, i, m] != 0.0:
+                        points[i, column + first + j] += (
+                            loadings[s, k, i, m] * roots[k, m - first, j]
+                        )
+        column += order
     return points if count == 1 else orthogonalise(points)
 
 
@@ -54,59 +101,64 @@ def _remainder(
 
 
 @kernel
-def settle(
-    rng: np.random.Generator, roots: Floats, noises: Floats, data: Floats, count: float, sweeps: int
-) -> None:
-    """Advance each of (draw, d, d) `roots` in place, with its own noise held fixed."""
-    for draw in range(len(roots)):
-        for _ in range(sweeps):
-            place(update_batch(rng, roots[draw], noises[draw], data, count), roots[draw], 0)
+def _pooled(
+    rng: np.random.Generator, roots: Floats, problem: Problem, k: int
+) -> tuple[Floats, float]:
+    """The scatter's root and the number of all observations of G_k plus its background."""
+    orders, data, counts, members, backgrounds, loadings, inverses = problem
+    last, zero = len(orders) - 1, np.int64(0)
+    kept, removed = np.zeros(last + 1, np.bool_), np.zeros(last + 1, np.bool_)
+    width = 0
+    for s in range(last + 1):
+        kept[s] = s == k or backgrounds[k, s]
+        copies = orders[s] // orders[k] if k == last else 1
+        width += members[s, k] * copies * orders[s] * (1 if s == last else 2)
+    pooled, column, count = np.zeros((orders[k], width)), zero, 0.0
+    for s in range(last + 1):
+        if not members[s, k]:
+            continue
+        for j in range(last + 1):
+            removed[j] = members[s, j] and not kept[j]
+        points = _part(data[s], zero, zero, orders[s], orders[s])
+        if _count(removed):
+            taken = _root_of_sum(roots, removed, orders, s, loadings)
+            points = _remainder(
+                rng, points, counts[s], taken, _root_of_sum(roots, kept, orders, s, loadings)
+            )
+        elif _count(members[:, k].copy()) == 1:
+            return points, counts[s]
+        if orders[s] > orders[last]:
+            points = product(_part(inverses[s, k], zero, zero, orders[s], orders[s]), points)
+        # The errors of a block of several terms are that many observations of the residual.
+        for copy in range(orders[s] // orders[k] if k == last else 1):
+            place(points[copy * orders[k] : (copy + 1) * orders[k]], pooled, column)
+            column += points.shape[1]
+            count += counts[s]
+    return orthogonalise(pooled), count
 
 
 @kernel
-def run(
-    rng: np.random.Generator,
-    roots: Floats,
-    data: Floats,
-    counts: Floats,
-    members: Booleans,
-    backgrounds: Booleans,
-    thin: int,
-    out: Floats,
-) -> None:
-    """Advance `roots` in place, and store every `thin`th state in (draw, stratum, d, d) `out`.
-
-    `members[s, k]` says that G_k is a part of stratum s. `backgrounds[k]` marks the finer parts
-    of all those strata, which are integrated out when G_k is redrawn; any others are drawn and
-    taken out first. The last stratum is the residual's, and has no background.
-    """
-    n_strata, d = len(roots), roots.shape[1]
-    kept, removed = np.zeros(n_strata, np.bool_), np.zeros(n_strata, np.bool_)
+def run(rng: np.random.Generator, roots: Floats, problem: Problem, thin: int, out: Floats) -> None:
+    """Advance `roots` in place, and store every `thin`th state in (draw, stratum, ...) `out`."""
+    orders, zero = problem.orders, np.int64(0)
     for sweep in range(len(out) * thin):
-        for k in range(n_strata):
-            width = 0
-            for s in range(n_strata):
-                kept[s] = s == k or backgrounds[k, s]
-                width += members[s, k] * (d if s == n_strata - 1 else 2 * d)
-            pooled, column, count = np.zeros((d, width)), 0, 0.0
-            for s in range(n_strata):
-                if members[s, k]:
-                    for j in range(n_strata):
-                        removed[j] = members[s, j] and not kept[j]
-                    points = data[s]
-                    if _count(removed):
-                        parts = _root_of_sum(roots, removed), _root_of_sum(roots, kept)
-                        points = _remainder(rng, points, counts[s], parts[0], parts[1])
-                    place(points, pooled, column)
-                    column += points.shape[1]
-                    count += counts[s]
-            pooled_root = data[k] if column == d else orthogonalise(pooled)
-            if k == n_strata - 1:
-                own = np.zeros((d, d))
-                place(pooled_root, own, 0)
-                new = inverse_wishart(rng, own, count - d - 1)
+        for k in range(len(roots)):
+            data, count = _pooled(rng, roots, problem, k)
+            if k == len(roots) - 1:
+                new = inverse_wishart(rng, data, count - orders[k] - 1)
             else:
-                noise = _root_of_sum(roots, backgrounds[k])
-                new = update_batch(rng, roots[k], noise, pooled_root, count)
-            place(new, roots[k], 0)
-            place(new, out[sweep // thin, k], 0)
+                noise = _root_of_sum(roots, problem.backgrounds[k], orders, k, problem.loadings)
+                own = _part(roots[k], zero, zero, orders[k], orders[k])
+                new = update_batch(rng, own, noise, data, count)
+            place(new, roots[k], zero)
+            place(new, out[sweep // thin, k], zero)
+
+
+@kernel
+def settle(
+    rng: np.random.Generator, roots: Floats, noises: Floats, data: Floats, count: float, sweeps: int
+) -> None:
+    """Advance each of (draw, order, order) `roots` in place, with its own noise held fixed."""
+    for draw in range(len(roots)):
+        for _ in range(sweeps):
+            place(update_batch(rng, roots[draw], noises[draw], data, count), roots[draw], 0)

@@ -87,37 +87,29 @@ class _Triangle(Basis):
         return linalg.solve_triangular(lower, rows.T, lower=True, check_finite=False).T
 
 
-class _Reflections:
-    """Q and T, where a symmetric matrix is Q T Qᵀ with T tridiagonal."""
-
-    def __init__(self, matrix: Floats) -> None:
-        packed, self.diagonal, self.beside, self._factors, _ = lapack.dsytrd(
-            matrix.T, lower=True, lwork=WORK * len(matrix)
-        )
-        self._packed = np.asfortranarray(packed[1:, :-1])
-
-    def times(self, columns: Floats, transpose: str) -> Floats:
-        work = WORK * (columns.shape[1] + WORK)
-        rest = lapack.dormqr("L", transpose, self._packed, self._factors, columns[1:], work)[0]
-        return np.concatenate([columns[:1], rest])
-
-
 class _Banded(Basis):
     """For one matrix: axes in which it is tridiagonal, at a third of the eigenvectors' cost."""
 
     orthonormal = True
 
     def __init__(self, matrix: Floats, root: Root) -> None:
-        self._triangle, self._axes = _Triangle(root), _Reflections(matrix)
-        bands = [self._axes.diagonal, np.append(self._axes.beside, 0)]
-        self._diagonal, below = linalg.cholesky_banded(bands, lower=True)[:, :, None]
+        packed, diagonal, beside, factors, _ = lapack.dsytrd(
+            matrix.T, lower=True, lwork=WORK * len(matrix)
+        )
+        self._reflections, self._triangle = (
+            (np.asfortranarray(packed[1:, :-1]), factors),
+            _Triangle(root),
+        )
+        bands = linalg.cholesky_banded([diagonal, np.append(beside, 0)], lower=True)
+        self._diagonal, below = bands[:, :, None]
         self._carried = below[:-1] / self._diagonal[:-1]
 
     def whitened(self, rows: Floats) -> Floats:
         return self._triangle.whitened(rows)
 
     def coordinates(self, rows: Floats) -> Floats:
-        return self._axes.times(rows.T, "T").T
+        rest = lapack.dormqr("L", "T", *self._reflections, rows.T[1:], WORK * (len(rows) + WORK))[0]
+        return np.concatenate([rows.T[:1], rest]).T
 
     def colour(self, normals: Floats, scale: Floats) -> None:
         deviations = self._diagonal * scale
@@ -127,14 +119,13 @@ class _Banded(Basis):
 
 
 class _Rotation(Basis):
-    """For a matrix and the identity: its eigenvectors, multiplied out only if they must be."""
+    """For a matrix and the identity: its eigenvectors."""
 
     orthonormal = True
 
     def __init__(self, matrix: Floats, is_noise: bool) -> None:
-        self._axes = _Reflections(matrix)
-        values, self._inner = linalg.eigh_tridiagonal(self._axes.diagonal, self._axes.beside)
-        values = _positive(values)
+        values, vectors = np.linalg.eigh(matrix)
+        values, self.vectors = _positive(values), Root(vectors, is_lower=False)
         self.ratios = 1 / values if is_noise else values
         self._deviations = np.sqrt(values) if is_noise else np.ones(len(values))
 
@@ -142,14 +133,10 @@ class _Rotation(Basis):
         return self.coordinates(rows) / self._deviations
 
     def coordinates(self, rows: Floats) -> Floats:
-        return self._axes.times(rows.T, "T").T @ self._inner
+        return rows @ self.vectors.matrix
 
     def colour(self, normals: Floats, scale: Floats) -> None:
         normals *= self._deviations[:, None] * scale
-
-    @cached_property
-    def vectors(self) -> Root:  # type: ignore[override]
-        return Root(self._axes.times(self._inner, "N"), is_lower=False)
 
 
 class _Oblique(Basis):

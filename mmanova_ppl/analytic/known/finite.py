@@ -1,12 +1,11 @@
-"""Finite-population criteria under known correlations, taken from each block as it is drawn."""
+"""Finite-population criteria under known correlations, taken from the draws as they are made."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mmanova_ppl.analytic.completion import by_chain
-from mmanova_ppl.analytic.covariances import CovarianceRun
 from mmanova_ppl.analytic.known.levels import KnownLevelSampler
+from mmanova_ppl.analytic.run import Run
 from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.draws import CovarianceDraws, DenseCovariances
 from mmanova_ppl.draws.scaled import CovarianceCriteria
@@ -15,13 +14,13 @@ from mmanova_ppl.support.threads import in_blocks
 
 # Up to this many responses the matrices themselves are kept.
 MOST_DENSE = 12
-# Numbers in the largest array of one block of draws.
-BLOCK = 1 << 21
+# Numbers in the largest array of the draws that are made together.
+NUMBERS_AT_A_TIME = 1 << 21
 
 
-def _stacked(blocks: Sequence[Floats]) -> Floats:
-    """Blocks of (row, response, draw) as one (draw, row, response) array."""
-    return np.ascontiguousarray(np.concatenate(blocks).transpose(2, 0, 1))
+def _stacked(parts: Sequence[Floats]) -> Floats:
+    """Arrays of (row, response, draw) as one (draw, row, response) array."""
+    return np.ascontiguousarray(np.concatenate(parts).transpose(2, 0, 1))
 
 
 def _log_determinant_with(fixed: Floats) -> Callable[[Floats], Floats]:
@@ -50,35 +49,35 @@ class _Tally:
     """One covariance's criteria, for the scatter of some fixed rows and of each draw's rows."""
 
     def __init__(self, fixed: Floats, rank: int, divisor: int, draws: int, detailed: bool) -> None:
-        size = fixed.shape[1]
-        self._fixed, self.rank, self._divisor = fixed, min(rank, size), divisor
+        d = fixed.shape[1]
+        self._fixed, self.rank, self._divisor = fixed, min(rank, d), divisor
         self._squares = (fixed**2).sum(axis=0)[:, None]
-        self._log_determinant = _log_determinant_with(fixed) if rank >= size else None
+        self._log_determinant = _log_determinant_with(fixed) if rank >= d else None
         self.log_determinants = np.full(draws, -np.inf)
         self.traces, self.totals = np.empty((2, draws))
-        self.diagonals = np.empty((size * detailed, draws))
-        self.matrices = np.empty((size, size, draws)) if size <= MOST_DENSE else None
+        self.diagonals = np.empty((d * detailed, draws))
+        self.matrices = np.empty((d, d, draws)) if d <= MOST_DENSE else None
 
-    def put(self, block: slice, parts: Sequence[Floats], ones: Sequence[Floats]) -> None:
+    def put(self, chosen: slice, parts: Sequence[Floats], ones: Sequence[Floats]) -> None:
         squares = (np.einsum("rjn,rjn->n", part, part) for part in parts)
-        self.traces[block] = sum(squares, self._squares.sum()) / self._divisor
+        self.traces[chosen] = sum(squares, self._squares.sum()) / self._divisor
         sums = [((one @ part) ** 2).sum(axis=0) for one, part in zip(ones, parts, strict=True)]
-        self.totals[block] = sum(sums, (self._fixed.sum(axis=1) ** 2).sum()) / self._divisor
+        self.totals[chosen] = sum(sums, (self._fixed.sum(axis=1) ** 2).sum()) / self._divisor
         if len(self.diagonals):
             squares = (np.einsum("rjn,rjn->jn", part, part) for part in parts)
-            self.diagonals[:, block] = sum(squares, self._squares) / self._divisor
+            self.diagonals[:, chosen] = sum(squares, self._squares) / self._divisor
         if self._log_determinant is not None:
             shift = len(self._squares) * np.log(self._divisor)
-            self.log_determinants[block] = self._log_determinant(_stacked(parts)) - shift
+            self.log_determinants[chosen] = self._log_determinant(_stacked(parts)) - shift
         if self.matrices is not None:
             rows = _stacked(parts)
             scatter = self._fixed.T @ self._fixed + rows.mT @ rows
-            self.matrices[..., block] = np.moveaxis(scatter, 0, -1) / self._divisor
+            self.matrices[..., chosen] = np.moveaxis(scatter, 0, -1) / self._divisor
 
 
-def _record(tallies: dict[str, _Tally], chains: int) -> CovarianceDraws:
+def _record(tallies: dict[str, _Tally], run: Run) -> CovarianceDraws:
     def gathered(field: str) -> Floats:
-        return by_chain(np.stack([getattr(each, field) for each in tallies.values()]), chains)
+        return run.by_chain(np.stack([getattr(each, field) for each in tallies.values()]))
 
     ranks = tuple(each.rank for each in tallies.values())
     head = tuple(tallies), ranks, gathered("log_determinants")
@@ -91,30 +90,29 @@ def _record(tallies: dict[str, _Tally], chains: int) -> CovarianceDraws:
 
 
 def draw_finite(
-    sampler: KnownLevelSampler, run: CovarianceRun, rng: np.random.Generator
+    sampler: KnownLevelSampler, residuals: Floats, run: Run, rng: np.random.Generator
 ) -> tuple[CovarianceDraws, dict[str, Floats]]:
     """The finite-population covariances and the kept levels, for each draw of `run`."""
-    design, draws = sampler.design, run.roots.shape[-1]
-    size, ones = len(design.responses), np.ones(len(design.responses))
+    design, draws = sampler.design, run.n_draws
+    d, ones = len(design.responses), np.ones(len(design.responses))
     tallies = {
-        term.name: _Tally(np.empty((0, size)), term.df, term.df, draws, sampler.detailed)
+        term.name: _Tally(np.empty((0, d)), term.df, term.df, draws, sampler.detailed)
         for term in map(design.term, design.finite_names[:-1])
     }
-    rank = len(sampler.residuals) + len(design.rows) - design.residual_df
-    tallies[RESIDUAL] = _Tally(sampler.residuals, rank, len(design.rows), draws, sampler.detailed)
+    rank = len(residuals) + len(design.rows) - design.residual.df
+    tallies[RESIDUAL] = _Tally(residuals, rank, len(design.rows), draws, sampler.detailed)
     kept = [term for term in design.terms if sampler.keep_levels or not term.factors]
-    levels = {term.name: np.empty((term.size, size, draws)) for term in kept}
+    levels = {term.name: np.empty((term.n_levels, d, draws)) for term in kept}
 
-    def complete(stream: np.random.Generator, block: slice) -> None:
-        realised = sampler.draw(stream, run.roots[..., block])
+    def complete(stream: np.random.Generator, chosen: slice) -> None:
+        realised = sampler.draw(stream, [root[..., chosen] for root in run.roots])
         for name, values in realised.levels.items():
-            levels[name][..., block] = values
+            levels[name][..., chosen] = values
         for name, rows in realised.contrasts.items():
-            tallies[name].put(block, [rows], [sampler.ones.get(name, ones)])
-        axes = [sampler.ones.get(name, ones) for name in sampler.error_names]
-        tallies[RESIDUAL].put(block, realised.errors, axes)
+            tallies[name].put(chosen, [rows], [sampler.ones.get(name, ones)])
+        tallies[RESIDUAL].put(chosen, realised.errors, [*sampler.ones.values(), ones])
 
-    length = int(np.clip(BLOCK // (size * sampler.rows_per_draw), 32, 4096))
+    length = int(np.clip(NUMBERS_AT_A_TIME // (d * sampler.rows_per_draw), 32, 4096))
     in_blocks(complete, rng, draws, length)
-    by_term = {name: by_chain(values, run.chains) for name, values in levels.items()}
-    return _record(tallies, run.chains), by_term
+    by_term = {name: run.by_chain(values) for name, values in levels.items()}
+    return _record(tallies, run), by_term

@@ -88,8 +88,8 @@ class _Conditional:
     """
 
     def __init__(self, spectrum: Spectrum, least_noise: float) -> None:
-        size = len(spectrum.ratios)
-        self.count = spectrum.df * size
+        d = len(spectrum.ratios)
+        self.count = spectrum.df * d
         self.largest = spectrum.ratios.max()
         ratios, group, repeats = np.unique(
             spectrum.ratios / self.largest, return_inverse=True, return_counts=True
@@ -100,7 +100,7 @@ class _Conditional:
         knots = np.linspace(0, self.reach, int(self.reach / KNOT_SPACING) + 4)
         growth = 1 + np.expm1(knots)[:, None] * ratios
         # The exponent's 1 / d is the prior, and `knots` is the Jacobian.
-        volume = knots - (spectrum.df / 2 + 1 / size) * (np.log(growth) @ repeats)
+        volume = knots - (spectrum.df / 2 + 1 / d) * (np.log(growth) @ repeats)
         self._table = CubicSpline(knots, np.column_stack([volume, (1 / growth) @ squares]))
 
     def log_density(self, log_noise: Floats, grid: Floats) -> Floats:

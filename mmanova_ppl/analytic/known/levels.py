@@ -1,11 +1,11 @@
-"""Levels and errors given σ², in a basis where a stratum's coordinates are independent."""
+"""Equation (15) given σ², in a basis where a subspace's coordinates are independent."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
+from mmanova_ppl.analytic.flat import FlatTerms
 from mmanova_ppl.analytic.known.bases import Basis, Root
 from mmanova_ppl.analytic.levels import LevelSampler, Split, less
 from mmanova_ppl.design.design import Design
@@ -20,24 +20,20 @@ def is_detailed(design: Design, keep_levels: bool) -> bool:
     return keep_levels or len(design.responses) <= max(FEW_RESPONSES, len(design.rows))
 
 
-@dataclass(frozen=True, eq=False)
 class _KnownSplit(Split):
-    """Its `estimates` are `observed` in `basis`, where its parts stay unless `turned_back`."""
+    """Its parts are drawn in `basis`, where they stay unless they are `turned_back`."""
 
-    observed: Floats
-    basis: Basis
-    detailed: bool
+    def __init__(self, split: Split, estimates: Floats, basis: Basis, detailed: bool) -> None:
+        vars(self).update(vars(split))
+        self.basis, self._detailed = basis, detailed
+        self.turned_back = detailed or not basis.orthonormal
+        self._coordinates = basis.coordinates(estimates[..., 0])[..., None]
 
-    @property
-    def turned_back(self) -> bool:
-        return self.detailed or not self.basis.orthonormal
-
-    def parts(self, rng: np.random.Generator, roots: Floats) -> list[Floats]:
-        scales = roots[list(self.members), 0] ** 2 / self.term.replication
+    def parts(self, normals: Floats, roots: Sequence[Floats], estimates: Floats) -> list[Floats]:
+        scales = [roots[member][0] ** 2 / self.term.replication for member in self.subspace.members]
         variances = [*(scale * self.basis.ratios[:, None] for scale in scales[:-1]), scales[-1]]
-        count = len(variances) if self.term.flat else len(variances) - 1
-        left, parts = self.estimates, []
-        for place, part in enumerate(self._noises(rng, count, roots.shape[-1])):
+        left, parts = self._coordinates, np.split(normals, len(self.widths), axis=1)
+        for place, part in enumerate(parts):
             if self.term.flat:
                 self.basis.colour(part, np.sqrt(variances[place]))
             else:
@@ -46,58 +42,47 @@ class _KnownSplit(Split):
                 self.basis.colour(part, np.sqrt(share * rest))
                 for row, total in zip(part, left, strict=False):
                     row += share * total
-            parts.append(part)
             left = less(left, part)
-        if self.detailed:
+        if self._detailed:
             parts = [self.basis.vectors.times(part, precisely=True) for part in parts]
-            left = reduce(less, parts, self.observed)
+            left = reduce(less, parts, estimates)
         elif self.turned_back:
             # In single precision, a difference would lose a part far smaller than the others.
             left, *parts = (self.basis.vectors.times(p, False) for p in [left, *parts])
         return [left, *parts] if self.term.flat else [*parts, left]
 
 
+class _KnownFlatTerms(FlatTerms):
+    def __init__(self, design: Design, roots: list[Root], detailed: bool) -> None:
+        super().__init__(design)
+        self._roots, self._detailed = roots, detailed
+
+    def coloured(self, roots: Sequence[Floats], place: int, normals: Floats) -> Floats:
+        return self._roots[place].times(normals, self._detailed) * roots[place][0]
+
+
 class KnownLevelSampler(LevelSampler):
     """A `LevelSampler` whose roots are 1 × 1: each multiplies a known matrix.
 
-    It takes a basis and a root of that matrix for each of `design.super_names`.
-
-    Traces and totals can be read off in any orthonormal basis. So where nothing else is wanted,
-    the parts stay in theirs, which saves a d × d product for each row of each draw.
+    It takes a basis and a root of that matrix for each covariance. Traces and totals can be read
+    off in any orthonormal basis. So where nothing else is wanted the parts stay in theirs, which
+    saves a d × d product for each row of each draw.
 
     Attributes:
-        ones: For each term whose parts stay in their basis, the vector of ones there.
-        error_names: The term that each array of `Realised.errors` comes from.
+        ones: The vector of ones, in the axes of each subspace's parts.
     """
 
     def __init__(
-        self,
-        design: Design,
-        keep_levels: bool,
-        bases: list[Basis],
-        roots: list[Root],
-        residuals: Floats,
+        self, design: Design, keep_levels: bool, bases: list[Basis], roots: list[Root]
     ) -> None:
         super().__init__(design, keep_levels)
-        self.design, self.residuals = design, residuals
-        self._bases, self._roots = bases, roots
-        size = len(design.responses)
-        self.detailed = is_detailed(design, keep_levels)
-        splits = list(map(self._in_basis, self._splits))
-        self._splits = list(splits)
+        self.detailed, ones = is_detailed(design, keep_levels), np.ones((1, len(design.responses)))
+        splits = [
+            _KnownSplit(split, estimates, bases[split.subspace.members[0]], self.detailed)
+            for split, estimates in zip(self.splits, self.table.estimates, strict=True)
+        ]
+        self.splits, self.flats = list(splits), _KnownFlatTerms(design, roots, self.detailed)
         self.ones = {
-            split.term.name: split.basis.coordinates(np.ones((1, size)))[0]
-            for split in splits
-            if not split.turned_back
+            each.term.name: (ones if each.turned_back else each.basis.coordinates(ones))[0]
+            for each in splits
         }
-        self.error_names = [*(split.term.name for split in splits), ""]
-
-    def _in_basis(self, split: Split) -> _KnownSplit:
-        basis = self._bases[split.members[0]]
-        fields: dict[str, Any] = vars(split) | {
-            "estimates": basis.coordinates(split.estimates[..., 0])[..., None]
-        }
-        return _KnownSplit(**fields, observed=split.estimates, basis=basis, detailed=self.detailed)
-
-    def _coloured(self, roots: Floats, place: int, noise: Floats) -> Floats:
-        return self._roots[place].times(noise, self.detailed) * roots[place, 0]

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmanova_ppl.analytic.batched.reduction import Reduced
-from mmanova_ppl.analytic.batched.refitting import refitter_for
-from mmanova_ppl.analytic.batched.repeated import Refitter
+from mmanova_ppl.analytic.batched.least_squares import indicators
+from mmanova_ppl.checks.refitting import Refitter, refitter_for
 from mmanova_ppl.checks.study.runner import Outcome, check_count, run_study
 from mmanova_ppl.design.build import build_design
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.shapes import by_name
 from mmanova_ppl.design.known_matrices import checked_matrix
 from mmanova_ppl.design.records import RESIDUAL
+from mmanova_ppl.draws import Draws
 from mmanova_ppl.priors import PriorRequest
 from mmanova_ppl.results.classical import check_probability
-from mmanova_ppl.results.criteria import evaluate
+from mmanova_ppl.results.criteria import evaluate, quantiles
 from mmanova_ppl.results.marks import annotated
 from mmanova_ppl.results.pivots import wishart_intervals
 from mmanova_ppl.support.arrays import Floats, Seed
@@ -38,7 +38,7 @@ def coverage(
     *,
     fixed: str | Iterable[str] | None = (),
     priors: PriorRequest = None,
-    interactions: str = "centred",
+    interactions: str | None = None,
     probability: float = 0.95,
     replicates: int = 1000,
     draws: int = 1000,
@@ -123,8 +123,8 @@ def _simulate(
     errors = rng.standard_normal((len(design.rows), len(error_root))) @ error_root.T
     responses, realised = errors, []
     for term, root in zip(design.batches, roots, strict=True):
-        levels = term.centre(rng.standard_normal((term.size, len(root))) @ root.T)
-        responses = responses + refitter.indicators[term.name] @ levels
+        levels = term.centre(rng.standard_normal((term.n_levels, len(root))) @ root.T)
+        responses = responses + indicators(design, term) @ levels
         contrasts = design.contrasts(term).project(levels)
         realised.append((contrasts.T @ contrasts, term.df))
     return responses, [*realised, (errors.T @ errors, len(errors))]
@@ -134,19 +134,15 @@ def _criteria(matrix: Floats, singular: bool = False) -> list[float]:
     return [np.nan if singular else np.linalg.slogdet(matrix)[1], matrix.sum(), np.trace(matrix)]
 
 
-def _posterior_ends(
-    refitter: Refitter, reduced: Reduced, probability: float, draws: int, rng: np.random.Generator
-) -> tuple[list[Floats], bool]:
-    posterior = refitter.sample([reduced], [rng], draws)[0]
-    ends = []
+def _posterior_ends(design: Design, posterior: Draws, probability: float) -> list[Floats]:
+    count, tails = posterior.shape[1], np.array([1 - probability, 1 + probability]) / 2
+    # These plotting positions cut off exactly the tails' mass on average, at any number of draws.
+    positions, ends = list((tails * (count + 1) - 1) / (count - 1)), []
     for each in (posterior.superpopulation, posterior.finite):
-        batches = [each.names.index(name) for name in refitter.design.super_names]
+        batches = [each.names.index(name) for name in design.super_names]
         values = np.stack([evaluate(each, name)[..., batches] for name in _DRAWN], axis=-1)
-        tails = (1 - probability) / 2, (1 + probability) / 2
-        # These plotting positions cut off exactly the tails' mass on average, at any `draws`.
-        with np.errstate(invalid="ignore"):
-            ends.append(np.quantile(values, tails, axis=(0, 1), method="weibull"))
-    return ends, posterior.converged
+        ends.append(np.moveaxis(quantiles(values, positions), -1, 0))
+    return ends
 
 
 def _replicate(
@@ -157,13 +153,16 @@ def _replicate(
     rng: np.random.Generator,
 ) -> dict[str, Any]:
     responses, realised = _simulate(refitter, covariances, rng)
-    (reduced,) = refitter.reduce(responses[None])
-    if reduced.singular:
+    fitted = next(refitter.fit(responses[None], [rng], draws), None)
+    if fitted is None:
         raise MmanovaError(
             f"The truth for `{RESIDUAL}` is so small or so nearly singular that a simulated "
             "table has no residual variance. Enlarge its diagonal."
         )
-    ends, converged = _posterior_ends(refitter, reduced, probability, draws, rng)
+    ends, converged = (
+        _posterior_ends(refitter.design, fitted.draws, probability),
+        fitted.converged[0],
+    )
     classical = [wishart_intervals(scatter, df, probability) for scatter, df in realised]
     ends.append(np.array([[each[name] for each in classical] for name in _DRAWN]).T)
     lower, upper = np.stack(ends, axis=1)

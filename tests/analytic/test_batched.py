@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 
 import mmanova_ppl as mm
-from mmanova_ppl.analytic.batched.refitting import refitter_for
 from mmanova_ppl.analytic.compiled import everson_morris
 from mmanova_ppl.analytic.strata import Stratum
+from mmanova_ppl.checks.refitting import refitter_for
 from mmanova_ppl.results.criteria import evaluate
 from support import PROBABILITIES, excess, quantile_scores
 
@@ -55,10 +55,9 @@ def test_a_refit_gives_the_engines_posterior(size, terms, options):
     points = np.quantile(expected[finite], PROBABILITIES, axis=(1, 2)).T
     refitter = refitter_for(model.design, None, "test")[0]
     responses = model.design.rows.response_matrix()
-    sets = list(refitter.reduce(np.stack([responses, 1.02 * responses])))
-    draws = refitter.sample(sets, [np.random.default_rng(2) for _ in sets], DRAWS)[0]
-    gaps = []
-    for found in np.split(quantities(draws), len(sets), axis=1):
+    tables, gaps = np.stack([responses, 1.02 * responses]), []
+    for _, draws, _ in refitter.fit(tables, [np.random.default_rng(2) for _ in tables], DRAWS):
+        found = quantities(draws)
         assert draws.sampler == "exact" and (found[~finite] == -np.inf).all()
         pairs = zip(found[finite], points, strict=True)
         gaps.append(excess(quantile_scores(values, each, DRAWS) for values, each in pairs))
@@ -68,8 +67,8 @@ def test_a_refit_gives_the_engines_posterior(size, terms, options):
 @pytest.mark.parametrize(("df", "square"), [(1, 1e-3), (5, 1e-8), (5, 2), (400, 300)])
 def test_a_batch_far_below_the_noise_is_drawn_exactly(df, square):
     strata = (
-        Stratum("a", (0, 1), 1.0, np.sqrt([[square]]), df),
-        Stratum("residual", (1,), 1.0, np.sqrt([[600.0]]), 600),
+        Stratum("a", (0, 1), np.ones(1), np.sqrt([[square]]), df),
+        Stratum("residual", (1,), np.ones(1), np.sqrt([[600.0]]), 600),
     )
     own, noise = everson_morris.sample(strata, np.random.default_rng(1), DRAWS)[:, 0, 0] ** 2
     ratio = stats.f(df, 600)
@@ -84,6 +83,6 @@ def test_estimates_of_exactly_zero_go_to_the_gibbs_sampler():
     table[["y0", "y1"]] -= table.groupby("a")[["y0", "y1"]].transform("mean")
     design = mm.Model(". ~ a + b + x", table).design
     refitter = refitter_for(design, None, "test")[0]
-    (reduced,) = refitter.reduce(design.rows.response_matrix()[None])
-    draws = refitter.sample([reduced], [np.random.default_rng(1)], 400)[0]
-    assert draws.sampler == "gibbs" and draws.converged and np.isfinite(quantities(draws)).all()
+    responses = design.rows.response_matrix()[None]
+    ((_, draws, converged),) = refitter.fit(responses, [np.random.default_rng(1)], 400)
+    assert draws.sampler == "gibbs" and all(converged) and np.isfinite(quantities(draws)).all()

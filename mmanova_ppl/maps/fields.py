@@ -19,7 +19,7 @@ from mmanova_ppl.tables.table import read_table
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Fields:
     """Where everything is in a Dataset.
 
     Attributes:
@@ -80,7 +80,7 @@ def _chosen(option: str, names: Any, dims: Sequence[Hashable], used: set[Hashabl
     return chosen
 
 
-def read_layout(formula: str, given: object, over: Any, response_dim: Hashable | None) -> Layout:
+def read_fields(formula: str, given: object, over: Any, response_dim: Hashable | None) -> Fields:
     data = _as_dataset(given)
     names = [name for name in dict.fromkeys([*data.variables, *data.dims]) if isinstance(name, str)]
     parsed = parse_formula(formula, names)
@@ -129,25 +129,25 @@ def read_layout(formula: str, given: object, over: Any, response_dim: Hashable |
     sizes = {dim: data.sizes[dim] for dim in row_dims}
     columns = {name: data[name].variable.set_dims(sizes).to_numpy().ravel() for name in used}
     predictors = pd.DataFrame(columns, index=range(np.prod(list(sizes.values()), dtype=int)))
-    return Layout(arrays, tuple(distinct(responses)), predictors, row_dims, response_dims, map_dims)
+    return Fields(arrays, tuple(distinct(responses)), predictors, row_dims, response_dims, map_dims)
 
 
-def design_of(formula: str, layout: Layout, **options: Any) -> Design:
+def design_of(formula: str, fields: Fields, **options: Any) -> Design:
     """The design that every point shares, analysed with noise standing in for the responses."""
-    table = layout.predictors.copy()
-    stand_ins = distinct((f"response{place}" for place in range(len(layout.responses))), table)
+    table = fields.predictors.copy()
+    stand_ins = distinct((f"response{place}" for place in range(len(fields.responses))), table)
     noise = np.random.default_rng(0).standard_normal((len(table), len(stand_ins)))
     table = pd.concat([table, pd.DataFrame(noise, columns=stand_ins)], axis=1)
     rewritten = f"{' + '.join(stand_ins)} ~{split_sides(formula)[1]}"
     try:
         design = build_design(rewritten, read_table(table), **options)
     except MmanovaError as error:
-        raise MmanovaError(f"{error} {rows_note(layout)}") from None
-    return replace(design, formula=formula, responses=layout.responses)
+        raise MmanovaError(f"{error} {rows_note(fields)}") from None
+    return replace(design, formula=formula, responses=fields.responses)
 
 
-def rows_note(layout: Layout) -> str:
+def rows_note(fields: Fields) -> str:
     return (
-        f"Each point of {listing(layout.map_dims)} has rows along {listing(layout.row_dims)} "
+        f"Each point of {listing(fields.map_dims)} has rows along {listing(fields.row_dims)} "
         "(`over` sets the map's dims)."
     )

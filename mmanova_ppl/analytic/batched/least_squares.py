@@ -1,0 +1,97 @@
+"""Least squares for many tables on one orthogonal design."""
+
+from collections.abc import Sequence
+from functools import reduce
+from operator import add, mul
+
+import numpy as np
+from scipy import linalg, sparse
+
+from mmanova_ppl.analytic.levels import LeastSquares, few_rows
+from mmanova_ppl.analytic.subspaces import Subspace
+from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.flat import joint_gram, joint_terms
+from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.responses import COLLINEAR
+from mmanova_ppl.support.arrays import Booleans, Floats
+
+
+def indicators(design: Design, term: Term) -> sparse.csr_array:
+    """Z, (row, level)."""
+    places = np.arange(len(design.rows)), design.row_levels(term)
+    return sparse.csr_array((design.row_weights(term), places), (len(design.rows), term.n_levels))
+
+
+def _by_table(columns: Floats, d: int) -> Floats:
+    """(row, table × response) as (table, row, response)."""
+    return np.ascontiguousarray(columns.reshape(len(columns), -1, d).swapaxes(0, 1))
+
+
+class Solver:
+    """The design's projections, worked out once.
+
+    Only sparse products and one LAPACK call for each table touch the responses, so a table's
+    numbers do not depend on which others came with it.
+    """
+
+    def __init__(self, design: Design, subspaces: Sequence[Subspace]) -> None:
+        self._design, self._subspaces, flats = design, [], joint_terms(design)
+        for subspace in subspaces:
+            columns = [indicators(design, term) for term in subspace.terms]
+            weights = np.linalg.inv(subspace.replication)
+            means = [reduce(add, map(mul, columns, row)).T for row in weights]
+            self._subspaces.append((subspace.terms[0], columns, means))
+        flat = np.hstack([indicators(design, t) @ design.flat_basis(t) for t in flats])
+        solved = linalg.cho_solve(linalg.cho_factor(joint_gram(design, flats)), flat.T)
+        self._flat_columns, self._flat_solver = sparse.csr_array(flat), sparse.csr_array(solved)
+
+    def solve(self, responses: Floats) -> dict[int, LeastSquares]:
+        """By place, those of (table, row, response) `responses` that leave a regular residual."""
+        d, shifted = responses.shape[-1], responses - responses[:, :1]
+        peaks = np.abs(shifted).max(axis=1)
+        left = shifted.swapaxes(0, 1).reshape(responses.shape[1], -1).copy()
+        coefficients = self._flat_solver @ left
+        left -= self._flat_columns @ coefficients
+        estimates = []
+        for term, columns, means in self._subspaces:
+            found = [self._design.contrasts(term).project(mean @ left) for mean in means]
+            for column, values in zip(columns, found, strict=True):
+                left -= column @ values
+            side_by_side = np.concatenate([_by_table(values, d) for values in found], axis=-1)
+            estimates.append(few_rows(side_by_side, np.tile(peaks, len(found)), term.df))
+        residuals = _by_table(left, d)
+        scatters = residuals.mT @ residuals
+        singular = self._is_singular(scatters, 1e-12 * peaks + 1e-15 * np.abs(responses[:, 0]))
+        others = _by_table(coefficients, d), responses[:, 0], scatters
+        return {
+            int(place): LeastSquares(
+                [each[place, ..., None] for each in estimates],
+                others[0][place, ..., None],
+                others[1][place, ..., None],
+                others[2][place, ..., None],
+            )
+            for place in np.flatnonzero(~singular)
+        }
+
+    def _is_singular(self, scatters: Floats, rounding: Floats) -> Booleans:
+        """Whether the terms fit a response, or a weighted sum of them, exactly."""
+        deviations = np.sqrt(np.einsum("sii->si", scatters))
+        exactly = (deviations <= rounding * np.sqrt(self._design.residual.df)).any(axis=1)
+        deviations[exactly] = 1
+        correlations = scatters / deviations[:, None] / deviations[..., None]
+        return exactly | (np.linalg.eigvalsh(correlations)[:, 0] < COLLINEAR)
+
+
+def side_by_side(tables: Sequence[LeastSquares], draws: int) -> LeastSquares:
+    """Several tables along the last axis, with `draws` each."""
+
+    def repeated(*arrays: Floats) -> Floats:
+        return np.concatenate(arrays, axis=-1).repeat(draws, axis=-1)
+
+    return LeastSquares(
+        list(map(repeated, *(each.estimates for each in tables))),
+        repeated(*(each.coefficients for each in tables)),
+        repeated(*(each.shift for each in tables)),
+        repeated(*(each.residual_scatter for each in tables)),
+        len(tables),
+    )
