@@ -1,0 +1,1 @@
+"""The sweep itself, compiled by numba. Everything here is in whitened units."""

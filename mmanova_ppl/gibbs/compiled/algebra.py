@@ -1,0 +1,112 @@
+"""What the sweep needs beyond the small algebra that it shares with the strata's sweep."""
+
+import numpy as np
+
+from mmanova_ppl.analytic.compiled.algebra import dot
+from mmanova_ppl.gibbs.compiled.tables import Forms, Sparse
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.compiling import kernel
+
+# A pivot that keeps less of its entry than this is rounding error.
+LEAST_PIVOT = 1e-15
+ROWS_AT_A_TIME = 128
+
+
+@kernel
+def corner(stack: Floats, index: int, height: int, width: int) -> Floats:
+    """A copy of one matrix of a padded stack."""
+    result = np.zeros((height, width))
+    for i in range(height):
+        for j in range(width):
+            result[i, j] = stack[index, i, j]
+    return result
+
+
+@kernel
+def store(matrix: Floats, stack: Floats, index: int) -> None:
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            stack[index, i, j] = matrix[i, j]
+
+
+@kernel
+def transpose(matrix: Floats) -> Floats:
+    result = np.zeros((matrix.shape[1], matrix.shape[0]))
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            result[j, i] = matrix[i, j]
+    return result
+
+
+@kernel
+def add_outer(left: Floats, right: Floats, total: Floats) -> None:
+    """Add left @ rightᵀ, over as many columns as `left` has."""
+    for i in range(len(left)):
+        for j in range(len(right)):
+            total[i, j] += dot(left, i, right, j)
+
+
+@kernel
+def factorise(matrix: Floats, first: int, last: int) -> None:
+    """Overwrite a diagonal block, of which only the lower triangle is read, with its root."""
+    for j in range(first, last):
+        reciprocal = 0.0
+        for i in range(j, last):
+            total = matrix[i, j]
+            for k in range(np.uintp(first), np.uintp(j)):
+                total -= matrix[i, k] * matrix[j, k]
+            if i == j:
+                least = LEAST_PIVOT * abs(matrix[j, j]) + 1e-300
+                matrix[j, j] = np.sqrt(total if total > least else least)
+                reciprocal = 1.0 / matrix[j, j]
+            else:
+                matrix[i, j], matrix[j, i] = total * reciprocal, 0.0
+
+
+@kernel
+def draw_step(rng: np.random.Generator, root: Floats, step: Floats, first: int, last: int) -> None:
+    """Turn the gradient in `step` into a draw of a normal whose precision has this root."""
+    for i in range(first, last):
+        total = step[i]
+        for k in range(np.uintp(first), np.uintp(i)):
+            total -= root[i, k] * step[k]
+        step[i] = total / root[i, i]
+    for back in range(first, last):
+        i = last - 1 + first - back
+        value = step[i] = (step[i] + rng.standard_normal()) / root[i, i]
+        for k in range(np.uintp(first), np.uintp(i)):
+            step[k] -= root[i, k] * value
+
+
+@kernel
+def gather(matrix: Sparse, row: int, state: Floats, response: int) -> float:
+    """One row of the matrix times one of the state."""
+    total = 0.0
+    for entry in range(matrix.starts[row], matrix.starts[row + 1]):
+        total += matrix.values[entry] * state[response, matrix.columns[entry]]
+    return total
+
+
+@kernel
+def spread(matrix: Sparse, row: int, state: Floats, response: int, amount: float) -> None:
+    """Add a multiple of one row of the matrix to one of the state."""
+    for entry in range(matrix.starts[row], matrix.starts[row + 1]):
+        state[response, matrix.columns[entry]] += matrix.values[entry] * amount
+
+
+@kernel
+def bilinear(forms: Forms, piece: int, left: Floats, right: Floats) -> Floats:
+    """One of the forms, (row of `left`, row of `right`)."""
+    first, last, owners = forms.pieces[piece, 3], forms.pieces[piece, 4], forms.owners
+    total, matrix = np.zeros((len(left), len(right))), forms.matrix
+    for start in range(first, last, ROWS_AT_A_TIME):
+        count = last - start if last - start < ROWS_AT_A_TIME else ROWS_AT_A_TIME
+        chosen, products = np.zeros((len(left), count)), np.zeros((len(right), count))
+        for i in range(len(left)):
+            for j in range(count):
+                chosen[i, j] = left[i, owners[start + j]]
+        for i in range(len(right)):
+            for j in range(count):
+                products[i, j] = gather(matrix, start + j, right, i)
+        add_outer(chosen, products, total)
+    return total

@@ -1,0 +1,126 @@
+"""The realised errors, and the residual covariances given them."""
+
+import numpy as np
+
+from mmanova_ppl.analytic.compiled.algebra import dot, product, solve_lower
+from mmanova_ppl.gibbs.compiled.algebra import (
+    add_outer,
+    bilinear,
+    corner,
+    factorise,
+    gather,
+    spread,
+    store,
+    transpose,
+)
+from mmanova_ppl.gibbs.compiled.phantoms import draw_phantoms, loading_in, root_without
+from mmanova_ppl.gibbs.compiled.tables import Errors, Forms, LooseRows, Totals
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.compiling import kernel
+
+
+@kernel
+def error_scatters(forms: Forms, errors: Errors, state: Floats) -> None:
+    """Each group's scatter of y - X β, from cross-products. The first forms are the groups'."""
+    _, origin, there, change, scatters = errors
+    for i in range(len(state)):
+        for j in range(origin.shape[1]):
+            change[i, j] = state[i, j] - origin[i, j]
+    for group in range(len(scatters)):
+        form = bilinear(forms, group, change, change)
+        for i in range(len(state)):
+            for j in range(len(state)):
+                scatters[group, i, j] = there[group, i, j] + (form[i, j] + form[j, i]) / 2.0
+
+
+@kernel
+def add_phantom_errors(
+    rng: np.random.Generator, totals: Totals, roots: Floats, covariance: int, scatter: Floats
+) -> float:
+    """Add the errors of every prior's phantoms to a group's scatter, and return their number."""
+    d, count, forward = len(scatter), totals.phantoms[covariance, 1], np.bool_(False)
+    root, own = corner(roots, covariance, d, d), corner(totals.scales, covariance, d, d)
+    add_outer(own, own, scatter)
+    for total in range(len(roots)):
+        if total == covariance:
+            continue
+        loading = loading_in(totals, roots, total, covariance, np.bool_(True))
+        if loading.shape[1]:
+            noise = root_without(totals, roots, total, covariance)
+            data = corner(totals.scales, total, len(noise), int(totals.phantoms[total, 0]))
+            loading, data = solve_lower(noise, loading, forward), solve_lower(noise, data, forward)
+            z = draw_phantoms(rng, loading, data, totals.phantoms[total, 1])
+            # A phantom of a block of k terms has k errors.
+            for start in range(0, len(z), d):
+                errors = product(root, z[start : start + d])
+                add_outer(errors, errors, scatter)
+                count += totals.phantoms[total, 1]
+    return count
+
+
+@kernel
+def set_loose_precisions(loose: LooseRows, roots: Floats, precisions: Floats) -> None:
+    """The precision of what each kind of row observes. It ignores the missing directions."""
+    d, forward = precisions.shape[1], np.bool_(False)
+    for kind in range(len(loose.groups)):
+        view, covariance = corner(loose.views, kind, d, d), np.zeros((d, d))
+        seen = product(view, corner(roots, loose.groups[kind], d, d))
+        add_outer(seen, seen, covariance)
+        if len(loose.known):
+            seen = product(view, corner(loose.known, kind, d, d))
+            add_outer(seen, seen, covariance)
+        for i in range(d):
+            covariance[i, i] += dot(view, i, view, i) == 0.0
+        factorise(covariance, np.intp(0), d)
+        half = solve_lower(covariance, view, forward)
+        store(product(transpose(half), half), precisions, loose.first_source + kind)
+
+
+@kernel
+def complete_errors(
+    rng: np.random.Generator,
+    loose: LooseRows,
+    roots: Floats,
+    precisions: Floats,
+    state: Floats,
+    scatters: Floats,
+) -> Floats:
+    """Draw each loose row's own error, and put it in `scatters` for the stand-in that is there.
+
+    A fresh error is drawn and then corrected by kriging. Returns the errors with their known
+    parts left in, (row, response).
+    """
+    design, scores, kinds, first_source, groups, _, known, responses, completed = loose
+    d, first_group = len(state), len(roots) - len(scatters)
+    whole, work = np.zeros((len(kinds), d)), np.zeros((5, d))
+    stand_in, own, other, surprise, normals = work[0], work[1], work[2], work[3], work[4]
+    for row in range(len(kinds)):
+        kind = kinds[row]
+        group = groups[kind]
+        for i in range(d):
+            stand_in[i] = responses[i, row] - gather(design, row, state, i)
+            normals[i] = rng.standard_normal()
+            other[i] = rng.standard_normal() if len(known) else 0.0
+        for correcting in range(2):
+            for i in range(d):
+                own[i] = 0.0
+                for j in range(i + 1):
+                    own[i] += roots[group, i, j] * normals[j]
+                whole[row, i] = own[i]
+                for j in range(d if len(known) else 0):
+                    whole[row, i] += known[kind, i, j] * other[j]
+            for i in range(0 if correcting else d):
+                surprise[i] = 0.0
+                for j in range(d):
+                    gap = stand_in[j] - whole[row, j]
+                    surprise[i] += precisions[first_source + kind, i, j] * gap
+                for j in range(d):
+                    normals[j] += roots[group, i, j] * surprise[i]
+                    other[j] += known[kind, i, j] * surprise[i] if len(known) else 0.0
+        for i in range(d):
+            for j in range(d):
+                scatters[group - first_group, i, j] += own[i] * own[j] - stand_in[i] * stand_in[j]
+            value = responses[i, row] - stand_in[i] + whole[row, i]
+            spread(scores, row, state, i, value - completed[i, row])
+            completed[i, row] = value
+    return whole

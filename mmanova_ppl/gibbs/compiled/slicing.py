@@ -1,0 +1,207 @@
+"""Slice sampling (Neal, 2003) for the covariances that have no conjugate draw.
+
+A step scales one column of a lower root, or adds a later column to it. Those steps follow the
+root's own shape, so one width serves any scale and any correlation.
+"""
+
+import numpy as np
+
+from mmanova_ppl.analytic.compiled.algebra import dot, product, solve_lower
+from mmanova_ppl.gibbs.compiled.algebra import add_outer, corner, factorise, gather, store
+from mmanova_ppl.gibbs.compiled.phantoms import root_without
+from mmanova_ppl.gibbs.compiled.tables import LooseRows, Spectrum, Totals
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.compiling import kernel
+
+WIDTH = 4.0
+MOST_SHRINKS = 60
+PASSES_ON_BINS = 3
+# Strata, each N(0, a Σ + b Σ' + known): their counts, scatters, (a, b) and perhaps known matrices.
+Strata = tuple[Floats, Floats, Floats, Floats]
+
+
+@kernel
+def _empty_strata(count: int, m: int, known: int) -> Strata:
+    return np.zeros(count), np.zeros((count, m, m)), np.zeros((count, 2)), np.zeros((known, m, m))
+
+
+@kernel
+def _log_likelihood(roots: Floats, first: int, second: int, strata: Strata) -> float:
+    counts, scatters, weights, known = strata
+    m, total = scatters.shape[1], 0.0
+    one, two = corner(roots, first, m, m), corner(roots, second, m, m)
+    pair, root, row = np.zeros((2, m, m)), np.zeros((m, m)), np.zeros(m)
+    for i in range(m):
+        for j in range(i + 1):
+            pair[0, i, j], pair[1, i, j] = dot(one, i, one, j), dot(two, i, two, j)
+    for s in range(len(counts)):
+        for i in range(m):
+            for j in range(i + 1):
+                root[i, j] = weights[s, 0] * pair[0, i, j] + weights[s, 1] * pair[1, i, j]
+                root[i, j] += known[s, i, j] if len(known) else 0.0
+        factorise(root, np.intp(0), m)
+        volume = 1.0
+        for last in range(m):
+            # One row of the root's inverse, by back substitution.
+            for back in range(last + 1):
+                i, value = last - back, 1.0 * (back == 0)
+                for j in range(i + 1, last + 1):
+                    value -= row[j] * root[j, i]
+                row[i] = value / root[i, i]
+            for i in range(last + 1):
+                for j in range(last + 1):
+                    total -= 0.5 * row[i] * scatters[s, i, j] * row[j]
+            volume *= root[last, last]
+            if last % 8 == 7 or last == m - 1:
+                total, volume = total - counts[s] * np.log(volume), 1.0
+    return total
+
+
+@kernel
+def _log_prior(totals: Totals, roots: Floats, covariance: int) -> float:
+    """Every prior that depends on one covariance."""
+    total, done = 0.0, -1
+    for part in range(len(totals.parts)):
+        owner = totals.parts[part, 0]
+        if totals.parts[part, 1] == covariance and owner != done:
+            root, done = root_without(totals, roots, owner, np.intp(-1)), owner
+            data = corner(totals.scales, owner, len(root), int(totals.phantoms[owner, 0]))
+            data = solve_lower(root, data, np.bool_(False))
+            count = totals.phantoms[owner, 1] + totals.phantoms[owner, 2]
+            for i in range(len(root)):
+                total -= count * np.log(root[i, i]) + 0.5 * dot(data, i, data, i)
+    m, df, eta = (
+        totals.sizes[covariance],
+        totals.half_t[covariance, 0],
+        totals.half_t[covariance, 1],
+    )
+    if df > 0.0:
+        root = corner(roots, covariance, m, m)
+        deviations = product(corner(totals.scales, covariance, m, m), root)
+        for i in range(m):
+            variance = dot(deviations, i, deviations, i)
+            total -= (df + 1.0) / 2.0 * np.log(df + variance)
+            total -= (m / 2.0 + eta - 1.0 if eta > 0.0 else 0.5) * np.log(variance)
+            if eta > 0.0 and eta != 1.0:
+                total += 2.0 * (eta - 1.0) * np.log(root[i, i])
+    return total
+
+
+@kernel
+def slice_roots(
+    rng: np.random.Generator,
+    totals: Totals,
+    roots: Floats,
+    first: int,
+    second: int,
+    strata: Strata,
+    passes: int,
+) -> None:
+    """Step along every direction of one or two covariances. The whole is reversible."""
+    m = totals.sizes[first]
+    steps, backwards = passes * m * m * (1 if first == second else 2), rng.random() < 0.5
+    column, likelihood = np.zeros(m), _log_likelihood(roots, first, second, strata)
+    for count in range(steps):
+        step = steps - 1 - count if backwards else count
+        entry = step if first == second else step // 2
+        which, i, j = second if step % 2 else first, entry // m % m, entry % m
+        diagonal = totals.half_t[which, 0] > 0.0 and totals.half_t[which, 1] == 0.0
+        if j > i or (diagonal and j < i):
+            continue
+        for k in range(m):
+            column[k] = roots[which, k, j]
+        least = likelihood + _log_prior(totals, roots, which) + np.log(rng.random())
+        low = -WIDTH * rng.random()
+        high = low + WIDTH
+        for shrinks in range(MOST_SHRINKS + 1):
+            t = low + (high - low) * rng.random() if shrinks < MOST_SHRINKS else 0.0
+            scale, shear = (np.exp(t), 0.0) if i == j else (1.0, t)
+            for k in range(m):
+                roots[which, k, j] = scale * column[k] + shear * roots[which, k, i]
+            jacobian = 2.0 * t * (1 if diagonal else m - j) * (i == j)
+            likelihood = _log_likelihood(roots, first, second, strata)
+            if likelihood + _log_prior(totals, roots, which) + jacobian > least:
+                break
+            low, high = (t, high) if t < 0.0 else (low, t)
+
+
+@kernel
+def given_scatter(scatter_root: Floats, count: float) -> Strata:
+    """The one stratum of a covariance's own levels or errors."""
+    m = len(scatter_root)
+    strata = _empty_strata(np.intp(1), m, np.intp(0))
+    strata[0][0], strata[2][0, 0] = count, 1.0
+    add_outer(scatter_root, scatter_root, strata[1][0])
+    return strata
+
+
+@kernel
+def given_known_errors(loose: LooseRows, errors: Floats, covariance: int) -> Strata:
+    """A stratum for each kind of row in one group, with the known errors integrated out."""
+    d, first, count = errors.shape[1], 0, 0
+    for group in loose.groups:
+        first, count = first + (group < covariance), count + (group == covariance)
+    counts, scatters, weights, known = _empty_strata(count, d, count)
+    for kind in range(count):
+        weights[kind, 0] = 1.0
+        add_outer(loose.known[first + kind], loose.known[first + kind], known[kind])
+    for row in range(len(errors)):
+        kind = loose.kinds[row] - first
+        if 0 <= kind < count:
+            counts[kind] += 1.0
+            for i in range(d):
+                for j in range(d):
+                    scatters[kind, i, j] += errors[row, i] * errors[row, j]
+    return counts, scatters, weights, known
+
+
+@kernel
+def redraw_without_levels(
+    rng: np.random.Generator,
+    totals: Totals,
+    roots: Floats,
+    spectrum: Spectrum,
+    state: Floats,
+    scatter: Floats,
+    n_rows: float,
+) -> None:
+    """Redraw a related batch's covariance and the residual's, with its levels integrated out.
+
+    Each coefficient's estimate is then a stratum. The slice sampler runs on a few bins of them,
+    and its result is accepted by the exact likelihood (Christen and Fox, 2005).
+    """
+    batch, first, pulls, weights, bins = spectrum
+    d, n, residual, none = len(state), len(weights), len(roots) - 1, np.intp(0)
+    exact, binned = _empty_strata(n + 1, d, none), _empty_strata(bins[n] + 1, d, none)
+    counts, scatters, shares, _ = exact
+    counts[n], shares[n, 1] = n_rows - n, 1.0
+    store(scatter, scatters, n)
+    error, estimate = np.zeros(d), np.zeros(d)
+    for s in range(n):
+        counts[s], shares[s, 0], shares[s, 1], norm = 1.0, weights[s], 1.0, np.sqrt(weights[s])
+        for i in range(d):
+            error[i] = -gather(pulls, s, state, i) / norm
+            estimate[i] = error[i] + norm * state[i, first + s]
+        for i in range(d):
+            for j in range(d):
+                scatters[s, i, j] = estimate[i] * estimate[j]
+                scatters[n, i, j] -= error[i] * error[j]
+    if counts[n] == 0.0:
+        store(np.zeros((d, d)), scatters, n)
+    for s in range(n + 1):
+        place = bins[s]
+        binned[0][place] += counts[s]
+        binned[2][place, 0] += (shares[s, 0] - binned[2][place, 0]) / max(binned[0][place], 1.0)
+        binned[2][place, 1] = 1.0
+        for i in range(d):
+            for j in range(d):
+                binned[1][place, i, j] += scatters[s, i, j]
+    former, gain = (corner(roots, batch, d, d), corner(roots, residual, d, d)), 0.0
+    for after in range(2):
+        if after:
+            slice_roots(rng, totals, roots, batch, residual, binned, np.intp(PASSES_ON_BINS))
+        excess = _log_likelihood(roots, batch, residual, exact)
+        gain = excess - _log_likelihood(roots, batch, residual, binned) - gain
+    if not np.log(rng.random()) < gain:
+        store(former[0], roots, batch)
+        store(former[1], roots, residual)

@@ -1,0 +1,169 @@
+"""Run the chains on threads, and gather their draws into `Draws`."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from mmanova_ppl.design.records import RESIDUAL
+from mmanova_ppl.draws import DenseCovariances, Draws
+from mmanova_ppl.draws.assemble import superpopulation_from
+from mmanova_ppl.draws.finite import finite_covariance
+from mmanova_ppl.gibbs.chain import Chain
+from mmanova_ppl.gibbs.levels import levels_from
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.threads import in_parallel, streams
+
+# A block of draws holds about this many numbers at most, for each chain.
+BLOCK_NUMBERS = 1_000_000
+# What NUTS reports and a Gibbs sweep has no value for.
+NO_MEANING = ("energy", "lp", "tree_depth", "n_steps", "step_size", "acceptance_rate")
+Tick = Callable[[int], object]
+
+
+@contextmanager
+def progress_bar(shown: bool, label: str, sweeps: int) -> Iterator[Tick]:
+    """Gives a function to call with the sweeps that each chain has just made."""
+    if not shown:
+        yield lambda sweeps: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=sweeps, desc=label, unit=" sweeps", file=sys.stderr, leave=False) as bar:
+        yield bar.update
+
+
+def advance(chains: Sequence[Chain], sweeps: int, tick: Tick) -> None:
+    """Python regains control after each short call, so Ctrl-C stops it."""
+    step = chains[0].sweeps_a_call
+    for done in range(0, sweeps, step):
+        count = min(step, sweeps - done)
+        in_parallel(lambda chain, count=count: chain.advance(count), chains)  # type: ignore[misc]
+        tick(count)
+
+
+class Recorder:
+    """Holds `length` draws of each chain. Levels that are not kept last only for a block.
+
+    Attributes:
+        filled: How many draws it holds so far.
+        latest: Each chain's last block of levels, which starts at draw `latest_start`.
+    """
+
+    def __init__(self, chains: Sequence[Chain], length: int, keeps_levels: bool) -> None:
+        self.chains, self.length, self.filled = chains, length, 0
+        self.problem = problem = chains[0].problem
+        design, leading = problem.design, (len(chains), length)
+        d = len(design.responses)
+        self._terms = [term for term in design.terms if term.name in design.finite_names]
+        self.roots = np.empty((*leading, *problem.totals.scales.shape))
+        self._finite = np.empty((*leading, len(self._terms) + len(design.residual.groups), d, d))
+        self._levels = {
+            term.name: np.empty((*leading, term.n_levels, d))
+            for term in design.terms
+            if keeps_levels or not term.factors
+        }
+        # Relatives have streams of their own, so that keeping levels changes no other draw.
+        self._rngs = [streams(chain.rng, 1)[0] for chain in chains]
+        self.draws_relatives = keeps_levels
+        self.latest: list[dict[str, Floats]] = []
+        self.latest_start = 0
+        numbers = d * sum(term.n_levels for term in design.terms) + self.roots[0, 0].size
+        self._most = max(1, BLOCK_NUMBERS // numbers)
+
+    def _record(self, index: int, count: int, thin: int) -> dict[str, Floats]:
+        record, design = self.chains[index].record(count, thin), self.problem.design
+        rng = self._rngs[index] if self.draws_relatives else None
+        levels = levels_from(self.problem, record.coefficients, record.roots, rng)
+        place, whitener = (index, slice(self.filled, self.filled + count)), self.problem.whitener
+        self.roots[place] = record.roots
+        for name, kept in self._levels.items():
+            kept[place] = levels[name]
+        for column, term in enumerate(self._terms):
+            self._finite[place][:, column] = finite_covariance(design, term, levels[term.name])
+        rows = design.residual.group_shares[:, None, None] * len(design.rows)
+        self._finite[place][:, len(self._terms) :] = (
+            whitener @ (record.scatters / rows) @ whitener.T
+        )
+        return levels
+
+    def next_block(self, thin: int, tick: Tick) -> None:
+        most = self.chains[0].sweeps_a_call
+        count, last = (
+            min(max(most // thin, 1), self._most, self.length - self.filled),
+            min(thin, most),
+        )
+        advance(self.chains, thin - last, tick)
+        self.latest = []
+        indices = range(len(self.chains))
+        self.latest = in_parallel(lambda index: self._record(index, count, last), indices)
+        self.latest_start, self.filled = self.filled, self.filled + count
+        tick(count * last)
+
+    def thin_out(self, step: int) -> None:
+        """Keep one draw in every `step`, ending with the last, to make room for more."""
+        chosen = np.arange(self.filled - 1, step - 2, -step)[::-1]
+        for values in (self.roots, self._finite, *self._levels.values()):
+            for chain in values:
+                chain[: len(chosen)] = chain[chosen]
+        self.filled = len(chosen)
+
+    def _finite_covariances(self) -> DenseCovariances:
+        design, values = self.problem.design, self._finite
+        d, counts = len(design.responses), design.residual.group_shares * len(design.rows)
+        ranks = [min(term.df, d) for term in self._terms] + [min(round(n), d) for n in counts]
+        for place, term in enumerate(self._terms):
+            for span in self.problem.layout.blocks:
+                if term.name in (each.name for each in span.terms):
+                    ranks[place] = min(ranks[place], span.count)
+        if RESIDUAL not in design.residual.groups:
+            groups = values[:, :, len(self._terms) :]
+            pooled = np.einsum("g,cngij->cnij", design.residual.group_shares, groups)
+            values = np.concatenate([values, pooled[:, :, None]], axis=2)
+            ranks.append(min(len(design.rows), d))
+        values = (values + values.mT) / 2
+        inverse, volume = (
+            self.problem.unwhitener,
+            2 * np.log(self.problem.whitener.diagonal()).sum(),
+        )
+        logs = np.linalg.slogdet(inverse @ values @ inverse.T).logabsdet + volume
+        logs = np.where(np.array(ranks) == d, logs, -np.inf)
+        return DenseCovariances(design.finite_names, tuple(ranks), logs, values)
+
+    def draws(self) -> Draws:
+        problem, shape = self.problem, self.roots.shape[:2]
+        roots = problem.roots_by_name(self.roots)
+        superpopulation, joint = superpopulation_from(problem.design, problem.priors, roots)
+        statistics = {"diverging": np.zeros(shape, bool)}
+        statistics |= {name: np.full(shape, np.nan) for name in NO_MEANING}
+        populations = superpopulation, self._finite_covariances()
+        return Draws("gibbs", "gibbs", *populations, self._levels, statistics, joint=joint)
+
+
+class Stream:
+    """Hands out each chain's next draws one at a time, and has a `Recorder` record them.
+
+    Chains are run ahead together in blocks, so taking them in turn holds the fewest draws.
+    """
+
+    def __init__(self, recorder: Recorder, thin: int, tick: Tick) -> None:
+        self._recorder, self._thin, self._tick = recorder, thin, tick
+        self._waiting: list[list[tuple[Floats, dict[str, Floats]]]] = [[] for _ in recorder.chains]
+        recorder.draws_relatives = True
+
+    def next(self, chain: int) -> tuple[dict[str, Floats], dict[str, Floats], dict[str, Floats]]:
+        """The covariances, levels and hyperparameters of one chain's next draw."""
+        recorder = self._recorder
+        if not self._waiting[chain]:
+            recorder.next_block(self._thin, self._tick)
+            for roots, levels, waiting in zip(
+                recorder.roots, recorder.latest, self._waiting, strict=True
+            ):
+                for place, root in enumerate(roots[recorder.latest_start : recorder.filled]):
+                    waiting.append((root, {name: each[place] for name, each in levels.items()}))
+        root, own = self._waiting[chain].pop(0)
+        covariances: dict[str, Floats] = {
+            name: f @ f.T for name, f in recorder.problem.roots_by_name(root).items()
+        }
+        return covariances, own, {}
