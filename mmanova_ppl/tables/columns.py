@@ -169,8 +169,11 @@ class TypedColumn:
 
     def numbers(self) -> Floats:
         values, context = self._values, self._context
+        if self._is_period:
+            # In pandas 2, `start_time` ends in the year 2262.
+            values = pd.Series(values.array.asfreq("us", "start").asi8.view("datetime64[us]"))
         if self.is_dates():
-            return days(values.dt.start_time if self._is_period else values, context)
+            return days(values, context)
         if self._kind == "c":
             raise MmanovaError(f"`{context.name}` is complex. Split it into two real columns.")
         if self._kind in "fiu":

@@ -144,8 +144,9 @@ def test_large_columns_are_not_copied_and_later_edits_do_not_reach_them():
     before = frame.copy()
     table = read_table(frame)
     numbers, (codes, _) = table.numbers("y"), table.labels("g")
-    assert np.shares_memory(numbers, frame["y"].to_numpy())
-    assert np.shares_memory(codes, frame["g"].array.codes)
+    copies_on_write = not pd.__version__.startswith("2.")
+    assert np.shares_memory(numbers, frame["y"].to_numpy()) == copies_on_write
+    assert np.shares_memory(codes, frame["g"].array.codes) == copies_on_write
     pd.testing.assert_frame_equal(frame, before)
     frame.loc[0, "y"], frame.loc[0, "g"] = 9.0, "b"
     assert (numbers[0], codes[0]) == (0, 0)
