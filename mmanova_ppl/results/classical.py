@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import linalg, special
 
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.flat import coefficient_slices, joint_gram, joint_terms
+from mmanova_ppl.design.flat import coefficient_slices, joint_gram, joint_terms, overlapping_terms
 from mmanova_ppl.design.least_squares import joint_coefficients, level_estimates
 from mmanova_ppl.design.records import INTERCEPT, RESIDUAL, Term
 from mmanova_ppl.results.criteria import POPULATIONS, representable
@@ -99,18 +99,6 @@ def _rao(hypothesis: Floats, error: Floats, df: int, error_df: int) -> tuple[flo
     return np.exp(log_wilks), ratio, upper, lower, special.fdtrc(upper, lower, ratio)
 
 
-def _overlapping(design: Design) -> list[str]:
-    """The flat terms whose sums of squares depend on their order."""
-    flats = joint_terms(design)
-    owners = np.repeat([term.name for term in flats], [term.df for term in flats])
-    root = linalg.cholesky(joint_gram(design, flats))
-    # Without the intercept's row, the root's cross-product is that of the centred columns.
-    root, owners = root[owners != INTERCEPT][:, owners != INTERCEPT], owners[owners != INTERCEPT]
-    unit = root / np.linalg.norm(root, axis=0)
-    oblique = (np.abs(unit.T @ unit) > 1e-8) & (owners[:, None] != owners)
-    return list(dict.fromkeys(owners[oblique.any(axis=1)].tolist()))
-
-
 def wilks(design: Design) -> pd.DataFrame:
     scatters = _scatters(design)
     size = len(design.responses)
@@ -128,7 +116,7 @@ def wilks(design: Design) -> pd.DataFrame:
         else:
             test = _rao(scatters[term.name], scatters[error], term.df, error_df)
         lines[term.name] = (term.df, error, *test)
-    if overlapping := _overlapping(design):
+    if overlapping := overlapping_terms(design):
         notes.append(
             f"The tests of {listing(overlapping)} are sequential: these terms overlap, so each is "
             "adjusted only for those above it. Write a term last to adjust it for all the others."

@@ -179,7 +179,7 @@ class Fit(Posterior):
             new_rows: A table, or a dict of columns and constants. By default, the fitted rows.
             error: Add each row's error. Without it, these are draws of the row's mean.
             draws: Use about this many of the draws, evenly spaced.
-            relationship: For new labels in a batch with a relationship matrix, that matrix
+            relationship: For new labels in a batch with a relationship, that matrix or pedigree
                 extended to them.
             matrix_covariates: The new rows' matrices, for those that were fitted as arrays.
         """

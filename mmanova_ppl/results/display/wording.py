@@ -218,13 +218,9 @@ def share_cells(fit: Posterior) -> dict[str, list[str]]:
 def design_sentence(fit: Posterior) -> str:
     design = fit.design
     size = f"{counted(len(design.rows), 'row')}, {counted(len(design.responses), 'response')}"
-    factors = [f"{name} {len(factor.labels):,}" for name, factor in design.factors.items()]
+    factors = [f"{name} {codes.max() + 1:,}" for name, codes in design.rows.codes.items()]
     levels = f"; levels: {', '.join(factors)}" if factors else ""
-    balance = "no closed form"
-    if design.is_orthogonal:
-        unequal = any(t.basis is not None and t.factors for t in design.terms)
-        balance = "unbalanced, in fixed terms only" if unequal else "balanced and orthogonal"
-    return f"{size}{levels}; {balance}"
+    return f"{size}{levels}; {design.balance}"
 
 
 def engine_sentence(fit: Posterior) -> str:

@@ -67,7 +67,7 @@ def plot_data(
             Line2D([], [], color=style.pick(style.COLOURS, i), ls=style.pick(style.DASHES, i)),
             style.literal(label, 20),
         )
-        for i, label in enumerate(design.factors[by].labels if by else ())
+        for i, label in enumerate(design.factors[by].labels[: codes.max() + 1] if by else ())
     ]
     return panels.finish(key, notes, columns=4)
 

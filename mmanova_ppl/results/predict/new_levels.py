@@ -4,15 +4,14 @@ from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
-from scipy import linalg
 
-from mmanova_ppl.design.cells import combine
+from mmanova_ppl.design.cells import number_combinations
 from mmanova_ppl.support.arrays import Floats, Integers
 
 
 def members(columns: Sequence[Integers], length: int) -> list[Integers]:
     """The positions of each combination of codes."""
-    numbers = combine(columns, length)[0]
+    numbers = number_combinations(columns, length)[0]
     order = np.argsort(numbers, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
 
@@ -62,14 +61,3 @@ def exchangeable_noise(
                         rng, codes[cells][:, old], sizes[old], shape
                     )
     return noise
-
-
-def condition_on_relatives(relationship: Floats, known: int) -> tuple[Floats, Floats]:
-    """New levels' regression on the first `known` levels, and a root of what is left.
-
-    The matrix may be singular, as when a new level is a fitted one's clone.
-    """
-    cross = relationship[known:, :known]
-    weights = cross @ linalg.pinvh(relationship[:known, :known], rtol=1e-10)
-    variances, directions = np.linalg.eigh(relationship[known:, known:] - weights @ cross.T)
-    return weights, directions * np.sqrt(variances.clip(0))

@@ -6,10 +6,9 @@ from numbers import Integral
 import numpy as np
 import xarray as xr
 
-from mmanova_ppl.design.cells import combine, locate
+from mmanova_ppl.design.cells import locate, number_combinations
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.shapes import by_name
-from mmanova_ppl.design.known_matrices import checked_matrix
 from mmanova_ppl.design.records import Block, Term
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.results.labels import distinct, label, row_labels, term_with_levels
@@ -17,8 +16,9 @@ from mmanova_ppl.results.marks import marks_of
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.predict.errors import draw_errors
 from mmanova_ppl.results.predict.gaussian import gaussian_of
-from mmanova_ppl.results.predict.new_levels import condition_on_relatives, exchangeable_noise
+from mmanova_ppl.results.predict.new_levels import exchangeable_noise
 from mmanova_ppl.results.predict.new_rows import Predictors, fitted_rows, read_residual, read_rows
+from mmanova_ppl.results.predict.relatives import regression_on_relatives
 from mmanova_ppl.support import limits
 from mmanova_ppl.support.arrays import Floats, Integers, Seed
 from mmanova_ppl.support.errors import MmanovaError, listing
@@ -70,23 +70,12 @@ def _related_levels(
     kept: slice,
     rng: np.random.Generator,
 ) -> Floats:
-    term = block.terms[0]
-    if given is None:
-        raise MmanovaError(
-            f"`{term.name}` has a relationship matrix, so its new levels ({listing(names)}) need "
-            f"one too. Pass relationship={{{term.name!r}: matrix}}, with old and new labels."
-        )
-    fitted = [":".join(level) for level in design.level_labels(term)]
-    what, count = f"The relationship matrix of `{term.name}`", term.n_levels
-    whole = checked_matrix(given, [*fitted, *names], what, allow_extra=True, semidefinite=True)
-    if not np.allclose(whole[:count, :count], np.asarray(term.relationship)):
-        raise MmanovaError(f"{what} differs from the fitted one. Extend that with the new labels.")
-    weights, root = condition_on_relatives(whole, count)
+    fitted = [":".join(level) for level in design.level_labels(block.terms[0])]
+    weights, root = regression_on_relatives(block.terms[0], fitted, names, given)
     levels = [weights @ _fitted_levels(design, draws, each, kept) for each in block.terms]
     mean = np.concatenate(levels, axis=-1)
-    return mean + gaussian_of(draws, block.name, kept).colour(
-        root @ rng.standard_normal(mean.shape)
-    )
+    noise = rng.standard_normal((*mean.shape[:2], root.shape[1], mean.shape[3]))
+    return mean + gaussian_of(draws, block.name, kept).colour(root @ noise)
 
 
 def _exchangeable_levels(
@@ -99,8 +88,8 @@ def _exchangeable_levels(
 ) -> Floats:
     term = block.terms[0]
     centred = np.array([name in term.centred for name in term.factors])
-    sizes = np.array([len(design.factors[name].labels) for name in term.factors])
-    outer = combine(list(cells[:, ~centred].T), len(cells))[0]
+    sizes = term.levels.max(axis=0) + 1
+    outer = number_combinations(list(cells[:, ~centred].T), len(cells))[0]
     shape = (*_sample_shape(draws, kept), design.covariance_sizes[block.name])
     noise = exchangeable_noise(rng, outer, cells[:, centred], sizes[centred], shape)
     return gaussian_of(draws, block.name, kept).colour(np.moveaxis(noise, 0, 2))
@@ -108,7 +97,9 @@ def _exchangeable_levels(
 
 def _cells(term: Term, rows: Predictors) -> tuple[Integers, Integers, Integers]:
     """Each row's cell, the cells' codes, and each cell's fitted level or -1."""
-    cell_of_row, cells = combine([rows.codes[name] for name in term.factors], rows.count)
+    cell_of_row, cells = number_combinations(
+        [rows.codes[name] for name in term.factors], rows.count
+    )
     return cell_of_row, cells, locate(term.levels, list(cells.T), len(cells))
 
 
@@ -134,7 +125,8 @@ def _new_levels(
     if block.relationship is None:
         values = _exchangeable_levels(design, draws, block, cells[places < 0], kept, rng)
     else:
-        given = relationship.get(term.name)
+        keys = [key for key in (term.name, term.source, block.name) if key in relationship]
+        given = relationship[keys[0]] if keys else None
         values = _related_levels(design, draws, block, names, given, kept, rng)
     parts = np.split(values, len(block.terms), axis=-1)
     return {each.name: part for each, part in zip(block.terms, parts, strict=True)}
@@ -202,7 +194,8 @@ def predict(
     check_size(
         design, fit.draws, kept, rows.count, "Predict fewer rows at a time, or lower `draws`."
     )
-    names = [term.name for term in design.terms if term.relationship is not None]
+    terms = [term for term in design.terms if term.relationship is not None]
+    names = list(dict.fromkeys(n for t in terms for n in (t.name, t.source, t.block) if n))
     if relationship is not None and not names:
         raise MmanovaError("This fit has no relationship matrix to extend. Leave it out.")
     related = {} if relationship is None else by_name(relationship, names, "relationship")

@@ -57,12 +57,11 @@ LAYOUTS = {
     "term": Layout(
         records.Term,
         "name factors covariate flat centred grid margins finer df free_df replication "
-        "source block",
+        "relationship source block",
         {
             "levels": "level factor",
             "observed": "level",
             "basis": "level direction",
-            "relationship": "level level_bis",
         },
     ),
     "dense_relationship": Layout(DenseRelationship, "", {"matrix": "level level_bis"}),
