@@ -1,0 +1,88 @@
+"""True covariances for coverage studies: one set to tune a prior on, and one to confirm it.
+
+Both were fixed before the hierarchical prior's form. Nothing may be tuned on `confirming`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+import mmanova_ppl as mm
+from mmanova_ppl.design.least_squares import level_estimates
+from mmanova_ppl.simulate import one_way_covariances
+from validation.benchmarks.tables import reference_table
+from validation.benchmarks.timing import Skipped
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """Σ_b and Σ_ε for a one-way design."""
+
+    name: str
+    levels: int
+    between: np.ndarray
+    within: np.ndarray
+    rows: int = 15
+
+
+def equal(d: int, correlation: float, deviations=1.0) -> np.ndarray:
+    scale = np.broadcast_to(deviations, d)
+    return (correlation + (1 - correlation) * np.eye(d)) * np.outer(scale, scale)
+
+
+def decaying(d: int, correlation: float, deviations=1.0) -> np.ndarray:
+    scale = np.broadcast_to(deviations, d)
+    return correlation ** np.abs(np.subtract.outer(range(d), range(d))) * np.outer(scale, scale)
+
+
+def two_groups(d: int, correlation: float, deviations=1.0) -> np.ndarray:
+    """Two halves of the responses, which correlate within a half and not across."""
+    half = np.arange(d) < d // 2
+    return equal(d, correlation, deviations) * (half[:, None] == half)
+
+
+def tuning() -> Iterator[Truth]:
+    for d, counts in {2: (3,), 5: (3, 5, 10), 10: (15,), 20: (15,)}.items():
+        spread = np.geomspace(0.4, 4, d)
+        for levels in counts:
+            yield Truth("independent", levels, np.eye(d), np.eye(d))
+            yield Truth("weak", levels, decaying(d, -0.2, 0.35), decaying(d, 0.3))
+            yield Truth("all at 0.9", levels, equal(d, 0.9, 1.5), np.eye(d))
+            yield Truth("decaying from 0.7", levels, decaying(d, 0.7), equal(d, 0.2))
+            yield Truth("unequal scales", levels, equal(d, 0.3, spread), np.eye(d))
+            yield Truth("correlated errors", levels, equal(d, 0.1), equal(d, 0.7))
+
+
+def _estimated(name: str, file: str, formula: str, batch: str) -> Iterator[Truth]:
+    """A real table's own design, with the scatter of its estimated levels as the truth.
+
+    With too few levels that is singular, so one level of noise is added.
+    """
+    try:
+        design = mm.Model(formula, reference_table(file)).design
+    except Skipped:
+        return
+    term = design.term(batch)
+    estimates = level_estimates(design, term)
+    between = (estimates.T @ estimates + design.noise / term.replication) / term.df
+    yield Truth(name, term.n_observed, between, design.noise, round(term.replication))
+
+
+def confirming() -> Iterator[Truth]:
+    for case in (1, 2, 3):
+        yield Truth(f"the paper's case {case}", 5, *one_way_covariances(case))
+    for d, counts in {2: (4,), 4: (3, 8), 6: (3, 6, 20), 10: (8, 30), 20: (25,)}.items():
+        spread, units = np.geomspace(3, 0.5, d), np.geomspace(0.5, 2, d)
+        for levels in counts:
+            yield Truth("weak", levels, equal(d, 0.2, 0.3), equal(d, 0.1))
+            yield Truth("all at 0.85", levels, equal(d, 0.85, units), decaying(d, 0.2, units))
+            yield Truth("two groups at 0.6", levels, two_groups(d, 0.6, 1.2), np.eye(d))
+            yield Truth("unequal scales", levels, decaying(d, 0.4, spread), equal(d, 0.2))
+            yield Truth("correlated errors", levels, np.eye(d), decaying(d, 0.8))
+    soybean = "yield + height + lodging + size + protein + oil ~ gen + env"
+    yield from _estimated("soybean's environments", "australia_soybean.csv", soybean, "env")
+    yield from _estimated("skulls' epochs", "skulls.csv", "mb + bh + bl + nh ~ epoch", "epoch")
+    yield from _estimated("iris's species", "iris.csv", ". ~ Species", "Species")
+    climate = "cmip3_global_annual_balanced.csv", "tas + pr ~ model + scenario + decade"
+    yield from _estimated("CMIP3's scenarios", *climate, "scenario")
