@@ -30,6 +30,7 @@ _HOMES = {
     "ReadOptions": "tables.table",
     "Diagonal": "priors",
     "HalfT": "priors",
+    "Hierarchical": "priors",
     "InverseWishart": "priors",
     "Normal": "priors",
     "PseudoInverseWishart": "priors",
@@ -58,6 +59,7 @@ if TYPE_CHECKING:
     from mmanova_ppl.model import fit as fit
     from mmanova_ppl.priors import Diagonal as Diagonal
     from mmanova_ppl.priors import HalfT as HalfT
+    from mmanova_ppl.priors import Hierarchical as Hierarchical
     from mmanova_ppl.priors import InverseWishart as InverseWishart
     from mmanova_ppl.priors import Normal as Normal
     from mmanova_ppl.priors import PseudoInverseWishart as PseudoInverseWishart

@@ -17,6 +17,7 @@ from mmanova_ppl.priors import PriorRequest, Priors
 from mmanova_ppl.priors.resolve import resolve_priors, with_covariance
 from mmanova_ppl.results.display.run_notes import run_notes
 from mmanova_ppl.results.fit import Fit
+from mmanova_ppl.results.hints import correlation_notes
 from mmanova_ppl.support import limits
 from mmanova_ppl.support.arrays import Seed
 from mmanova_ppl.support.errors import MmanovaError, check_choice, unknown
@@ -186,6 +187,7 @@ class Model:
                     notes.append("Fitted in closed form, as the design is balanced and orthogonal.")
         if result is None:
             result = self._through_pymc(draws, seed, levels, progress)
+        notes += correlation_notes(self.design, result)
         if not result.notes:
             notes += run_notes(result, draws, posterior)
         settings = {"seed": seed, "draws": draws, "posterior": posterior, "levels": bool(levels)}

@@ -35,6 +35,12 @@ def test_the_closed_form_imports_no_heavy_package():
     assert done.stdout.strip() == b""
 
 
+def test_draws_that_would_not_fit_in_memory_are_refused(table, monkeypatch):
+    monkeypatch.setenv("MMANOVA_MEMORY_GB", "0.1")
+    with pytest.raises(mm.MmanovaError, match=r"GB.*at most"):
+        mm.fit("y0 + y1 ~ a", table, draws=10**6)
+
+
 def test_a_model_is_immutable_and_can_go_to_another_process(table):
     model = mm.Model("y0 + y1 ~ a", table)
     with pytest.raises(dataclasses.FrozenInstanceError):
@@ -92,8 +98,8 @@ def test_a_residual_with_too_few_rows_needs_a_prior():
             {"priors": mm.HalfT(), "correlation": np.eye(2)},
             "Take `a` and `residual` out of `priors`",
         ),
-        ({"draws": 0}, "`draws` is 0"),
-        ({"draws": 10**10}, "GB.*at most"),
+        ({"draws": 0}, "`draws` is less than 1"),
+        ({"draws": 10**10}, "over the limit of 10,000,000"),
         ({"rng": "seed"}, "The seed is 'seed'"),
         ({"engine": "stan"}, "`engine` cannot be 'stan'"),
         ({"engine": "pymc", "posterior": "sequential"}, "belong to the closed form"),

@@ -10,6 +10,7 @@ from pkgutil import iter_modules
 from mmanova_ppl.priors import families
 from mmanova_ppl.priors.families.diagonal import Diagonal
 from mmanova_ppl.priors.families.half_t import HalfT
+from mmanova_ppl.priors.families.hierarchical import Hierarchical
 from mmanova_ppl.priors.families.inverse_wishart import InverseWishart
 from mmanova_ppl.priors.families.known_correlation import KnownCorrelation
 from mmanova_ppl.priors.families.normal import Normal
@@ -24,6 +25,7 @@ __all__ = [
     "NAMED",
     "Diagonal",
     "HalfT",
+    "Hierarchical",
     "InverseWishart",
     "KnownCorrelation",
     "Normal",

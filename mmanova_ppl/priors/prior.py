@@ -88,6 +88,15 @@ class Prior:
         """Ψ and κ, if U is inverse-Wishart with fixed ones."""
         return None
 
+    @property
+    def hyperparameter_names(self) -> tuple[str, ...]:
+        """The labels of `Draws.hyperparameters`.
+
+        A family that has any is inverse-Wishart given an unconstrained vector θ, and has the
+        further methods of `Hierarchical`.
+        """
+        return ()
+
     def rank(self, dimension: int) -> int:
         return dimension
 

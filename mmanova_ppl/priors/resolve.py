@@ -5,17 +5,13 @@ from collections.abc import Mapping
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.shapes import by_name
 from mmanova_ppl.design.known_matrices import checked_matrix
-from mmanova_ppl.design.records import RESIDUAL, Term
+from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.priors.families.default import Default
 from mmanova_ppl.priors.families.known_correlation import KnownCorrelation
 from mmanova_ppl.priors.prior import FAMILIES, NAMED, Prior, PriorRequest, Priors
 from mmanova_ppl.priors.site import Site
 from mmanova_ppl.priors.sites import site_of
 from mmanova_ppl.support.errors import MmanovaError, listing, unknown
-
-
-def default_prior(design: Design, term: Term) -> Prior:
-    return Default().resolve(site_of(design, term.name))
 
 
 def _as_prior(request: object, what: str) -> Prior:

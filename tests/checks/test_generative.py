@@ -5,6 +5,7 @@ from scipy import stats
 import mmanova_ppl as mm
 from mmanova_ppl.checks.calibration import generative
 from mmanova_ppl.design import build
+from mmanova_ppl.priors import joint
 from models import catalogue
 from models._tables import layout, with_responses
 from support import FALSE_ALARM, PROBABILITIES, excess, quantile_scores
@@ -47,7 +48,7 @@ def test_half_t_and_lkj():
 
 
 def test_priors_that_leave_no_room_are_refused(monkeypatch):
-    monkeypatch.setattr(generative, "MOST_PROPOSALS", 2000)
+    monkeypatch.setattr(joint, "MOST_PROPOSALS", 2000)
     with pytest.raises(mm.MmanovaError, match="almost no room"):
         prior_draws({"a": mm.InverseWishart(1e-6, 50), "residual": mm.InverseWishart(50.0, 50)})
 

@@ -4,20 +4,17 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mmanova_ppl.checks.agreement.samples import correlations, from_matrices
+from mmanova_ppl.checks.agreement.samples import from_matrices
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL, Block, Term
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.draws.assemble import superpopulation_from
 from mmanova_ppl.draws.finite import finite_covariance
 from mmanova_ppl.priors import Prior, Priors
+from mmanova_ppl.priors.joint import draw_covariances
 from mmanova_ppl.priors.matrices import semidefinite_root
-from mmanova_ppl.priors.noise import noise_of, noise_parts
-from mmanova_ppl.support.arrays import Booleans, Floats, Integers
+from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, listing
-
-PROPOSALS = 256
-MOST_PROPOSALS = 500_000
 
 
 def check_proper(design: Design, priors: Priors) -> None:
@@ -40,7 +37,7 @@ def simulate(
     their posterior by as much and changes nothing else, so any value gives the same ranks. That
     fails for a fixed term's finite-population covariance, which is therefore left out.
     """
-    covariances = _covariances(design, priors, count, rng)
+    covariances = draw_covariances(design, priors, count, rng)
     roots = {name: semidefinite_root(matrices) for name, matrices in covariances.items()}
     noise_root = roots[design.residual.groups[0]]
     levels = {
@@ -134,36 +131,6 @@ def _means(design: Design, levels: Mapping[str, Floats]) -> Floats:
         else:
             total = total + design.row_weights(term)[:, None] * by_row
     return total
-
-
-def _covariances(
-    design: Design, priors: Priors, count: int, rng: np.random.Generator
-) -> dict[str, Floats]:
-    """The restriction is joint, so one batch outside it discards the whole proposal."""
-    names = list(design.covariance_sizes)
-    # A covariance's noise is made of those with fewer parts of their own.
-    finest_first = sorted(
-        names, key=lambda name: len({n for n, _ in noise_parts(design, name).parts})
-    )
-    kept: list[dict[str, Floats]] = []
-    while (found := sum(len(each[names[0]]) for each in kept)) < count:
-        if len(kept) * PROPOSALS > MOST_PROPOSALS * (1 + found):
-            raise MmanovaError(
-                "The priors leave almost no room for positive definite covariances: an "
-                "`InverseWishart` is on a batch's covariance plus its share of the noise. "
-                "Raise the batches' scales, or lower the residual's."
-            )
-        drawn = {name: priors[name].draw(PROPOSALS, rng) for name in names}
-        for name in finest_first:
-            if priors[name].on_total:
-                drawn[name] = drawn[name] - noise_of(design, name, drawn)
-        inside = np.all([_is_definite(matrices) for matrices in drawn.values()], axis=0)
-        kept.append({name: matrices[inside] for name, matrices in drawn.items()})
-    return {name: np.concatenate([each[name] for each in kept])[:count] for name in names}
-
-
-def _is_definite(matrices: Floats) -> Booleans:
-    return np.linalg.eigvalsh(correlations(matrices))[..., 0] > 0
 
 
 def _flat_levels(

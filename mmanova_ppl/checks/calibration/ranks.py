@@ -114,7 +114,7 @@ def _replicate(
 ) -> dict[str, Any]:
     design = replace(design, known_cells=[], known_contrasts={})
     truth, responses = generative.simulate(design, priors, 1, rng)
-    design = with_responses(design, responses[0])
+    design = with_responses(design, responses[0], check=False)
     posterior = _sample(design, priors, engine, draws, rng)
     found = sorted(_quantities(design, truth, _thinned(posterior)), key=lambda each: each.key)
     true = np.array([each.values[0].item() for each in found])
