@@ -3,33 +3,93 @@
 A batch's coefficients are independent N(0, Σ_b), whatever its constraints or relationships.
 """
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.relationships import PedigreeRelationship
 from mmanova_ppl.support.arrays import Floats, Integers
+from mmanova_ppl.support.errors import MmanovaError
+
+MOST_ANCESTRIES = 10_000_000
 
 
-def level_basis(design: Design, term: Term) -> sparse.csr_array:
-    """(level, coefficient). It has no column for a flat term that was reduced away."""
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """`matrix` is (level, coefficient), and `inverse` gives the coefficients back.
+
+    Attributes:
+        is_orthogonal: Whether the rows tell its coefficients nearly apart, one by one.
+    """
+
+    matrix: sparse.csr_array
+    inverse: sparse.csr_array
+    is_orthogonal: bool = True
+
+    def rotated(self, rotation: Floats) -> "Basis":
+        matrices = self.matrix @ rotation, rotation.T @ self.inverse
+        return Basis(*map(sparse.csr_array, matrices))
+
+
+def _orthonormal(columns: Any) -> Basis:
+    return Basis(sparse.csr_array(columns), sparse.csr_array(columns.T))
+
+
+def _by_descent(pedigree: PedigreeRelationship) -> Basis:
+    """A coefficient is what a level has beyond its parents' mean. Its descendants inherit it."""
+    inverse, deviations = pedigree.inverse_factor(), sparse.diags_array(pedigree.mendelian**0.5)
+    parents = sparse.eye_array(inverse.shape[0]) - deviations @ inverse
+    parents.setdiag(0)
+    parents.eliminate_zeros()
+    total = inherited = sparse.csr_array(deviations)
+    while (inherited := parents @ inherited).nnz:
+        total = total + inherited
+        if total.nnz > MOST_ANCESTRIES:
+            raise MmanovaError(
+                f"The pedigree has over {MOST_ANCESTRIES:,} pairs of an animal and its ancestor, "
+                'too many for NUTS. Use sampler="gibbs" (--sampler gibbs).'
+            )
+    return Basis(sparse.csr_array(total), inverse, is_orthogonal=False)
+
+
+def _by_eigenvectors(relationship: Floats, weights: np.ndarray) -> Basis:
+    """A root of K whose columns are orthogonal on the rows. A zero eigenvalue has no column."""
+    variances, directions = np.linalg.eigh(relationship)
+    kept = variances > 1e-12 * variances[-1]
+    deviations, directions = np.sqrt(variances[kept]), directions[:, kept]
+    root = directions * deviations
+    basis = Basis(sparse.csr_array(root), sparse.csr_array((directions / deviations).T))
+    if np.ptp(weights) == 0:
+        return basis
+    return basis.rotated(np.linalg.eigh((root.T * weights) @ root)[1])
+
+
+def level_basis(design: Design, term: Term) -> Basis:
+    """It has no column for a flat term that was reduced away."""
     if term.flat:
         basis = design.flat_basis(term)
-        return sparse.csr_array(basis if term.factors else np.abs(basis))
-    if term.relationship is not None:
-        variances, directions = np.linalg.eigh(term.relationship)
-        kept = variances > 1e-12 * variances[-1]
-        return sparse.csr_array(directions[:, kept] * np.sqrt(variances[kept]))
+        return _orthonormal(basis if term.factors else np.abs(basis))
+    relationship = design.block(term.name).relationship
+    if isinstance(relationship, PedigreeRelationship):
+        return _by_descent(relationship)
     levels, weights = design.row_levels(term), design.row_weights(term) ** 2
+    if design.residual.weights is not None:
+        weights = weights * design.residual.weights
+    if relationship is not None:
+        return _by_eigenvectors(relationship.matrix, np.bincount(levels, weights, term.n_levels))
     counts = np.array(
-        [np.bincount(levels, weights * ~np.isnan(y), term.size) for y in design.rows.responses]
+        [np.bincount(levels, weights * ~np.isnan(y), term.n_levels) for y in design.rows.responses]
     )
     basis = sparse.eye_array(term.grid[0], format="csr")
     for axis in range(1, len(term.grid)):
         others = tuple(1 + other for other in range(len(term.grid)) if other != axis)
         totals = counts.reshape(-1, *term.grid).sum(axis=others)
         basis = sparse.kron(basis, halving_contrasts(totals), "csr")
-    return basis
+    return _orthonormal(basis)
 
 
 def halving_contrasts(counts: Floats) -> sparse.csr_array:

@@ -3,102 +3,119 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+from scipy import sparse
 
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.records import RESIDUAL, Term
+from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.draws import DenseCovariances
-from mmanova_ppl.mcmc.coordinates import Coordinates
-from mmanova_ppl.mcmc.factors import rank_of
+from mmanova_ppl.draws.finite import NUMBERS_AT_A_TIME, finite_covariance
+from mmanova_ppl.mcmc.coordinates.plan import prior_of
 from mmanova_ppl.priors import Priors
-from mmanova_ppl.support.arrays import Floats
-
-# Draws are taken a few at a time, so that no temporary array holds many more numbers than this.
-CHUNK = 2_000_000
-
-
-def _chunks(draws: int, numbers_each: int) -> Iterator[slice]:
-    step = max(CHUNK // numbers_each, 1)
-    return (slice(start, start + step) for start in range(0, draws, step))
+from mmanova_ppl.priors.matrices import semidefinite_root
+from mmanova_ppl.support.arrays import Booleans, Floats
 
 
 def finite_covariances(
     design: Design,
     priors: Priors,
-    coordinates: Coordinates,
     levels: Mapping[str, Floats],
-    residuals: Floats,
+    covariances: Mapping[str, Floats],
     rng: np.random.Generator,
 ) -> DenseCovariances:
-    """S_b in the user's units, from working `levels` and whitened draws of Σ_ε."""
-    regression, size = coordinates.regression, len(design.responses)
-    leading, names = residuals.shape[:2], design.finite_names
+    """S_b, and the realised errors' scatter over their number, from (chain, draw, ...) draws."""
+    residual, d, found, ranks = design.residual, len(design.responses), {}, {}
     pooled = {name: values.reshape(-1, *values.shape[2:]) for name, values in levels.items()}
-    frames = {block.term.name: block.frame for block in regression.blocks}
-    values = np.zeros((*leading, len(names), size, size))
-    log_determinants = np.full((*leading, len(names)), -np.inf)
-    ranks = []
-    for index, name in enumerate(names):
-        if name == RESIDUAL:
-            df, frame = len(design.rows), regression.whitener
-            scatter = _error_scatter(coordinates, pooled, residuals.reshape(-1, size, size), rng)
-        else:
-            df, frame = design.term(name).df, frames[name]
-            scatter = _level_scatter(design, design.term(name), pooled[name])
-        ranks.append(min(df, rank_of(priors[name], size) if name in priors else size))
-        working = scatter.reshape(*leading, size, size) / df
-        values[:, :, index] = frame @ working @ frame.T
-        if ranks[-1] == size:
-            volume = 2 * np.linalg.slogdet(frame).logabsdet
-            log_determinants[:, :, index] = np.linalg.slogdet(working).logabsdet + volume
-    return DenseCovariances(names, tuple(ranks), log_determinants, (values + values.mT) / 2)
+    for place, group in enumerate(residual.groups):
+        rows = np.ones(len(design.rows), bool)
+        if residual.group_of_row is not None:
+            rows = residual.group_of_row == place
+        noises = covariances[group]
+        scatters = _error_scatter(design, rows, pooled, noises.reshape(-1, d, d), rng)
+        found[group], ranks[group] = scatters.reshape(noises.shape) / rows.sum(), min(rows.sum(), d)
+    shares = zip(residual.groups, residual.group_shares, strict=True)
+    found[RESIDUAL] = sum(share * found[group] for group, share in shares)
+    ranks[RESIDUAL] = min(len(design.rows), d)
+    names = design.finite_names
+    for term in (each for each in design.terms if each.name in names):
+        prior = prior_of(design, priors, term)
+        found[term.name] = finite_covariance(design, term, levels[term.name])
+        ranks[term.name] = min(term.df, d, d if prior is None else prior.rank(d))
+    values = np.stack([found[name] for name in names], axis=2)
+    values = (values + values.mT) / 2
+    full = np.array([ranks[name] == d for name in names])
+    logs = np.where(full, np.linalg.slogdet(values).logabsdet, -np.inf)
+    return DenseCovariances(names, tuple(int(ranks[name]) for name in names), logs, values)
 
 
-def _level_scatter(design: Design, term: Term, levels: Floats) -> Floats:
-    parts = []
-    for chunk in _chunks(len(levels), levels[0].size):
-        contrasts = design.contrasts(term).project(levels[chunk].swapaxes(0, 1)).swapaxes(0, 1)
-        parts.append(contrasts.mT @ contrasts)
-    return np.concatenate(parts)
+def _chunks(draws: int, numbers_each: int) -> Iterator[slice]:
+    step = max(NUMBERS_AT_A_TIME // numbers_each, 1)
+    return (slice(start, start + step) for start in range(0, draws, step))
 
 
 def _error_scatter(
-    coordinates: Coordinates,
+    design: Design,
+    rows: Booleans,
     levels: Mapping[str, Floats],
-    residuals: Floats,
+    noises: Floats,
     rng: np.random.Generator,
 ) -> Floats:
-    """The realised errors' scatter. Complete rows need only their cross-products."""
-    regression, origin = coordinates.regression, coordinates.effects
-    size, errors = origin.shape[1], regression.errors(origin)
-    complete = regression.observed.sum(axis=1) == size
-    columns = complete[regression.column_pattern]
-    gram, used = regression.gram[columns], regression.column_effect[columns]
-    scores = (regression.columns.T @ errors)[columns]
-    scatters = np.tile(regression.scatters(errors)[complete].sum(axis=0), (len(residuals), 1, 1))
-    gaps = []
-    for pattern in np.flatnonzero(~complete):
-        rows, present = regression.row_pattern == pattern, regression.observed[pattern]
-        gaps.append((regression.views[pattern][present], regression.matrix[rows], errors[rows]))
+    """Σ w e eᵀ over some of the rows. Most need only their cross-products."""
+    residual, d = design.residual, len(design.responses)
+    roots = np.sqrt(np.ones(len(rows)) if residual.weights is None else residual.weights)
+    y = design.rows.response_matrix() * roots[:, None]
+    scalar = [term for term in design.terms if term.covariate not in design.rows.matrices]
+    parts = [
+        sparse.csr_array(
+            (design.row_weights(term) * roots, design.row_levels(term), np.arange(len(y) + 1)),
+            (len(y), term.n_levels),
+        )
+        for term in scalar
+    ]
+    matrix = sparse.hstack(parts, format="csr")
 
-    widest = max([len(origin), *(len(each) for _, _, each in gaps)])
-    for chunk in _chunks(len(residuals), widest * size):
-        effects = [block.effects(levels[block.term.name][chunk]) for block in regression.blocks]
-        change = np.concatenate(effects, axis=1) - origin
-        columnar = change.swapaxes(0, 1).reshape(len(origin), -1)
-        shape = (-1, len(change), size)
-        slopes = (gram @ columnar).reshape(shape).swapaxes(0, 1) - 2 * scores
-        scatters[chunk] += change[:, used].mT @ slopes
-        for view, matrix, start in gaps:
-            partial = start - (matrix @ columnar).reshape(shape).swapaxes(0, 1)
-            completed = _completed(partial, view, residuals[chunk], rng)
-            scatters[chunk] += completed.mT @ completed
-    return (scatters + scatters.mT) / 2
+    def effects(chunk: slice) -> Floats:
+        return np.concatenate([levels[term.name][chunk] for term in scalar], axis=1)
+
+    def times(left: sparse.csr_array, values: Floats) -> Floats:
+        product = left @ values.swapaxes(0, 1).reshape(values.shape[1], -1)
+        return product.reshape(-1, len(values), d).swapaxes(0, 1)
+
+    seen = ~np.isnan(y)
+    plain = rows & seen.all(axis=1) & (residual.known is None and not design.rows.matrices)
+    origin, columns = effects(slice(1))[0], matrix[plain]
+    errors = y[plain] - columns @ origin
+    gram, scores = columns.T @ columns, columns.T @ errors
+    scatters = np.tile(errors.T @ errors, (len(noises), 1, 1))
+    for chunk in _chunks(len(noises), origin.size):
+        change = effects(chunk) - origin
+        scatters[chunk] += change.mT @ (times(gram, change) - 2 * scores)
+
+    for pattern in np.unique(seen[rows & ~plain], axis=0):
+        own = rows & ~plain & (seen == pattern).all(axis=1)
+        columns, known = matrix[own], None
+        if residual.known is not None:
+            known = np.nan_to_num(residual.known[own]) * roots[own, None, None] ** 2
+        width = d if known is None else d * d
+        for chunk in _chunks(len(noises), max(origin.size, own.sum() * width)):
+            errors = y[own] - times(columns, effects(chunk))
+            for term in (each for each in design.terms if each not in scalar):
+                by_row = levels[term.name][chunk][:, design.row_levels(term)[own], :, None]
+                matrices = design.rows.matrices[str(term.covariate)][own] * roots[own, None, None]
+                errors -= (matrices @ by_row)[..., 0]
+            realised = _realised(errors[..., pattern], pattern, noises[chunk], known, rng)
+            scatters[chunk] += realised.mT @ realised
+    return scatters
 
 
-def _completed(
-    errors: Floats, view: Floats, covariances: Floats, rng: np.random.Generator
+def _realised(
+    errors: Floats, seen: Booleans, noises: Floats, known: Floats | None, rng: np.random.Generator
 ) -> Floats:
-    """Draw what `view` does not see of each error: a fresh error, corrected by kriging."""
-    fresh = rng.standard_normal(errors.shape) @ np.linalg.cholesky(covariances).mT
-    gain = np.linalg.solve(view @ covariances @ view.T, view @ covariances)
-    return fresh + (errors - fresh) @ (view.T @ gain)
+    """Draw the errors given what is seen of them plus known errors: fresh ones, then kriging."""
+    shape = (*errors.shape[:2], len(seen))
+    fresh = rng.standard_normal(shape) @ semidefinite_root(noises).mT
+    gaps, across = errors - fresh[..., seen], noises[:, seen]
+    if known is None:
+        return fresh + gaps @ np.linalg.solve(across[..., seen], across)
+    known = known[:, seen][..., seen]
+    gaps = gaps[..., None] - semidefinite_root(known) @ rng.standard_normal((*gaps.shape, 1))
+    return fresh + np.linalg.solve(across[:, None, :, seen] + known, gaps)[..., 0] @ across

@@ -1,100 +1,118 @@
-"""Run nutpie's No-U-Turn sampler on a tape."""
+"""NUTS on any PyMC model: on the tape where that is safe, and else on a standard back end."""
 
-import sys
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from importlib.metadata import version
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-import nutpie
-import pyarrow
-from tqdm import tqdm
+import pymc as pm
 
-from mmanova_ppl.mcmc import kernel
-from mmanova_ppl.mcmc.program import Evaluator, Program
+from mmanova_ppl.mcmc.settings import ARVIZ_NAMES, CHAINS, Settings
+from mmanova_ppl.mcmc.tape.steps import Unrecordable
+from mmanova_ppl.mcmc.uncompiled import no_compiler, quiet_pymc
 from mmanova_ppl.support import compat
 from mmanova_ppl.support.arrays import Floats
-
-CHAINS = 4
-ARVIZ_NAMES = {
-    "diverging": "diverging",
-    "energy": "energy",
-    "logp": "lp",
-    "depth": "tree_depth",
-    "n_steps": "n_steps",
-    "step_size": "step_size",
-    "mean_tree_accept": "acceptance_rate",
-}
-
-
-@dataclass(frozen=True)
-class Settings:
-    """Each chain tunes for `tune` iterations."""
-
-    tune: int
-    target_accept: float
+from mmanova_ppl.support.errors import MmanovaError
 
 
 @dataclass(frozen=True, eq=False)
 class Chains:
-    """Each of the program's outputs, and the sampler's statistics, by (chain, draw)."""
+    """Variables and the sampler's statistics, by name, as (chain, draw, ...) arrays.
 
-    outputs: list[Floats]
+    Attributes:
+        reason: Why `backend` is not the tape, where that was the first choice.
+    """
+
+    values: dict[str, Floats]
     statistics: dict[str, np.ndarray]
+    backend: str
+    reason: str | None = None
 
 
-def run_chains(
-    program: Program, length: int, settings: Settings, rng: np.random.Generator, progress: bool
+def run_nuts(
+    model: pm.Model,
+    variables: Sequence[Any],
+    length: int,
+    settings: Settings,
+    rng: np.random.Generator,
+    backend: str = "auto",
+    progress: bool = False,
+    start: Mapping[str, Floats] | None = None,
 ) -> Chains:
-    """`length` draws from each chain. A chain has its own sampler, thread and seed."""
-    evaluators = [Evaluator(program) for _ in range(CHAINS)]
-    samplers, traces = [], []
-    total = CHAINS * (settings.tune + length)
-    with tqdm(total=total, desc="NUTS", file=sys.stderr, leave=False, disable=not progress) as bar:
-        try:
-            for evaluator, seed in zip(evaluators, rng.integers(1, 2**63, CHAINS), strict=True):
-                samplers.append(_start(evaluator, length, settings, int(seed)))
-            while samplers:
-                with suppress(TimeoutError):
-                    traces.append(samplers[0].wait(timeout=0.1))
-                    del samplers[0]
-                bar.update(sum(int(each.iterations[0]) for each in evaluators) - bar.n)
-        finally:
-            for sampler in samplers:
-                # A chain that has already failed must not keep the others from being stopped.
-                with suppress(RuntimeError, ValueError):
-                    sampler.cancel()
+    """`length` draws of `variables` from each chain. `start` spares working out PyMC's own."""
+    names = [variable.name for variable in variables]
+    if backend not in ("auto", "tape"):
+        return _standard(model, names, length, settings, rng, backend, progress)
+    try:
+        if version("nutpie") not in compat.TESTED_NUTPIE:
+            raise Unrecordable(f"it has not been tested with nutpie {version('nutpie')}")
+        from mmanova_ppl.mcmc.tape.chains import run_chains
+        from mmanova_ppl.mcmc.tape.compiler import compile_model
 
-    outputs: list[Floats] = [np.empty((CHAINS, length, *slots.shape)) for slots in program.outputs]
-    statistics: dict[str, list[np.ndarray]] = {name: [] for name in ARVIZ_NAMES.values()}
-    for chain, evaluator in enumerate(evaluators):
-        (draws,), (table,) = traces.pop(0).get_arrow_trace()
-        points = pyarrow.array(draws.column("point")).flatten().to_numpy().reshape(-1, program.size)
-        evaluator.replay(points[settings.tune :], [output[chain] for output in outputs])
-        for theirs, ours in ARVIZ_NAMES.items():
-            column = pyarrow.array(table.column(theirs)).to_numpy(zero_copy_only=False)
-            statistics[ours].append(column[settings.tune :])
-    return Chains(outputs, {name: np.stack(chains) for name, chains in statistics.items()})
+        with no_compiler():
+            start = start or model.initial_point(int(rng.integers(2**31)))
+            compiled = compile_model(model, start, variables)
+    except Unrecordable as reason:
+        standard = "pymc" if model.discrete_value_vars else "numba"
+        chains = _standard(model, names, length, settings, rng, standard, progress)
+        return replace(chains, reason=str(reason))
+    outputs, statistics = run_chains(compiled, length, settings, rng, progress)
+    values = {
+        variable.name: output.astype(variable.dtype, copy=False)
+        for variable, output in zip(variables, outputs, strict=True)
+    }
+    return Chains(values, statistics, "tape")
 
 
-def _start(evaluator: Evaluator, length: int, settings: Settings, seed: int) -> Any:
-    # nutpie keeps this function for as long as the chain runs, and with it the work space.
-    def initial_point(attempt: int) -> Floats:
-        return np.random.default_rng(attempt).uniform(-2, 2, evaluator.program.size)
+def _standard(
+    model: pm.Model,
+    names: list[str],
+    length: int,
+    settings: Settings,
+    rng: np.random.Generator,
+    backend: str,
+    progress: bool,
+) -> Chains:
+    """nutpie on PyTensor's numba or JAX code, or PyMC's own sampler. The tape has no part."""
+    options = {"draws": length, "tune": settings.tune, "chains": CHAINS}
+    seed = int(rng.integers(2**31))
+    if backend == "jax" and find_spec("jax") is None:
+        raise MmanovaError('backend="jax" needs JAX. Install it (pip install jax), or use "numba".')
+    if backend == "pymc":
+        if model.continuous_value_vars:
+            options["target_accept"] = settings.target_accept  # type: ignore[assignment]
+        with quiet_pymc():
+            trace = pm.sample(
+                model=model,
+                nuts_sampler="pymc",
+                var_names=names,
+                random_seed=seed,
+                progressbar=progress,
+                compute_convergence_checks=False,
+                **options,
+            )
+        found = {name: name for name in ARVIZ_NAMES.values()}
+    else:
+        import nutpie
 
-    model = compat.nutpie_model(
-        evaluator.program.size, kernel.evaluate, kernel.keep, evaluator.table, initial_point
-    )
-    # A blocking call would swallow Ctrl-C and return the draws so far.
-    return nutpie.sample(
-        model,
-        draws=length,
-        tune=settings.tune,
-        chains=1,
-        cores=1,
-        seed=seed,
-        target_accept=settings.target_accept,
-        progress_bar=False,
-        return_raw_trace=True,
-        blocking=False,
-    )
+        trace = nutpie.sample(
+            nutpie.compile_pymc_model(model, backend=backend, var_names=names),
+            seed=seed,
+            target_accept=settings.target_accept,
+            progress_bar=progress,
+            save_warmup=False,
+            **options,
+        )
+        found = ARVIZ_NAMES
+    posterior, statistics = trace["posterior"], trace["sample_stats"]
+    # Both samplers answer Ctrl-C by returning what they have.
+    if (posterior.sizes["chain"], posterior.sizes["draw"]) != (CHAINS, length):
+        raise KeyboardInterrupt
+    kept = {
+        ours: statistics[theirs if theirs in statistics else ours].to_numpy()
+        for theirs, ours in found.items()
+        if theirs in statistics or ours in statistics
+    }
+    return Chains({name: posterior[name].to_numpy() for name in names}, kept, backend)

@@ -10,6 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+# `nutpie_model` fills a private record, which a patch release has changed before. Any other release
+# is used only through its public functions.
+TESTED_NUTPIE = ("0.16.8", "0.16.11")
+
 
 def load_arviz() -> Any:
     """Import ArviZ. Call this before importing PyMC or nutpie, which import it too.

@@ -80,5 +80,13 @@ def model(request):
 
 
 @pytest.fixture
+def without_compiler():
+    from mmanova_ppl.mcmc.uncompiled import no_compiler
+
+    with no_compiler():
+        yield
+
+
+@pytest.fixture
 def named_model():
     return small_model

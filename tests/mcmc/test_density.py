@@ -2,16 +2,20 @@
 
 import ast
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pytensor
 import pytest
 from scipy import linalg, stats
 
 from mmanova_ppl import mcmc
-from mmanova_ppl.mcmc.coordinates import choose_coordinates
-from mmanova_ppl.mcmc.engine import record_program
-from mmanova_ppl.mcmc.program import Evaluator
+from mmanova_ppl.mcmc.coordinates.plan import plan_coordinates
+from mmanova_ppl.mcmc.model import build_twin
+from mmanova_ppl.mcmc.tape.compiler import compile_model
+from mmanova_ppl.mcmc.tape.program import Evaluator
+from mmanova_ppl.mcmc.uncompiled import interpreted, no_compiler, unravel
 from mmanova_ppl.priors import Diagonal, HalfT, InverseWishart, KnownCorrelation, Normal
 from mmanova_ppl.priors import PseudoInverseWishart as Confined
 
@@ -23,6 +27,8 @@ def log_det(matrix):
 def level_span(design, term):
     if term.flat:
         return design.flat_basis(term)
+    if (relationship := design.block(term.name).relationship) is not None:
+        return linalg.orth(np.asarray(relationship), 1e-10)
     return linalg.orth(term.centre(np.eye(term.size)))
 
 
@@ -66,98 +72,153 @@ def covariance_log_prior(prior, matrix, noise):
     return half_t + (prior.eta - 1) * log_det(correlation)
 
 
-def plain_log_density(design, priors, covariances, levels):
-    total, means = 0.0, 0.0
+def plain_noise(design, name, covariances):
+    """U less Σ. The tests' blocks of several terms have no finer batch."""
+    residual, d = design.residual, len(design.responses)
+    known = np.zeros((d, d)) if residual.known is None else residual.known.mean(axis=0)
+    if name in residual.groups:
+        return known
+    shares = zip(residual.groups, residual.group_shares, strict=True)
+    errors = known + sum(share * covariances[group] for group, share in shares)
+    block = design.block(name)
+    if len(block.terms) == 1:
+        errors = errors + sum(
+            design.term(k).replication * covariances[k] for k in block.terms[0].finer
+        )
+    return np.kron(np.linalg.inv(block.replication), errors)
+
+
+def plain_log_density(design, priors, covariances, levels, hyperparameters):
+    total, means, residual = 0.0, 0.0, design.residual
     for name, matrix in covariances.items():
-        noise = np.zeros_like(matrix)
-        if name != "residual":
-            term = design.term(name)
-            finer = sum(design.term(k).replication * covariances[k] for k in term.finer)
-            noise = (finer + covariances["residual"]) / term.replication
-        total += covariance_log_prior(priors[name], matrix, noise)
+        prior, noise = priors[name], plain_noise(design, name, covariances)
+        if name in hyperparameters:
+            total += prior.hyper_log_density(hyperparameters[name], np)
+            total += prior.log_density(matrix, noise, np, theta=hyperparameters[name])
+        else:
+            total += covariance_log_prior(prior, matrix, noise)
+    for block in design.blocks:
+        prior, span = priors[block.name], level_span(design, block.terms[0])
+        values = np.hstack([levels[term.name] for term in block.terms])
+        among = np.eye(len(span)) if block.relationship is None else np.asarray(block.relationship)
+        joint = np.kron(span.T @ among @ span, covariances[block.name])
+        mean, singular = getattr(prior, "mean", None), isinstance(prior, Confined)
+        total += stats.multivariate_normal.logpdf((span.T @ values).ravel(), mean, joint, singular)
     for term in design.terms:
-        prior, values = priors.get(term.name), levels[term.name]
-        span = level_span(design, term)
+        prior, values, span = priors.get(term.name), levels[term.name], level_span(design, term)
         assert np.allclose(span @ span.T @ values, values)
         if isinstance(prior, Normal):
             total += stats.multivariate_normal.logpdf(values[0], prior.mean, prior.covariance)
-        elif not term.flat:
-            among = np.eye(term.size) if term.relationship is None else term.relationship
-            joint = np.kron(span.T @ among @ span, covariances[term.name])
-            singular = isinstance(prior, Confined)
-            mean = getattr(prior, "mean", None)
-            total += stats.multivariate_normal.logpdf(
-                (span.T @ values).ravel(), mean, joint, singular
-            )
         of_rows = values[design.row_levels(term)]
         if term.covariate in design.rows.matrices:
             means += np.einsum("nij,nj->ni", design.rows.matrices[term.covariate], of_rows)
         else:
             means += design.row_weights(term)[:, None] * of_rows
-    for error in design.rows.response_matrix() - means:
+    for row, error in enumerate(design.rows.response_matrix() - means):
+        group = 0 if residual.group_of_row is None else residual.group_of_row[row]
+        noise = covariances[residual.groups[group]]
+        noise = noise if residual.weights is None else noise / residual.weights[row]
+        noise = noise if residual.known is None else noise + residual.known[row]
         seen = ~np.isnan(error)
-        block = covariances["residual"][np.ix_(seen, seen)]
-        total -= (log_det(block) + error[seen] @ np.linalg.solve(block, error[seen])) / 2
+        noise = noise[np.ix_(seen, seen)]
+        total -= (log_det(noise) + error[seen] @ np.linalg.solve(noise, error[seen])) / 2
     return total
 
 
-def gaps_from_plain_density(design, priors, coordinates, plain_priors):
-    evaluator = Evaluator(record_program(design, priors, coordinates))
-    whitener = coordinates.regression.whitener
+@cache
+def compiled(model, dense_limit):
+    """The twin and its tape, which is confirmed against PyMC. No limit means the paper's form."""
+    design, priors = model.design, model.priors
+    plan = None if dense_limit is None else plan_coordinates(design, priors, dense_limit)
+    twin = build_twin(design, priors, plan)
+    start = {value.name: np.zeros(value.type.shape) for value in twin.model.value_vars}
+    outputs = [twin.covariance, *twin.levels.values(), *twin.hyperparameters.values()]
+    with no_compiler():
+        return twin, compile_model(twin.model, start, outputs)
+
+
+def gaps_from_plain_density(model, dense_limit, plain_priors):
+    design, priors, (twin, tape) = model.design, model.priors, compiled(model, dense_limit)
+    density, outputs = Evaluator(tape.density), Evaluator(tape.outputs)
     spans = {term.name: level_span(design, term) for term in design.terms}
 
     def unpack(point):
-        evaluator(point)
-        matrices, _, *working = (evaluator.values[slots] for slots in evaluator.program.outputs)
-        pairs = zip(coordinates.regression.blocks, working, strict=True)
-        levels = {block.term.name: values @ block.frame.T for block, values in pairs}
-        return dict(zip(design.super_names, whitener @ matrices @ whitener.T, strict=True)), levels
+        stack, *rest = outputs.outputs(point)
+        sizes = design.covariance_sizes.items()
+        covariances = {name: stack[at, :size, :size] for at, (name, size) in enumerate(sizes)}
+        levels = dict(zip(twin.levels, map(np.atleast_2d, rest), strict=False))
+        return (
+            covariances,
+            levels,
+            dict(zip(twin.hyperparameters, rest[len(levels) :], strict=True)),
+        )
 
     def parameters(point):
-        covariances, levels = unpack(point)
+        covariances, levels, hyperparameters = unpack(point)
         parts = [covariance_parameters(priors[name], each) for name, each in covariances.items()]
         for name, values in levels.items():
             if isinstance(priors.get(name), Confined):
                 values = values @ np.linalg.pinv(priors[name].basis).T
             parts.append((spans[name].T @ values).ravel())
-        return np.concatenate(parts)
+        return np.concatenate([*parts, *hyperparameters.values()])
 
-    gaps, steps = [], 1e-4 * np.eye(evaluator.program.size)
-    for point in np.random.default_rng(0).normal(size=(4, len(steps))):
+    gaps, steps = [], 1e-4 * np.eye(tape.density.size)
+    for point in np.random.default_rng(0).normal(size=(4, len(steps))) / (
+        1 + (dense_limit is None)
+    ):
         jacobian = [parameters(point + step) - parameters(point - step) for step in steps]
         plain = plain_log_density(design, plain_priors, *unpack(point)) + log_det(jacobian)
-        gaps.append(evaluator(point)[0] - plain)
+        gaps.append(density(point)[0] - plain)
     return gaps
 
 
-@pytest.mark.parametrize("dense_limit", [0, 64])
+@pytest.mark.parametrize("dense_limit", [64, None], ids=["nuts", "paper"])
 def test_equals_a_plain_density_plus_the_log_jacobian(model, dense_limit):
-    design, priors = model.design, model.priors
-    coordinates = choose_coordinates(design, priors, dense_limit)
-    assert np.ptp(gaps_from_plain_density(design, priors, coordinates, priors)) < 1e-5
+    assert np.ptp(gaps_from_plain_density(model, dense_limit, model.priors)) < 1e-5
+
+
+@pytest.mark.parametrize("name", ["empty cell and slopes", "mixed priors", "relationship"])
+def test_so_it_does_in_the_coordinates_of_large_batches(named_model, name):
+    model = named_model(name)
+    assert np.ptp(gaps_from_plain_density(model, 0, model.priors)) < 1e-5
 
 
 def test_the_comparison_sees_a_tenth_of_a_degree_of_freedom(named_model):
     model = named_model("one response")
-    design, priors = model.design, model.priors
-    other = {**priors, "a": replace(priors["a"], df=0.1)}
-    assert (
-        np.ptp(gaps_from_plain_density(design, priors, choose_coordinates(design, priors), other))
-        > 1e-2
-    )
+    other = {**model.priors, "a": replace(model.priors["a"], df=0.1)}
+    assert np.ptp(gaps_from_plain_density(model, 64, other)) > 1e-2
 
 
 def test_gradient_matches_finite_differences(model):
-    coordinates = choose_coordinates(model.design, model.priors)
-    evaluator = Evaluator(record_program(model.design, model.priors, coordinates))
-    point = np.random.default_rng(1).normal(size=evaluator.program.size)
+    density = Evaluator(compiled(model, 64)[1].density)
+    point = np.random.default_rng(1).normal(size=density.program.size)
     steps = 1e-5 * np.eye(len(point))
-    slopes = [(evaluator(point + step)[0] - evaluator(point - step)[0]) / 2e-5 for step in steps]
-    np.testing.assert_allclose(evaluator(point)[1], slopes, rtol=1e-5, atol=1e-5)
+    slopes = [(density(point + step)[0] - density(point - step)[0]) / 2e-5 for step in steps]
+    np.testing.assert_allclose(density(point)[1], slopes, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["nested and fixed", "mixed priors"])
+def test_gradient_is_pymcs_own(named_model, name):
+    twin, tape = compiled(named_model(name), 64)
+    values, point = twin.model.value_vars, np.random.default_rng(2).normal(size=len(tape.start))
+    with no_compiler():
+        theirs = interpreted(values, [twin.model.dlogp()])
+    (gradient,) = theirs(*unravel(point, [value.type.shape for value in values]))
+    np.testing.assert_allclose(Evaluator(tape.density)(point)[1], gradient, rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["mixed priors", "known correlations", "confined"])
+@pytest.mark.parametrize("dense_limit", [64, None], ids=["nuts", "paper"])
+def test_the_covariances_transform_goes_both_ways(named_model, name, dense_limit):
+    atlas, free = compiled(named_model(name), dense_limit)[0].atlas, pytensor.tensor.dvector()
+    function = interpreted([free], [atlas.forward(atlas.backward(free)), atlas.backward(free)])
+    point = np.random.default_rng(3).normal(size=atlas.ends[-1])
+    np.testing.assert_allclose(function(point)[0], point, atol=1e-7)
+    np.testing.assert_allclose(function(0 * point)[1], atlas.start, atol=1e-10)
 
 
 def test_imports_nothing_from_the_closed_form():
-    for path in Path(mcmc.__file__).parent.glob("*.py"):
+    for path in Path(mcmc.__file__).parent.rglob("*.py"):
         nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         imports = [ast.unparse(n) for n in nodes if isinstance(n, ast.Import | ast.ImportFrom)]
         assert imports

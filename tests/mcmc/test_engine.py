@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 
 from mmanova_ppl.draws.convergence import judge
-from mmanova_ppl.mcmc import engine, tape
-from mmanova_ppl.mcmc.coordinates import Guess, choose_coordinates
-from mmanova_ppl.mcmc.nuts import Settings
+from mmanova_ppl.mcmc import engine
+from mmanova_ppl.mcmc.coordinates.plan import plan_coordinates
+from mmanova_ppl.mcmc.settings import Settings
 from mmanova_ppl.model import Model
 from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.support.diagnostics import ess_mean
@@ -47,7 +47,7 @@ def dyestuff():
 @cache
 def untidy_fit(file):
     formula, fixed = UNTIDY[file]
-    return Model(formula, real_table(file), fixed=fixed).fit(rng=1)
+    return Model(formula, real_table(file), fixed=fixed).fit(engine="pymc", rng=1)
 
 
 def assert_converged(fit):
@@ -75,8 +75,8 @@ def test_the_reference_tells_another_posterior_apart():
 def test_wrong_preconditioning_leaves_the_posterior_alone(case):
     model, rng = reference_model(case), np.random.default_rng(1)
     size = len(model.design.responses)
-    wrong = replace(model.design, noise=3 * np.diag(model.design.noise.diagonal()))
-    coordinates = choose_coordinates(wrong, model.priors)
+    wrong = model.design.with_residual(estimate=3 * np.diag(model.design.noise.diagonal()))
+    coordinates = plan_coordinates(wrong, model.priors)
     stages = [
         replace(
             stage,
@@ -87,7 +87,7 @@ def test_wrong_preconditioning_leaves_the_posterior_alone(case):
         for stage in coordinates.stages
     ]
     guesses = {
-        name: Guess(5 * guess.spread + 0.1 * np.eye(size), guess.noise, guess.count + 3)
+        name: replace(guess, spread=5 * guess.spread + 0.1 * np.eye(size), count=guess.count + 3)
         for name, guess in coordinates.guesses.items()
     }
     coordinates = replace(coordinates, stages=tuple(stages), guesses=guesses)
@@ -130,7 +130,7 @@ def test_realised_errors_are_those_of_the_levels(named_model):
     for name in ("empty cell and slopes", "matrix covariates"):
         model = named_model(name)
         design, rng = model.design, np.random.default_rng(1)
-        coordinates = choose_coordinates(design, model.priors)
+        coordinates = plan_coordinates(design, model.priors)
         draws = engine.run(design, model.priors, coordinates, 100, Settings(60, 0.8), rng)
         errors = design.rows.response_matrix()
         for term in design.terms:
@@ -157,7 +157,7 @@ def test_insteval_agrees_with_lme4_in_under_two_gigabytes(tmp_path):
     script = (
         "import resource, sys\n"
         "from mmanova_ppl.model import Model\n"
-        "fit = Model('y ~ C(s) + C(d)', sys.argv[1]).fit(draws=200, rng=1)\n"
+        "fit = Model('y ~ C(s) + C(d)', sys.argv[1]).fit(engine='pymc', draws=200, rng=1)\n"
         "print(*fit.criterion('trace').median(['chain', 'draw']).values)\n"
         "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
     )
@@ -175,14 +175,14 @@ def test_converges_when_some_levels_lack_a_response_altogether():
     values = 30 * rng.normal(size=(12, 2))[lab] + rng.normal(size=(96, 2))
     values[lab < 3, 0] = values[lab > 9, 1] = np.nan
     table = pd.DataFrame(values, columns=["y", "z"]).assign(lab=lab)
-    fit = Model("y + z ~ C(lab)", table).fit(rng=1)
+    fit = Model("y + z ~ C(lab)", table).fit(engine="pymc", rng=1)
     assert_converged(fit)
     # Coordinates that treat both responses alike need hundreds of steps an iteration.
     assert fit.draws.sample_stats["n_steps"].mean() < 64
 
 
 def test_ranks_and_log_determinants_describe_the_matrices(model):
-    coordinates = choose_coordinates(model.design, model.priors)
+    coordinates = plan_coordinates(model.design, model.priors)
     rng = np.random.default_rng(1)
     draws = engine.run(model.design, model.priors, coordinates, 4, Settings(20, 0.8), rng)
     assert draws.finite.names == model.design.finite_names
@@ -264,9 +264,6 @@ def test_a_model_too_large_is_refused(monkeypatch):
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 65))).add_prefix("y")
     with pytest.raises(MmanovaError, match="at most 64 responses"):
         Model(". ~ g", table.assign(g=list("ab") * 100)).fit(engine="pymc")
-    monkeypatch.setattr(tape, "MOST_PRODUCTS", 100)
-    with pytest.raises(MmanovaError, match="too large for the PyMC engine"):
-        dyestuff().fit(engine="pymc")
     monkeypatch.setenv("MMANOVA_MEMORY_GB", "0.0004")
     with pytest.raises(MmanovaError, match="Use at most 3,568 draws"):
         dyestuff().fit(engine="pymc", levels=False)
@@ -276,14 +273,15 @@ def test_a_model_too_large_is_refused(monkeypatch):
 def test_shows_progress_and_stops_every_chain_on_ctrl_c():
     script = (
         "import signal, time, numpy as np, pandas as pd\n"
-        "from mmanova_ppl.mcmc import engine, nuts, program\n"
+        "from mmanova_ppl.mcmc import engine\n"
+        "from mmanova_ppl.mcmc.tape import chains, program\n"
         "from mmanova_ppl.model import Model\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        "engine.FIRST, made = nuts.Settings(10**8, 0.8), []\n"
-        "nuts.Evaluator = lambda each: made.append(program.Evaluator(each)) or made[-1]\n"
+        "engine.FIRST, made = engine.Settings(10**8, 0.8), []\n"
+        "chains.Evaluator = lambda each: made.append(program.Evaluator(each)) or made[-1]\n"
         "table = pd.DataFrame({'y': np.sin(np.arange(21)), 'g': list('abcd' * 5 + 'a')})\n"
         "try:\n"
-        "    Model('y ~ g', table).fit(progress=True)\n"
+        "    Model('y ~ g', table).fit(engine='pymc', progress=True)\n"
         "except KeyboardInterrupt:\n"
         "    before = [int(each.iterations[0]) for each in made]\n"
         "    time.sleep(0.5)\n"

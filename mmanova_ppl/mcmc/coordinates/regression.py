@@ -1,7 +1,6 @@
 """The rows as a sparse regression on the levels, reduced to cross-products.
 
-Responses are whitened by a rough Σ_ε. The cost of the likelihood then depends on the pairs of
-levels that occur together, and not on the number of rows.
+Responses are whitened by a rough Σ_ε, and each row is scaled by the root of its rough precision.
 """
 
 from dataclasses import dataclass
@@ -11,12 +10,11 @@ from scipy import sparse
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import Term
-from mmanova_ppl.mcmc.algebra import Tensor
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class Columns:
     """A term's part of the regression.
 
     Attributes:
@@ -34,19 +32,19 @@ class Block:
     mixers: Floats | None = None
     information: Floats | None = None
 
-    def effects(self, levels: Tensor) -> Tensor:
-        """What the columns of `matrix` multiply. `levels` may be a stack of draws."""
+    def effects(self, levels: Floats) -> Floats:
+        """What the columns of `matrix` multiply."""
         if self.mixers is None:
             return levels
-        shape = (self.matrix.shape[1], len(self.frame))
-        mixed = levels[..., None, :, :] @ self.mixers
-        return mixed.reshape(shape if levels.ndim == 2 else (-1, *shape))
+        return (levels @ self.mixers).reshape(self.matrix.shape[1], len(self.frame))
 
     def pull_back(self, effects: Floats) -> Floats:
         """The transpose of `effects`."""
         if self.mixers is None:
             return effects
-        return (effects.reshape(len(self.mixers), self.term.size, -1) @ self.mixers.mT).sum(axis=0)
+        return (effects.reshape(len(self.mixers), self.term.n_levels, -1) @ self.mixers.mT).sum(
+            axis=0
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +61,7 @@ class Regression:
         column_effect: For each of `columns`, the column of `matrix` that it came from.
     """
 
-    blocks: tuple[Block, ...]
+    terms: tuple[Columns, ...]
     responses: Floats
     whitener: Floats
     matrix: sparse.csr_array
@@ -90,16 +88,14 @@ class Regression:
         errors = self.responses - self.matrix @ (effects @ self.whitener.T)
         return np.nan_to_num(errors) @ np.linalg.inv(self.whitener).T
 
-    def scatters(self, errors: Floats) -> Floats:
-        """Each pattern's sum of squares and products."""
-        parts = (errors[self.row_pattern == pattern] for pattern in range(len(self.observed)))
-        return np.stack([part.T @ part for part in parts])
 
-
-def regression_of(design: Design, terms: list[Term], whitener: Floats) -> Regression:
-    blocks = tuple(_block(design, term, whitener) for term in terms)
-    matrix = sparse.hstack([block.matrix for block in blocks], format="csr")
-    responses = design.rows.response_matrix()
+def regression_of(
+    design: Design, terms: list[Term], whitener: Floats, weights: Floats
+) -> Regression:
+    roots = np.sqrt(weights)
+    parts = tuple(_columns(design, term, whitener, roots) for term in terms)
+    matrix = sparse.hstack([part.matrix for part in parts], format="csr")
+    responses = design.rows.response_matrix() * roots[:, None]
     seen = ~np.isnan(responses)
     if seen.all():
         observed, row_pattern = seen[:1], np.zeros(len(seen), int)
@@ -118,7 +114,7 @@ def regression_of(design: Design, terms: list[Term], whitener: Floats) -> Regres
     gram = (columns.T @ matrix).tocsr()
     patterns, effects = np.divmod(used, width)
     return Regression(
-        blocks,
+        parts,
         responses,
         whitener,
         matrix,
@@ -132,25 +128,25 @@ def regression_of(design: Design, terms: list[Term], whitener: Floats) -> Regres
     )
 
 
-def _block(design: Design, term: Term, whitener: Floats) -> Block:
+def _columns(design: Design, term: Term, whitener: Floats, roots: Floats) -> Columns:
     levels = design.row_levels(term).astype(np.intp)
 
     def indicator(weights: Floats) -> sparse.csr_array:
-        entries = (np.array(weights, dtype=float), levels, np.arange(len(levels) + 1))
-        return sparse.csr_array(entries, (len(levels), term.size))
+        entries = (weights * roots, levels, np.arange(len(levels) + 1))
+        return sparse.csr_array(entries, (len(levels), term.n_levels))
 
     if term.covariate not in design.rows.matrices:
-        return Block(term, whitener, indicator(design.row_weights(term)))
+        return Columns(term, whitener, indicator(design.row_weights(term)))
 
     matrices = design.rows.matrices[str(term.covariate)]
     inverse = np.linalg.inv(whitener)
-    whitened = inverse @ matrices
+    whitened = inverse @ matrices * roots[:, None, None]
     # In this frame an average row says equally much about every direction of a level.
     precision = np.einsum("nji,njk->ik", whitened, whitened) / len(levels)
     frame = np.linalg.inv(np.linalg.cholesky(precision)).T
-    information = np.bincount(levels, ((whitened @ frame) ** 2).sum(axis=(1, 2)), term.size)
+    information = np.bincount(levels, ((whitened @ frame) ** 2).sum(axis=(1, 2)), term.n_levels)
     entries = np.argwhere(matrices.any(axis=0))
-    return Block(
+    return Columns(
         term,
         frame,
         sparse.hstack([indicator(matrices[:, j, k]) for j, k in entries], format="csr"),

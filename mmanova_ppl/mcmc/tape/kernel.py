@@ -1,34 +1,44 @@
-"""The only compiled code: run a tape forwards for values and backwards for the gradient.
+"""Run a tape forwards for values and backwards for the gradient.
 
 No model is compiled into it, so numba compiles it once for each installation. Both functions have
 the C signatures that nutpie calls, so chains run side by side without Python's lock.
 """
 
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
 from numba import carray, types
 
+from mmanova_ppl.support.compiling import cached
+
 # A step of the first two kinds sums products of slots. LINEAR's left operands are constants.
-LINEAR, BILINEAR, EXP, LOG, SQRT, RECIPROCAL = range(6)
-# `table` holds these arrays' addresses, in this order. COUNTS is of slots, steps and products.
+LINEAR, BILINEAR, EXP, LOG, SQRT, RECIPROCAL, LOG1P, SOFTPLUS, GAMMALN = range(9)
+# Two comparisons with zero, and the right operand wherever the left is not zero.
+POSITIVE, NONNEGATIVE, GATE = range(9, 12)
+# `table` holds these arrays' addresses, in this order. COUNTS is of slots, steps and products,
+# and then says whether the gradient is wanted.
 COUNTS, KINDS, STARTS, LEFT, RIGHT, VALUES, ADJOINTS, ITERATIONS = range(8)
 
 _DOUBLES, _TABLE = types.CPointer(types.double), types.CPointer(types.voidptr)
 
 
-def _compiled(*arguments: Any) -> Callable[[Any], Any]:
-    def compile_(function: Any) -> Any:
-        signature = types.int64(*arguments)
-        try:
-            return numba.cfunc(signature, cache=True, error_model="numpy")(function)
-        except (RuntimeError, OSError):  # Nowhere to write a cache: compile in each process.
-            return numba.cfunc(signature, error_model="numpy")(function)
+def _compiled(*arguments: Any) -> Any:
+    return cached(partial(numba.cfunc, types.int64(*arguments)))
 
-    return compile_
+
+@numba.njit(inline="always")
+def _digamma(x: float) -> float:
+    """By reflection, recurrence and the asymptotic series. SciPy's cannot be cached."""
+    total = 0.0
+    if x < 0:
+        total, x = -math.pi / math.tan(math.pi * x), 1 - x
+    while x < 12:
+        total, x = total - 1 / x, x + 1
+    s = 1 / (x * x)
+    return total + math.log(x) - 0.5 / x - s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s / 240)))
 
 
 @_compiled(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, _TABLE)
@@ -37,7 +47,7 @@ def evaluate(size: int, point: Any, gradient: Any, result: Any, table: Any) -> i
 
     Returns one, which nutpie takes as a divergence, if anything is not finite.
     """
-    counts = carray(table[COUNTS], 3, np.uint64)
+    counts = carray(table[COUNTS], 4, np.uint64)
     slots, steps, products = counts[0], counts[1], counts[2]
     # Unsigned indices spare numba a test for negative ones.
     one, first = np.uint64(1), slots - steps
@@ -55,21 +65,39 @@ def evaluate(size: int, point: Any, gradient: Any, result: Any, table: Any) -> i
         if kind <= BILINEAR:
             for term in range(start, starts[step + one]):
                 value += values[left[term]] * values[right[term]]
-        elif kind == EXP:
-            value = math.exp(values[right[start]])
-        elif kind == LOG:
-            value = math.log(values[right[start]])
-        elif kind == SQRT:
-            value = math.sqrt(values[right[start]])
         else:
-            value = 1.0 / values[right[start]]
+            x = values[right[start]]
+            if kind == EXP:
+                value = math.exp(x)
+            elif kind == LOG:
+                value = math.log(x)
+            elif kind == SQRT:
+                value = math.sqrt(x)
+            elif kind == RECIPROCAL:
+                value = 1.0 / x
+            elif kind == LOG1P:
+                value = math.log1p(x)
+            elif kind == SOFTPLUS:
+                value = max(x, 0.0) + math.log1p(math.exp(-abs(x)))
+            elif kind == GAMMALN:
+                value = math.lgamma(x)
+            elif kind == POSITIVE:
+                value = 1.0 if x > 0 else 0.0
+            elif kind == NONNEGATIVE:
+                value = 1.0 if x >= 0 else 0.0
+            elif values[left[start]] != 0:
+                value = x
         values[first + step], adjoints[first + step] = value, 0.0
+    if not counts[3]:
+        return 0
 
     adjoints[slots - one] = 1.0
     for done in range(steps):
         step = steps - one - done
         kind, start = kinds[step], starts[step]
         value, adjoint = values[first + step], adjoints[first + step]
+        if adjoint == 0:  # The branch that a switch does not take may hold NaN.
+            continue
         if kind == LINEAR:
             for term in range(start, starts[step + one]):
                 adjoints[right[term]] += adjoint * values[left[term]]
@@ -77,14 +105,26 @@ def evaluate(size: int, point: Any, gradient: Any, result: Any, table: Any) -> i
             for term in range(start, starts[step + one]):
                 adjoints[right[term]] += adjoint * values[left[term]]
                 adjoints[left[term]] += adjoint * values[right[term]]
-        elif kind == EXP:
-            adjoints[right[start]] += adjoint * value
-        elif kind == LOG:
-            adjoints[right[start]] += adjoint / values[right[start]]
-        elif kind == SQRT:
-            adjoints[right[start]] += adjoint * 0.5 / value
         else:
-            adjoints[right[start]] -= adjoint * value * value
+            x, slope = values[right[start]], 0.0
+            if kind == EXP:
+                slope = value
+            elif kind == LOG:
+                slope = 1.0 / x
+            elif kind == SQRT:
+                slope = 0.5 / value
+            elif kind == RECIPROCAL:
+                slope = -value * value
+            elif kind == LOG1P:
+                slope = 1.0 / (1.0 + x)
+            elif kind == SOFTPLUS:
+                slope = -math.expm1(-value)
+            elif kind == GAMMALN:
+                slope = _digamma(x)
+            elif kind == GATE and values[left[start]] != 0:
+                slope = 1.0
+            if slope != 0:
+                adjoints[right[start]] += adjoint * slope
 
     total = result[0] = values[slots - one]
     for slot in range(size):

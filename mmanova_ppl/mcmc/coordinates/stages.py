@@ -9,11 +9,11 @@ an orthogonal design those coordinates are independent standard normals, and oth
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from mmanova_ppl.mcmc.estimators import Coupling, Estimator, estimators_of
-from mmanova_ppl.mcmc.regression import Block, Regression
-from mmanova_ppl.mcmc.ridge import ridge_fit
+from mmanova_ppl.mcmc.bases import Basis
+from mmanova_ppl.mcmc.coordinates.estimators import Coupling, Estimator, estimators_of
+from mmanova_ppl.mcmc.coordinates.regression import Columns, Regression
+from mmanova_ppl.mcmc.coordinates.ridge import ridge_fit
 from mmanova_ppl.support.arrays import Floats, Integers
 
 # Coefficients share their d × d algebra if their log precisions round to the same multiple of a
@@ -29,7 +29,6 @@ class Stage:
     Where responses are missing, each has its own couplings and weights. Otherwise one serves all.
 
     Attributes:
-        basis: (level, coefficient).
         levels: The ridge estimates of the levels.
         estimates: The coefficients' unshrunk estimates, if earlier terms are at their `levels`.
         rough: The same, but finite for a response that a coefficient's rows all lack.
@@ -38,8 +37,8 @@ class Stage:
         weights: (response, group, term and then residual): the make-up of an estimate's noise.
     """
 
-    block: Block
-    basis: sparse.csr_array
+    columns: Columns
+    basis: Basis
     levels: Floats
     estimates: Floats
     rough: Floats
@@ -49,26 +48,27 @@ class Stage:
 
 
 def plan_stages(
-    regression: Regression, bases: list[sparse.csr_array], ratios: Floats, dense_limit: int
+    regression: Regression, bases: list[Basis], ratios: Floats, dense_limit: int
 ) -> tuple[Stage, ...]:
     """`ratios` guesses each term's variance over the residual's: infinite for a flat term.
 
     A term of up to `dense_limit` coefficients is rotated until their estimates are independent.
     A larger one stays sparse.
     """
-    estimators = estimators_of(regression, bases, ratios)
+    matrices = [basis.matrix for basis in bases]
+    estimators = estimators_of(regression, matrices, ratios)
     first, axes = estimators[0], regression.response_axes
     diagonal = np.mean([each.diagonal for each in estimators], axis=0)
-    fitted = ridge_fit(regression, bases, first.penalties, diagonal)
+    fitted = ridge_fit(regression, matrices, first.penalties, diagonal)
     stages = []
-    for index, (block, basis) in enumerate(zip(regression.blocks, bases, strict=True)):
+    for index, (part, basis) in enumerate(zip(regression.terms, bases, strict=True)):
         coefficients = fitted[index]
-        levels = basis @ coefficients
-        if basis.shape[1] <= dense_limit:
-            rotation, group, weights, couplings = _dense(estimators, index, basis.shape[1])
-            basis, coefficients = sparse.csr_array(basis @ rotation), rotation.T @ coefficients
+        levels = basis.matrix @ coefficients
+        if len(coefficients) <= dense_limit:
+            rotation, group, weights, couplings = _dense(estimators, index, len(coefficients))
+            basis, coefficients = basis.rotated(rotation), rotation.T @ coefficients
         else:
-            group, weights, couplings = _sparse(estimators, index)
+            group, weights, couplings = _sparse(estimators, index, basis.is_orthogonal)
         if not any(all(step.nnz for step in steps) for steps in couplings):
             couplings = []
         # Undo the ridge's shrinkage, so that shrinking at the guess gives the ridge back.
@@ -77,7 +77,7 @@ def plan_stages(
         estimates = coefficients + np.einsum("mi,mij->mj", coefficients, whitened[group])
         rough = coefficients * (1 + noise.min(axis=(1, 2))[group, None])
         stages.append(
-            Stage(block, basis, levels, estimates, rough, tuple(couplings), group, weights)
+            Stage(part, basis, levels, estimates, rough, tuple(couplings), group, weights)
         )
     return tuple(stages)
 
@@ -99,7 +99,9 @@ def _dense(
     return rotation, group, pooled, [each.dense_coupling(index, moves) for each, moves in rotated]
 
 
-def _sparse(estimators: list[Estimator], index: int) -> tuple[Integers, Floats, list[Coupling]]:
+def _sparse(
+    estimators: list[Estimator], index: int, orthogonal: bool
+) -> tuple[Integers, Floats, list[Coupling]]:
     group = _groups(np.stack([each.diagonal[each.owner == index] for each in estimators]))
     # One unit vector of mixed signs measures a group's average member.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], len(group))
@@ -108,7 +110,11 @@ def _sparse(estimators: list[Estimator], index: int) -> tuple[Integers, Floats, 
     weights = np.stack(
         [each.noise_weights(index, each.moves(index, probes)) for each in estimators]
     )
-    return group, weights, [each.sparse_coupling(index) for each in estimators]
+    if orthogonal:
+        return group, weights, [each.sparse_coupling(index) for each in estimators]
+    noises = estimators[0].noise(weights)[:, group]
+    pairs = zip(estimators, noises, strict=True)
+    return group, weights, [each.ridge_coupling(index, noise) for each, noise in pairs]
 
 
 def _rotation(precisions: list[Floats]) -> Floats:

@@ -6,8 +6,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from mmanova_ppl.mcmc.regression import Regression
-from mmanova_ppl.mcmc.ridge import solve
+from mmanova_ppl.mcmc.coordinates.regression import Regression
+from mmanova_ppl.mcmc.coordinates.ridge import solve
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 
 # Matrices to apply in turn.
@@ -46,15 +46,19 @@ class Estimator:
         later = self.owner > index
         moves = np.zeros((len(later), probes.shape[1]))
         moves[self.owner == index] = probes
-        basis, penalties = self.basis[:, later], self.penalties[later]
+        targets = self.basis[:, later].T @ (self.gram @ (self.basis @ moves))
+        moves[later] = -self._solve(later, targets)
+        return moves
+
+    def _solve(self, chosen: Booleans, targets: Floats) -> Floats:
+        """The ridge regression's equations for some of the coefficients."""
+        basis, penalties = self.basis[:, chosen], self.penalties[chosen]
         transpose = basis.T
 
         def apply(values: Floats) -> Floats:
             return transpose @ (self.gram @ (basis @ values)) + penalties[:, None] * values
 
-        targets = transpose @ (self.gram @ (self.basis @ moves))
-        moves[later] = -solve(apply, self.diagonal[later] + penalties, targets)
-        return moves
+        return solve(apply, self.diagonal[chosen] + penalties, targets)
 
     def precision(self, index: int, moves: Floats) -> Floats:
         """The joint precision of the moves' estimates."""
@@ -82,6 +86,13 @@ class Estimator:
         shifts = -np.linalg.solve(precision, scores)
         sizes = shifts**2 * precision.diagonal()[:, None]
         return (sparse.csr_array(shifts * (sizes > 1e-16 * self.gram.diagonal()[earlier])),)
+
+    def ridge_coupling(self, index: int, noise: Floats) -> Coupling:
+        """The same for coefficients that share rows, as relatives' do, and so share a shift."""
+        rest, earlier = self.owner >= index, self.level_owner < index
+        targets = (self.basis[:, rest].T @ self.gram[:, earlier]).toarray()
+        shrunk = self._solve(rest, targets)[self.owner[rest] == index]
+        return (sparse.csr_array(-shrunk * (1 + noise / self.ratios[index])[:, None]),)
 
     def sparse_coupling(self, index: int) -> Coupling:
         """The same for plain level means: two steps or their product, whichever is less work."""
@@ -120,9 +131,9 @@ def estimators_of(
 def _level_gram(regression: Regression, rows: Booleans) -> sparse.csr_array:
     """A matrix covariate mixes the responses, so here it stands apart from the other terms."""
     parts, alone = [], []
-    for block in regression.blocks:
-        scalar = block.information is None
-        parts.append(block.matrix if scalar else sparse.csr_array((len(rows), block.term.size)))
-        alone.append(np.zeros(block.term.size) if block.information is None else block.information)
+    for part in regression.terms:
+        scalar = part.information is None
+        parts.append(part.matrix if scalar else sparse.csr_array((len(rows), part.term.n_levels)))
+        alone.append(np.zeros(part.term.n_levels) if part.information is None else part.information)
     matrix = sparse.hstack(parts, format="csr")[rows]
     return (matrix.T @ matrix + sparse.diags_array(np.concatenate(alone))).tocsr()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mmanova_ppl.mcmc import kernel
+from mmanova_ppl.mcmc.tape import kernel
 from mmanova_ppl.support.arrays import Floats, Integers
 
 
@@ -15,7 +15,7 @@ class Program:
 
     Attributes:
         steps: Each step's kind, where its products start, and their left and right slots.
-        outputs: The slots of the arrays that are kept for each draw.
+        outputs: The slots of the arrays that it computes. With none, it is a log density.
     """
 
     size: int
@@ -34,7 +34,7 @@ class Evaluator:
             [np.zeros(program.size), program.constants, np.zeros(len(kinds))]
         )
         self.iterations = np.zeros(1, np.int64)
-        counts = np.array([len(self.values), len(kinds), len(left)], np.uint64)
+        counts = np.array([len(self.values), len(kinds), len(left), not program.outputs], np.uint64)
         adjoints = np.zeros_like(self.values)
         self._arrays = (counts, *program.steps, self.values, adjoints, self.iterations)
         self.table = np.array([array.ctypes.data for array in self._arrays], np.uintp)
@@ -53,9 +53,13 @@ class Evaluator:
         kernel.evaluate.ctypes(*self._arguments)
         return float(self._result[0]), self._gradient.copy()
 
-    def replay(self, points: Floats, outputs: list[Floats]) -> None:
+    def fill(self, points: Floats, outputs: list[Floats]) -> None:
         """Fill each of `outputs` with the program's output at each of `points`."""
         for index, point in enumerate(points):
             self(point)
             for output, slots in zip(outputs, self.program.outputs, strict=True):
                 output[index] = self.values[slots]
+
+    def outputs(self, point: Floats) -> list[Floats]:
+        self(point)
+        return [self.values[slots] for slots in self.program.outputs]

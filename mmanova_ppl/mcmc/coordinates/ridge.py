@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from mmanova_ppl.design.records import INTERCEPT
-from mmanova_ppl.mcmc.regression import Regression
+from mmanova_ppl.mcmc.coordinates.regression import Regression
 from mmanova_ppl.support.arrays import Floats
 
 
@@ -32,8 +32,8 @@ def solve(apply: Callable[[Floats], Floats], diagonal: Floats, targets: Floats) 
 
 
 def effects_of(regression: Regression, levels: Sequence[Floats]) -> Floats:
-    pairs = zip(regression.blocks, levels, strict=True)
-    return np.concatenate([block.effects(values) for block, values in pairs])
+    pairs = zip(regression.terms, levels, strict=True)
+    return np.concatenate([part.effects(values) for part, values in pairs])
 
 
 def ridge_fit(
@@ -42,7 +42,7 @@ def ridge_fit(
     """Each term's coefficients, with a penalty for each and whitened errors of unit variance."""
     size = len(regression.whitener)
     term_ends = np.cumsum([basis.shape[1] for basis in bases])[:-1]
-    effect_ends = np.cumsum([block.matrix.shape[1] for block in regression.blocks])[:-1]
+    effect_ends = np.cumsum([part.matrix.shape[1] for part in regression.terms])[:-1]
     projectors = regression.views.mT @ regression.views
     transposes = [basis.T for basis in bases]
 
@@ -54,8 +54,8 @@ def ridge_fit(
         total = np.zeros((regression.matrix.shape[1], size))
         seen = np.einsum("ij,ijk->ik", scores, projectors[regression.column_pattern])
         np.add.at(total, regression.column_effect, seen)
-        parts = zip(transposes, regression.blocks, np.split(total, effect_ends), strict=True)
-        return np.concatenate([basis @ block.pull_back(part) for basis, block, part in parts])
+        parts = zip(transposes, regression.terms, np.split(total, effect_ends), strict=True)
+        return np.concatenate([basis @ term.pull_back(part) for basis, term, part in parts])
 
     def apply(column: Floats) -> Floats:
         coefficients = column.reshape(-1, size)
@@ -64,9 +64,12 @@ def ridge_fit(
 
     # Start from the mean, which may dwarf everything else.
     start = np.zeros((len(penalties), size))
-    names = [block.term.name for block in regression.blocks]
-    mean = np.linalg.solve(regression.whitener, np.nanmean(regression.responses, axis=0))
-    np.split(start, term_ends)[names.index(INTERCEPT)][:] = mean
+    names = [part.term.name for part in regression.terms]
+    roots = regression.terms[names.index(INTERCEPT)].matrix.data
+    mean = np.nanmean(regression.responses / roots[:, None], axis=0)
+    np.split(start, term_ends)[names.index(INTERCEPT)][:] = np.linalg.solve(
+        regression.whitener, mean
+    )
     score = pull_back(regression.columns.T @ regression.errors(effects(start)))
     change = solve(apply, np.repeat(diagonal + penalties, size), score.reshape(-1, 1))
     return np.split(start + change.reshape(-1, size), term_ends)

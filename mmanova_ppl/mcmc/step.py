@@ -1,0 +1,164 @@
+"""The Gibbs sweep as a step method of PyMC's, for the twin in the paper's coordinates."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.backends.ndarray import NDArray
+from pymc.step_methods.compound import BlockedStep
+
+from mmanova_ppl import gibbs
+from mmanova_ppl.design.design import Design
+from mmanova_ppl.draws import Draws
+from mmanova_ppl.mcmc.distributions import stacked
+from mmanova_ppl.mcmc.model import Twin, build_twin
+from mmanova_ppl.mcmc.uncompiled import no_compiler, quiet_pymc
+from mmanova_ppl.priors import Priors
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError
+
+Named = Mapping[str, Floats]
+
+
+class GibbsStep(BlockedStep):
+    """Draws every variable of `Model.to_pymc(coordinates="paper")`, for `pm.sample(step=...)`.
+
+    The sweep is worked out from the design and the priors, so it refuses a model whose density has
+    been changed. Deterministics may be added. Each chain starts itself, warms up and chooses its
+    sweeps for each draw, so `tune` can be zero and `initvals` have no effect.
+    """
+
+    name = "mmanova_gibbs"
+    stats_dtypes_shapes: Any = {"diverging": (bool, []), "sweeps": (np.int64, [])}  # noqa: RUF012
+
+    def __new__(cls, pymc_model: Any = None) -> "GibbsStep":
+        twin = _twin_of(pymc_model)
+        return super().__new__(cls, twin.model.value_vars, model=twin.model, blocked=True)
+
+    def __init__(self, pymc_model: Any = None) -> None:
+        self.twin = _twin_of(pymc_model)
+        self.vars = self.twin.model.value_vars
+        self.rng = np.random.default_rng()
+        self._problem: gibbs.Problem | None = None
+        self._chain: gibbs.Chain | None = None
+        self._sweeps = 1
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # `BlockedStep` would unpickle through `__new__`, whose model may not be whole by then.
+        return object.__new__, (type(self),), vars(self) | {"_problem": None, "_chain": None}
+
+    def set_rng(self, rng: Any) -> None:
+        """PyMC calls this as each chain begins."""
+        _refuse_changes(self.twin)
+        super().set_rng(rng)
+        self._chain = None
+
+    def step(self, point: Named) -> tuple[dict[str, Floats], list[dict[str, Any]]]:
+        return self._point(*self._advance()), [{"diverging": False, "sweeps": self._sweeps}]
+
+    def _advance(self) -> tuple[Named, Named, Named]:
+        if self._chain is None:
+            self._problem = self._problem or gibbs.Problem(self.twin.design, self.twin.priors)
+            self._chain = gibbs.Chain(self._problem, self.rng)
+            self._sweeps = gibbs.tune([self._chain])
+        self._chain.advance(self._sweeps)
+        return self._chain.covariances(), self._chain.levels(), self._chain.hyperparameters()
+
+    def _point(
+        self, covariances: Named, levels: Named, hyperparameters: Named
+    ) -> dict[str, Floats]:
+        twin = self.twin
+        values = {twin.covariance: twin.atlas.coordinates(stacked(twin.design, covariances), np)}
+        values |= {own: hyperparameters[name] for name, own in twin.hyperparameters.items()}
+        for each in twin.coefficients:
+            found = np.concatenate([levels[term.name] for term in each.terms], axis=1)
+            found = found if each.rows is None else each.rows @ found
+            found = found if each.columns is None else found @ each.columns
+            values[each.variable] = found[0] if each.variable.ndim == 1 else found
+        return {twin.model.rvs_to_values[own].name: value for own, value in values.items()}
+
+
+def _twin_of(pymc_model: Any) -> Twin:
+    model = pm.Model.get_context(error_if_none=False) if pymc_model is None else pymc_model
+    twin: Twin | None = getattr(model, "mmanova_twin", None)
+    if twin is None or twin.model is not model or not twin.coefficients:
+        raise MmanovaError(
+            '`GibbsStep` needs the model that `to_pymc(coordinates="paper")` returned. For any '
+            "other, such as one from `pm.do` or `pm.observe`, use NUTS: `mmanova_ppl.sample`."
+        )
+    _refuse_changes(twin)
+    if reasons := gibbs.obstacles(twin.design, twin.priors):
+        raise MmanovaError(f"The Gibbs sweep does not apply. {reasons[0]} Use NUTS.")
+    return twin
+
+
+def _refuse_changes(twin: Twin) -> None:
+    if changes := twin.as_built.changes(twin.model):
+        raise MmanovaError(
+            f"The model's density has been changed ({changes[0]}), and `GibbsStep` would draw from "
+            "the old one. Use NUTS, as in `mmanova_ppl.sample(model)`."
+        )
+
+
+class _Interrupted(Exception):
+    """Ctrl-C, in a form that PyMC lets through."""
+
+
+class _EngineStep(GibbsStep):
+    """The step as `fit` runs it. The Gibbs engine sweeps four chains on threads, and records them.
+
+    Its chains take turns in one of PyMC's, so that no chain's levels wait in memory for another's.
+    """
+
+    def follow(self, stream: gibbs.Stream) -> None:
+        self._stream, self._turns, self.taken = stream, cycle(range(gibbs.CHAINS)), 0
+
+    def _advance(self) -> tuple[Named, Named, Named]:
+        try:
+            draw = self._stream.next(next(self._turns))
+        except KeyboardInterrupt:
+            raise _Interrupted from None
+        self.taken += 1
+        return draw
+
+
+def sample_by_gibbs(
+    design: Design,
+    priors: Priors,
+    draws: int,
+    rng: np.random.Generator,
+    levels: bool,
+    progress: bool,
+) -> Draws:
+    """`pm.sample` with the step, for as long as the Gibbs engine's rules of convergence ask."""
+    model = build_twin(design, priors, None).model
+    step = _EngineStep(model)
+
+    def drive(stream: gibbs.Stream, count: int) -> None:
+        step.follow(stream)
+        nothing = NDArray(
+            model=model, vars=[], fn=lambda *_, **__: (), var_shapes={}, var_dtypes={}
+        )
+        with no_compiler(), quiet_pymc(), suppress(_Interrupted):
+            pm.sample(
+                gibbs.CHAINS * count,
+                tune=0,
+                chains=1,
+                step=step,
+                model=model,
+                trace=nothing,
+                blas_cores=None,
+                progressbar=False,
+                compute_convergence_checks=False,
+                return_inferencedata=False,
+            )
+        # PyMC answers Ctrl-C by returning what it has.
+        if step.taken < gibbs.CHAINS * count:
+            raise KeyboardInterrupt
+
+    options: dict[str, Any] = {"levels": levels, "progress": progress, "drive": drive}
+    return replace(gibbs.sample(design, priors, draws=draws, rng=rng, **options), engine="pymc")

@@ -1,0 +1,87 @@
+"""Matrix algebra on the tape, along the last two axes of arrays of slots."""
+
+import numpy as np
+from scipy import sparse
+
+from mmanova_ppl.mcmc.tape import kernel
+from mmanova_ppl.mcmc.tape.steps import ONE, ZERO, Tape
+from mmanova_ppl.support.arrays import Integers
+
+
+def matmul(tape: Tape, left: Integers, right: Integers) -> Integers:
+    if not np.array_equal(left, right.mT):
+        return tape.inner(left[..., :, None, :], right.mT[..., None, :, :])
+    rows, columns = np.tril_indices(left.shape[-2])
+    product = np.empty((*left.shape[:-1], left.shape[-2]), np.int32)
+    product[..., rows, columns] = tape.inner(left[..., rows, :], left[..., columns, :])
+    product[..., columns, rows] = product[..., rows, columns]
+    return product
+
+
+def sparse_matmul(tape: Tape, matrix: sparse.csr_array, right: Integers) -> Integers:
+    count = matrix.shape[0]
+    owner, weights = np.repeat(np.arange(count), np.diff(matrix.indptr)), tape.constant(matrix.data)
+    return np.column_stack(
+        [tape.sums(count, owner, weights, column[matrix.indices]) for column in right.T]
+    )
+
+
+def _times(tape: Tape, left: Integers, right: Integers) -> Integers:
+    return tape.inner(left[..., None], right[..., None])
+
+
+def _less(tape: Tape, start: Integers, left: Integers, right: Integers) -> Integers:
+    """`start` less the sums of products along the last axis. `right` should be the smaller."""
+    right = _times(tape, tape.constant(-1.0), right)
+    shape = np.broadcast_shapes(start.shape, left.shape[:-1], right.shape[:-1])
+
+    def led(first: Integers, rest: Integers) -> Integers:
+        rest = np.broadcast_to(rest, (*shape, rest.shape[-1]))
+        return np.concatenate([np.broadcast_to(first, shape)[..., None], rest], axis=-1)
+
+    return tape.inner(led(start, left), led(np.array(ONE, np.int32), right))
+
+
+def cholesky(tape: Tape, matrices: Integers) -> Integers:
+    """Lower factors, with NaN for a matrix that is not positive definite."""
+    factors = np.full(matrices.shape, ZERO, np.int32)
+    for j in range(matrices.shape[-1]):
+        rest = _less(tape, matrices[..., j:, j], factors[..., j:, :j], factors[..., j : j + 1, :j])
+        root = tape.apply(kernel.SQRT, rest[..., :1])
+        below = _times(tape, rest[..., 1:], tape.apply(kernel.RECIPROCAL, root))
+        factors[..., j:, j] = np.concatenate([root, below], axis=-1)
+    return factors
+
+
+def solve_triangular(
+    tape: Tape, triangles: Integers, right: Integers, lower: bool = True, unit: bool = False
+) -> Integers:
+    if not lower:
+        flipped = solve_triangular(tape, triangles[..., ::-1, ::-1], right[..., ::-1, :], unit=unit)
+        return flipped[..., ::-1, :]
+    # One triangle for a stack of right sides is divided by only once.
+    diagonal = np.diagonal(triangles, axis1=-2, axis2=-1)
+    divisors = np.full_like(diagonal, ONE) if unit else tape.apply(kernel.RECIPROCAL, diagonal)
+    shape = (*np.broadcast_shapes(triangles.shape[:-2], right.shape[:-2]), *right.shape[-2:])
+    solution = np.full(shape, ZERO, np.int32)
+    for i in range(triangles.shape[-1]):
+        rest = _less(tape, right[..., i, :], solution[..., :i, :].mT, triangles[..., i : i + 1, :i])
+        solution[..., i, :] = _times(tape, rest, divisors[..., i : i + 1])
+    return solution
+
+
+def eliminate(tape: Tape, matrices: Integers) -> Integers:
+    """LU factors in one array. A tape cannot pivot, which a positive definite matrix allows."""
+    factors = np.array(matrices, np.int32)
+    for j in range(matrices.shape[-1] - 1):
+        divisor = tape.apply(kernel.RECIPROCAL, factors[..., j : j + 1, j])
+        factors[..., j + 1 :, j] = _times(tape, factors[..., j + 1 :, j], divisor)
+        column, row = factors[..., j + 1 :, j, None, None], factors[..., None, j, j + 1 :, None]
+        factors[..., j + 1 :, j + 1 :] = _less(tape, factors[..., j + 1 :, j + 1 :], column, row)
+    return factors
+
+
+def solve(tape: Tape, matrices: Integers, right: Integers) -> Integers:
+    factors = eliminate(tape, matrices)
+    half = solve_triangular(tape, factors, right, unit=True)
+    return solve_triangular(tape, factors, half, lower=False)

@@ -1,0 +1,149 @@
+"""A tape of scalar steps, for the kernel to replay and differentiate.
+
+An array on the tape is an array of slot numbers, so indexing and transposing cost nothing when the
+tape runs, and neither do the zeros of a triangular, diagonal or sparse matrix.
+"""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from mmanova_ppl.mcmc.tape import kernel
+from mmanova_ppl.mcmc.tape.program import Program
+from mmanova_ppl.support.arrays import Floats, Integers
+
+# While recording, constant i has the number -1 - i, and computed values count from zero.
+ZERO, ONE = -1, -2
+MOST_PRODUCTS = 60_000_000
+
+
+class Unrecordable(Exception):
+    """Why a graph cannot go on the tape, as a clause."""
+
+
+class Tape:
+    """Steps, in the batches in which they were recorded.
+
+    Attributes:
+        dense_products: Each large constant matrix, with the slots that it multiplied and gave.
+    """
+
+    def __init__(self) -> None:
+        self._constants: list[Floats] = [np.array([0.0, 1.0])]
+        self._constant_count = 2
+        self._value_count = 0
+        self._product_count = 0
+        self._free: list[Integers] = []
+        self._steps: list[tuple[int, Integers, Integers, Integers, Integers]] = []
+        self.dense_products: list[tuple[Floats, Integers, Integers]] = []
+
+    def constant(self, values: Any) -> Integers:
+        values = np.asarray(values, dtype=float)
+        slots = np.where(values == 0, ZERO, ONE).astype(np.int32)
+        new = (values != 0) & (values != 1)
+        self._constants.append(values[new])
+        slots[new] = -1 - self._constant_count - np.arange(new.sum())
+        self._constant_count += int(new.sum())
+        return slots
+
+    def free(self, shape: tuple[int, ...]) -> Integers:
+        """New coordinates of the point."""
+        self._free.append(self._allocate(prod(shape)))
+        return self._free[-1].reshape(shape)
+
+    def sums(self, count: int, owner: Integers, left: Integers, right: Integers) -> Integers:
+        """Slots for `count` sums, each of the products that it owns. `owner` is sorted."""
+        kept = (left != ZERO) & (right != ZERO)
+        owner, left, right = owner[kept], left[kept], right[kept]
+        left, right = np.minimum(left, right), np.maximum(left, right)
+        lengths = np.bincount(owner, minlength=count)
+        slots = np.full(count, ZERO, np.int32)
+        copied = (lengths[owner] == 1) & (left == ONE)
+        slots[owner[copied]] = right[copied]
+        lengths[owner[copied]] = 0
+        bilinear = np.bincount(owner[left >= 0], minlength=count) > 0
+        used = lengths > 0
+        kinds = np.where(bilinear[used], kernel.BILINEAR, kernel.LINEAR)
+        slots[used] = self._record(kinds, lengths[used], left[~copied], right[~copied])
+        return slots
+
+    def inner(self, left: Integers, right: Integers) -> Integers:
+        """Sums of products along the last axis."""
+        left, right = np.broadcast_arrays(left, right)
+        self._make_room(left.size // 8)
+        kept = (left != ZERO) & (right != ZERO)
+        shape = kept.shape[:-1]
+        self._make_room(int(kept.sum()))
+        owner = np.repeat(np.arange(prod(shape)), kept.sum(axis=-1).ravel())
+        return self.sums(prod(shape), owner, left[kept], right[kept]).reshape(shape)
+
+    def apply(self, kind: int, slots: Integers) -> Integers:
+        """A function of each entry."""
+        operands, where = np.unique(slots, return_inverse=True)
+        ones = np.ones(len(operands), int)
+        return self._record(kind * ones, ones, operands, operands)[where].reshape(np.shape(slots))
+
+    def gate(self, conditions: Integers, slots: Integers) -> Integers:
+        """Each entry where its condition holds, and zero elsewhere, even in place of NaN."""
+        conditions, slots = np.broadcast_arrays(conditions, slots)
+        gated = np.where(conditions == ONE, slots, ZERO).astype(np.int32)
+        unknown = (conditions != ONE) & (conditions != ZERO) & (slots != ZERO)
+        ones = np.ones(unknown.sum(), int)
+        gated[unknown] = self._record(kernel.GATE * ones, ones, conditions[unknown], slots[unknown])
+        return gated
+
+    def density(self, result: Integers) -> Program:
+        """The program for a scalar and its gradient."""
+        one = np.array([1])
+        last = self._record(kernel.LINEAR * one, one, ONE * one, np.ravel(result))
+        return self._program(last, ())
+
+    def function(self, outputs: Sequence[Integers]) -> Program:
+        """The program for some arrays."""
+        return self._program(np.concatenate([[ONE], *outputs], axis=None), outputs)
+
+    def _allocate(self, count: int) -> Integers:
+        self._value_count += count
+        return np.arange(self._value_count - count, self._value_count, dtype=np.int32)
+
+    def _make_room(self, products: int) -> None:
+        if self._product_count + products > MOST_PRODUCTS:
+            raise Unrecordable(f"it needs over {MOST_PRODUCTS:,} multiplications")
+
+    def _record(
+        self, kinds: Integers, lengths: Integers, left: Integers, right: Integers
+    ) -> Integers:
+        self._make_room(len(left))
+        self._product_count += len(left)
+        self._steps.append((self._value_count, kinds, lengths, left, right))
+        return self._allocate(len(lengths))
+
+    def _program(self, wanted: Integers, outputs: Sequence[Integers]) -> Program:
+        """Only the steps that `wanted` needs. The point is every free array in turn, in C order."""
+        # Negative numbers index these tables from their ends, where the constants' places are.
+        needed = np.zeros(self._value_count + self._constant_count, bool)
+        needed[wanted] = True
+        empty = np.zeros(0, np.int32)
+        kept: list[tuple[Integers, ...]] = [(empty,) * 5]
+        for first, kinds, lengths, left, right in reversed(self._steps):
+            chosen = np.flatnonzero(needed[first : first + len(kinds)])
+            # A batch's steps are independent. Like ones in a row let the processor guess its loops.
+            chosen = chosen[np.lexsort((lengths[chosen], kinds[chosen]))]
+            ends, lengths = np.cumsum(lengths)[chosen], lengths[chosen]
+            products = np.repeat(ends - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
+            left, right = left[products], right[products]
+            needed[left] = needed[right] = True
+            kept.append((first + chosen, kinds[chosen], lengths, left, right))
+        computed, kinds, lengths, left, right = map(np.concatenate, zip(*kept[::-1], strict=True))
+        numbers = np.flatnonzero(needed[: self._value_count - 1 : -1])
+        constants, where = np.unique(np.concatenate(self._constants)[numbers], return_inverse=True)
+        free = np.concatenate(self._free)
+        place = np.zeros(len(needed), np.uint32)
+        place[free] = np.arange(len(free))
+        place[-1 - numbers] = len(free) + where
+        place[computed] = len(free) + len(constants) + np.arange(len(computed))
+        starts = np.concatenate([[0], np.cumsum(lengths)]).astype(np.uint64)
+        steps = (kinds.astype(np.uint8), starts, place[left], place[right])
+        return Program(len(free), constants, steps, tuple(place[each] for each in outputs))
