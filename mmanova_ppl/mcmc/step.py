@@ -126,6 +126,22 @@ class _EngineStep(GibbsStep):
         return draw
 
 
+class _Tally(NDArray):
+    """A trace that only counts, since the engine has kept what is wanted of each draw."""
+
+    def record(self, *arguments: Any, **options: Any) -> None:
+        self.draw_idx += 1
+
+    def __len__(self) -> int:
+        return int(self.draw_idx)
+
+    def close(self) -> None:
+        pass
+
+    def _slice(self, index: slice) -> "_Tally":
+        return self
+
+
 def sample_by_gibbs(
     design: Design,
     priors: Priors,
@@ -140,9 +156,6 @@ def sample_by_gibbs(
 
     def drive(stream: gibbs.Stream, count: int) -> None:
         step.follow(stream)
-        nothing = NDArray(
-            model=model, vars=[], fn=lambda *_, **__: (), var_shapes={}, var_dtypes={}
-        )
         with no_compiler(), quiet_pymc(), suppress(_Interrupted):
             pm.sample(
                 gibbs.CHAINS * count,
@@ -150,7 +163,7 @@ def sample_by_gibbs(
                 chains=1,
                 step=step,
                 model=model,
-                trace=nothing,
+                trace=_Tally(model=model, vars=[], fn=tuple, var_shapes={}, var_dtypes={}),
                 blas_cores=None,
                 progressbar=False,
                 compute_convergence_checks=False,

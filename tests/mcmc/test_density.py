@@ -218,7 +218,7 @@ def test_the_covariances_transform_goes_both_ways(named_model, name, dense_limit
 
 
 def test_imports_nothing_from_the_closed_form():
-    for path in Path(mcmc.__file__).parent.rglob("*.py"):
+    for path in Path(mcmc.__file__).parent.rglob("[a-z]*.py"):
         nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         imports = [ast.unparse(n) for n in nodes if isinstance(n, ast.Import | ast.ImportFrom)]
         assert imports

@@ -99,6 +99,7 @@ def _confirm(compiled: Compiled, terms: list[Any], shapes: Mapping[Any, tuple[in
     """Compare the two at a random point near the start, where no term vanishes by symmetry."""
     theirs = interpreted(list(shapes), [term.sum() for term in terms])
     ours, rng = Evaluator(compiled.density), np.random.default_rng(0)
+    tolerances = np.array([1e-8 if term.dtype == "float64" else 1e-5 for term in terms])
     for attempt in range(TRIES):
         point = compiled.start + rng.uniform(-1, 1, len(compiled.start)) / 4**attempt
         try:
@@ -108,7 +109,7 @@ def _confirm(compiled: Compiled, terms: list[Any], shapes: Mapping[Any, tuple[in
             continue
         if np.isfinite(parts).all():
             value = ours(point)[0]
-            if abs(value - parts.sum()) <= 1e-6 + 1e-8 * np.abs(parts).sum():
+            if abs(value - parts.sum()) <= 1e-6 + tolerances @ np.abs(parts):
                 return
             raise Unrecordable(f"the tape gave {value:.10g} where PyMC gave {parts.sum():.10g}")
     raise Unrecordable("PyMC's log density is not finite near its starting point")

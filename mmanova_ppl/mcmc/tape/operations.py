@@ -27,6 +27,9 @@ def name_of(op: Any) -> str:
 
 def perform(node: Any, values: list[Any]) -> list[Any]:
     storage: list[list[Any]] = [[None] for _ in node.outputs]
+    if name_of(node.op) == "Elemwise":
+        # Otherwise NumPy takes the log of a small integer in half precision.
+        node.op.prepare_node(node, None, None, "py")
     node.op.perform(node, values, storage)
     return [cell[0] for cell in storage]
 
