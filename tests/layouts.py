@@ -5,6 +5,9 @@ import itertools
 import numpy as np
 import pandas as pd
 
+from mmanova_ppl.design.build import build_design
+from mmanova_ppl.tables.table import read_table
+
 
 def crossing(**sizes):
     cells = itertools.product(*(range(size) for size in sizes.values()))
@@ -83,3 +86,8 @@ def dense(design, term):
 def dense_flat(design):
     flats = [term for term in design.terms if term.flat]
     return np.hstack([dense(design, term) @ design.flat_basis(term) for term in flats])
+
+
+def design_of(formula, table, **options):
+    """The design alone, which needs no prior and no engine."""
+    return build_design(formula, read_table(table), **options)

@@ -25,7 +25,8 @@ def _labelled(markers: Any, read: ReadOptions | None, ploidy: int) -> pd.DataFra
     if isinstance(markers, pd.DataFrame):
         first = markers.iloc[:, 0] if markers.shape[1] else pd.Series(dtype=float)
         counts = pd.api.types.is_numeric_dtype(first) and not first.max() > ploidy
-        if counts or markers.index.name is not None:
+        numbered = pd.api.types.is_integer_dtype(markers.index) and markers.index.name is None
+        if counts or not numbered:
             return markers
         return markers.set_index(markers.columns[0])
     table = read_table(markers, read)

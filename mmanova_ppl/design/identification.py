@@ -12,7 +12,7 @@ from mmanova_ppl.design.least_squares import least_squares
 from mmanova_ppl.design.records import RESIDUAL, Residual, Term, Unidentified
 from mmanova_ppl.design.residuals import ResidualFit, patterns, presence
 from mmanova_ppl.design.structure import Structure
-from mmanova_ppl.design.terms import are_alike
+from mmanova_ppl.design.terms import are_alike, slope_is_constant
 from mmanova_ppl.support.arrays import Booleans, Integers
 from mmanova_ppl.support.errors import MmanovaError, counted, listing
 
@@ -52,7 +52,13 @@ def _variances(
     """The batches whose variance for these responses has no data, or is another's as well."""
     for name in part.responses:
         for term in (each for each in part.batches if each.factors):
-            if not free_dfs[term.name]:
+            if not part.cells.replications(term).any():
+                reason = (
+                    f"`{term.covariate}` is zero in every row that has `{name}`, so its variance "
+                    f"in `{term.name}` {_LEFT}."
+                )
+                yield Unidentified(term.name, "variance", (name,), reason)
+            elif not free_dfs[term.name]:
                 where = f"{counted(term.n_observed, 'level')} of `{term.name}`"
                 where += ", which other terms fit" * (term.n_observed > 1)
                 reason = f"`{name}` is measured in only {where}, so its variance there {_LEFT}."
@@ -65,7 +71,7 @@ def _variances(
                 for each in (term.name, *groups):
                     yield Unidentified(each, "variance", (name,), reason)
         for pair in combinations(part.batches, 2):
-            if are_alike(*pair, part.cells):
+            if are_alike(*pair, part.cells) or slope_is_constant(*pair, part.cells):
                 reason = (
                     f"{listing(term.name for term in pair)} group the rows that have `{name}` "
                     f"in the same way, so how its variance is split between them {_LEFT}."
@@ -94,10 +100,12 @@ def judge_terms(
         return design.terms, []
     least = {term.name: term.free_df for term in design.terms}
     found: list[Unidentified] = []
+    # Only its ranks are needed, so any response will do.
+    whole = design.on(replace(design.rows, responses=(np.zeros(len(design.rows)),)))
     for rows, places in patterns(present):
         if not rows.all():
             part = design.part(rows, places)
-            _check_flat_terms(design.part(slice(None), places), part)
+            _check_flat_terms(whole, part)
             taken = taken_by_flat_terms(part)
             free_dfs = {name: max(part.term(name).df - taken[name][0], 0) for name in taken}
             found += _variances(part, groups, free_dfs)

@@ -72,7 +72,14 @@ def _lines(table: Table, columns: Sequence[str]) -> list[tuple[str, ...]]:
     texts = [
         np.array([*labels, ""], dtype=object)[codes] for codes, labels in map(table.labels, columns)
     ]
-    lines = list(zip(*texts, *[[""] * len(table)] * (3 - len(texts)), strict=True))
+    lines = list(zip(*texts, strict=True))
+    # Reading gave a repeated name, as in `1 0 0`, the endings .1 and .2.
+    names = tuple(re.sub(r"\.[12]$|^column_[23]$", "", name) for name in columns)
+    known = {text.casefold() for line in lines for text in line} | _UNKNOWN | {""}
+    if names != ("0", "1", "2") and all(n.isdecimal() or n.casefold() in known for n in names[1:]):
+        # The file has no header, so its first animal was taken for one.
+        lines.append(names)
+    lines = [(*line, "")[:3] for line in lines]
     # A 0 that is listed with parents other than 0 is an animal, as when they are counted from 0.
     real = {line[0] for line in lines if line[0] in ("0", "-1") and line[0] not in line[1:]}
     return [
@@ -85,16 +92,18 @@ def _parents_by_animal(
     table: Table, lines: Sequence[tuple[str, ...]]
 ) -> dict[str, tuple[str, ...]]:
     first_row: dict[str, int] = {}
+
+    def place(row: int) -> str:
+        return table.row(row) if row < len(table) else "its first row"
+
     for row, (animal, *parents) in enumerate(lines):
         if not animal and any(parents):
-            raise MmanovaError(
-                f"The pedigree has parents but no animal in {table.row(row)}. Name it."
-            )
+            raise MmanovaError(f"The pedigree has parents but no animal in {place(row)}. Name it.")
         earlier = first_row.setdefault(animal, row)
         if sorted(lines[earlier][1:]) != sorted(parents):
             raise MmanovaError(
                 f"The pedigree lists `{animal}` twice with different parents, in "
-                f"{table.row(earlier)} and in {table.row(row)}. Keep one of the two."
+                f"{place(earlier)} and in {place(row)}. Keep one of the two."
             )
     return {animal: lines[row][1:] for animal, row in first_row.items() if animal}
 
@@ -143,7 +152,8 @@ def pedigree(
     """
     from mmanova_ppl.design.inbreeding import inbreeding
 
-    table = read_table(table, read)
+    table = read_table(table, ReadOptions(duplicates="number") if read is None else read)
+    notes = list(table.notes)
     columns = _columns(table, animal, parents)
     listed = _parents_by_animal(table, _lines(table, columns))
     named = [parent for pair in listed.values() for parent in pair if parent]
@@ -159,7 +169,6 @@ def pedigree(
     related = PedigreeRelationship(
         codes, np.concatenate(generations), inbreeding(codes, generations)
     )
-    notes = []
     if len(table.columns) > 3 and parents is None:
         notes.append(f"The pedigree's parents were taken from {listing(columns[1:])}.")
     if both := [labels[each] for each in np.intersect1d(*codes.T) if each >= 0]:

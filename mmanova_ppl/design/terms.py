@@ -7,7 +7,7 @@ from math import prod
 
 import numpy as np
 
-from mmanova_ppl.design.cells import Cells, number_combinations
+from mmanova_ppl.design.cells import Cells, number_combinations, total_by
 from mmanova_ppl.design.formula.shapes import Shape
 from mmanova_ppl.design.margins import Contrasts, contrasts_of, refines
 from mmanova_ppl.design.records import Term
@@ -78,14 +78,23 @@ def are_alike(first: Term, second: Term, cells: Cells) -> bool:
     return first.relationship is second.relationship or all(map(is_unrelated, (first, second)))
 
 
+def slope_is_constant(first: Term, second: Term, cells: Cells) -> bool:
+    """Whether a block's intercept and slope are one column within every level."""
+    if not first.block or first.block != second.block or first.covariate:
+        return False
+    sums = total_by(cells.levels(first), cells.weights(first, second), first.n_levels)
+    return bool(
+        (sums**2 >= (1 - 1e-10) * cells.replications(first) * cells.replications(second)).all()
+    )
+
+
 def _check_distinct(first: Term, second: Term, cells: Cells) -> None:
+    if slope_is_constant(first, second, cells):
+        raise MmanovaError(
+            f"`{second.covariate}` does not vary within any level of `{first.name}`, so a level "
+            "has no slope of its own. Take it out of the bracket."
+        )
     if are_alike(first, second, cells):
-        if first.block and first.block == second.block:
-            raise MmanovaError(
-                f"`{first.name}` and `{second.name}` cannot be told apart within any level, as "
-                f"`{second.covariate}` does not vary there in its own way. Take it out of the "
-                "bracket."
-            )
         related = ", or give one a `relationship`" * (first.factors == second.factors)
         raise MmanovaError(
             f"`{first.name}` and `{second.name}` group the rows in the same way, so they cannot "
