@@ -179,7 +179,7 @@ def test_limits_name_the_option_that_helps():
     with pytest.raises(mm.MmanovaError, match=r"500 responses.*correlation="):
         mm.Model(". ~ g", wide)
     with pytest.raises(mm.MmanovaError, match=r"GB.*draws"):
-        mm.fit("y ~ g", simulated(), draws=10**11)
+        mm.fit(". ~ g", wide.iloc[:, -11:], draws=10**7)
     tall = pd.DataFrame({"y": rng.normal(size=20_000), "g": np.arange(20_000) // 2})
     with pytest.raises(mm.MmanovaError, match="levels=False"):
         mm.fit("y ~ C(g)", tall, draws=10**7)

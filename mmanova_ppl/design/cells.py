@@ -51,10 +51,6 @@ def number_combinations(columns: Sequence[Integers], length: int) -> tuple[Integ
     return keys, codes.reshape(len(columns), int(occurs.sum())).T
 
 
-# Until results has switched.
-combine = number_combinations
-
-
 def locate(levels: Integers, columns: Sequence[Integers], length: int) -> Integers:
     """The row of `levels` that equals each combination of codes, or -1."""
     joined = [np.concatenate(pair) for pair in zip(levels.T, columns, strict=True)]

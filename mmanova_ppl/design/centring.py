@@ -167,8 +167,8 @@ def describe(covariate: Covariate, values: Floats, columns: Mapping[str, Floats]
         is_power = variable.form == "power"
         base = variable.column if is_power else variable.name
         if shift:
-            size = _shown(abs(shift), _unshifted(variable, columns))
-            base = f"({base} {'+' if shift < 0 else '-'} {size})"
+            amount = _shown(abs(shift), _unshifted(variable, columns))
+            base = f"({base} {'+' if shift < 0 else '-'} {amount})"
         pieces.append(base + (f"^{variable.power}" if is_power and variable.power > 1 else ""))
     centre = _shown(float(covariate.centre), values)
     return f"`{covariate.name}`, taken as {' × '.join(pieces)}, at {centre}"

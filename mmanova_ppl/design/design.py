@@ -123,26 +123,10 @@ class Design(Structure):
         return pd.DataFrame.from_dict(lines, orient="index", columns=columns)
 
     def __repr__(self) -> str:
-        size = f"{counted(len(self.rows), 'row')}, {counted(len(self.responses), 'response')}"
+        extent = f"{counted(len(self.rows), 'row')}, {counted(len(self.responses), 'response')}"
         table = self.table().to_string(float_format=lambda value: f"{value:.6g}")
         if self.is_orthogonal:
             verdict = [f"The design is {self.balance}, so the closed form applies."]
         else:
             verdict = ["The closed form does not apply:", *(f"- {why}" for why in self.obstacles)]
-        return "\n".join([self.formula, size, "", table, "", *verdict])
-
-
-def _accept_former_keywords() -> None:
-    """Until every caller passes `residual=`."""
-    build = Design.__init__
-    former = {"residual_df": "df", "residual_scatter": "scatter", "noise": "estimate"}
-
-    def accepting(self: Design, **fields: Any) -> None:
-        changes = {new: fields.pop(old) for old, new in former.items() if old in fields}
-        known = fields.pop("residual", None)
-        build(self, residual=replace(known, **changes) if known else Residual(**changes), **fields)
-
-    Design.__init__ = accepting  # type: ignore[method-assign, assignment]
-
-
-_accept_former_keywords()
+        return "\n".join([self.formula, extent, "", table, "", *verdict])

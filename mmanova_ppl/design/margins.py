@@ -28,11 +28,11 @@ class _Grouping:
     """Levels gathered into the levels of one margin."""
 
     def __init__(self, groups: Integers) -> None:
-        _, self.groups, sizes = np.unique(groups, return_inverse=True, return_counts=True)
-        self.count = len(sizes)
+        _, self.groups, members = np.unique(groups, return_inverse=True, return_counts=True)
+        self.count = len(members)
         order = np.argsort(self.groups, kind="stable")
-        starts = np.concatenate([[0], np.cumsum(sizes)])
-        self.mean = sparse.csr_array((np.repeat(1 / sizes, sizes), order, starts))
+        starts = np.concatenate([[0], np.cumsum(members)])
+        self.mean = sparse.csr_array((np.repeat(1 / members, members), order, starts))
 
     def remove(self, values: Floats) -> Floats:
         means = self.mean @ values

@@ -28,7 +28,7 @@ def oblique_pairs(design: Structure) -> list[tuple[Term, Term]]:
     """The pairs of terms whose contrast spaces are not orthogonal."""
     contrasts = {term.name: _contrast(design, term) for term in design.terms}
     # What an overlap would be for a generic contrast, were the two spaces the same.
-    sizes = {t.name: np.sqrt(t.replication * np.mean(contrasts[t.name] ** 2)) for t in design.terms}
+    norms = {t.name: np.sqrt(t.replication * np.mean(contrasts[t.name] ** 2)) for t in design.terms}
     # Terms with a factor come first, so that each is the left of its pair.
     ordered = sorted(design.terms, key=lambda term: not term.factors)
     pairs = []
@@ -40,7 +40,7 @@ def oblique_pairs(design: Structure) -> list[tuple[Term, Term]]:
             pairs += [
                 (left, right)
                 for right, length in zip(rights, lengths, strict=True)
-                if length > TOLERANCE * np.sqrt(left.replication) * sizes[right.name]
+                if length > TOLERANCE * np.sqrt(left.replication) * norms[right.name]
             ]
     return pairs
 
@@ -60,11 +60,11 @@ def _why_unequal(design: Structure, term: Term) -> str:
         examples = ", ".join(_cell(design, (term, level)) for level in empty[:3])
         more = f" and {len(empty) - 3:,} more" if len(empty) > 3 else ""
         return f"`{term.name}` has {counted(len(empty), 'empty cell')}: {examples}{more}."
-    sizes = design.cells.replications(term)
+    totals = design.cells.replications(term)
     ends = [
         f"{_cell(design, (term, level))} has "
-        + (f"Σx² = {sizes[level]:.10g}" if term.covariate else counted(int(sizes[level]), "row"))
-        for level in (int(sizes.argmin()), int(sizes.argmax()))
+        + (f"Σx² = {totals[level]:.10g}" if term.covariate else counted(int(totals[level]), "row"))
+        for level in (int(totals.argmin()), int(totals.argmax()))
     ]
     return f"`{term.name}` is not equally replicated: {ends[0]}, and {ends[1]}."
 
