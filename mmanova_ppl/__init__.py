@@ -16,6 +16,11 @@ _HOMES = {
     "calibrate": "checks.calibration.ranks",
     "coverage": "checks.coverage.study",
     "run_study": "checks.study.runner",
+    "pedigree": "design.pedigrees",
+    "Pedigree": "design.pedigrees",
+    "genomic_relationship": "design.genomic",
+    "sample": "mcmc",
+    "GibbsStep": "mcmc",
     "fit_map": "maps",
     "load": "results.fit",
     "MmanovaError": "support.errors",
@@ -39,6 +44,8 @@ _HOMES = {
     "simulate_climate": "simulate",
     "simulate_one_way": "simulate",
 }
+# `mcmc.sample` is the engine, so the public function has another name there.
+_RENAMED = {"sample": "sample_model"}
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
@@ -51,10 +58,15 @@ if TYPE_CHECKING:
     from mmanova_ppl.checks.sensitivity import Sensitivity as Sensitivity
     from mmanova_ppl.checks.sensitivity import prior_sensitivity as prior_sensitivity
     from mmanova_ppl.checks.study.runner import run_study as run_study
+    from mmanova_ppl.design.genomic import genomic_relationship as genomic_relationship
+    from mmanova_ppl.design.pedigrees import Pedigree as Pedigree
+    from mmanova_ppl.design.pedigrees import pedigree as pedigree
     from mmanova_ppl.draws import Draws as Draws
     from mmanova_ppl.kernels import exponential_correlation as exponential_correlation
     from mmanova_ppl.kernels import matern_correlation as matern_correlation
     from mmanova_ppl.maps import fit_map as fit_map
+    from mmanova_ppl.mcmc import sample_model as sample  # noqa: F401
+    from mmanova_ppl.mcmc.step import GibbsStep as GibbsStep
     from mmanova_ppl.model import Model as Model
     from mmanova_ppl.model import fit as fit
     from mmanova_ppl.priors import Diagonal as Diagonal
@@ -76,7 +88,8 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    value = globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    home = import_module(f"{__name__}.{_HOMES[name]}")
+    value = globals()[name] = getattr(home, _RENAMED.get(name, name))
     return value
 
 

@@ -7,12 +7,10 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from mmanova_ppl import analytic
+from mmanova_ppl import routes
 from mmanova_ppl.design.build import build_design
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.draws import Draws, memory
+from mmanova_ppl.draws import memory
 from mmanova_ppl.priors import PriorRequest, Priors
 from mmanova_ppl.priors.resolve import resolve_priors, with_covariance
 from mmanova_ppl.results.display.run_notes import run_notes
@@ -20,7 +18,7 @@ from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.results.hints import correlation_notes
 from mmanova_ppl.support import limits
 from mmanova_ppl.support.arrays import Seed
-from mmanova_ppl.support.errors import MmanovaError, check_choice, unknown
+from mmanova_ppl.support.errors import MmanovaError, unknown
 from mmanova_ppl.support.seeds import seed_from
 from mmanova_ppl.tables.table import ReadOptions, read_table
 from mmanova_ppl.version import __version__
@@ -37,11 +35,6 @@ def _versions() -> dict[str, str]:
     return {"mmanova_ppl": __version__, "python": sys.version.split()[0], **versions}
 
 
-def _leading(reasons: tuple[str, ...], most: int = 3) -> str:
-    more = f" `Model.design` lists {len(reasons) - most} more." if len(reasons) > most else ""
-    return " ".join(reasons[:most]) + more
-
-
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Model:
     """A formula, a table and priors, checked and ready to fit.
@@ -55,9 +48,14 @@ class Model:
             By default they are centred, but for those in lme4's spelling, `(1|a:b)`.
         missing: "model" keeps a row that lacks some responses; "drop" drops it.
         correlation: A known correlation among the responses, or a dict of one for each batch.
-        relationship: By batch, a known covariance among its levels, such as a kinship matrix.
+        relationship: By batch, a known covariance among its levels, such as a kinship matrix,
+            a `pedigree` or a `genomic_relationship`.
         matrix_covariates: By the name that the formula uses, a (row, response, response) array,
             or one column's name for each response.
+        residual_by: A column whose groups each get a residual covariance of their own.
+        weights: A column, or an array. A row's residual covariance is Σ_ε over its weight.
+        known_error: `{response: column of standard errors}`, or a (row, response, response)
+            array of covariances, which add to the residual's.
         standardize: Divide each response by its standard deviation first.
         read: How to read a file that is ambiguous.
     """
@@ -78,6 +76,9 @@ class Model:
         correlation: Any = None,
         relationship: Mapping[str, Any] | None = None,
         matrix_covariates: Mapping[str, Any] | None = None,
+        residual_by: str | None = None,
+        weights: Any = None,
+        known_error: Any = None,
         standardize: bool = False,
         read: ReadOptions | None = None,
     ) -> None:
@@ -90,6 +91,9 @@ class Model:
             standardize=standardize,
             relationship=relationship,
             matrix_covariates=matrix_covariates,
+            residual_by=residual_by,
+            weights=weights,
+            known_error=known_error,
             with_covariance=with_covariance(priors),
             known_correlation=correlation is not None,
         )
@@ -103,28 +107,24 @@ class Model:
 
     @property
     def priors(self) -> Priors:
-        """The priors by term, as the numbers that both engines take."""
+        """The priors by term, as the numbers that every engine takes."""
         return MappingProxyType(self._priors)
-
-    @property
-    def _has_known_correlation(self) -> bool:
-        return any(prior.structure == "scaled" for prior in self.priors.values())
 
     @property
     def obstacles(self) -> tuple[str, ...]:
         """Every reason why the closed form does not apply, from the design or the priors."""
-        reasons = analytic.obstacles(self.design, self.priors)
-        if reasons or not self._has_known_correlation:
-            return reasons
-        from mmanova_ppl.analytic.known import engine as known_correlation
+        return routes.closed_form(self.priors).engine.obstacles(self.design, self.priors)
 
-        return known_correlation.obstacles(self.design, self.priors)
+    def to_pymc(self, coordinates: str = "nuts") -> "pm.Model":
+        """The same model in PyMC, to inspect, extend or pass to `pm.sample`.
 
-    def to_pymc(self) -> "pm.Model":
-        """The same model in PyMC, to inspect, extend or pass to `pm.sample`."""
+        Args:
+            coordinates: "paper" states it line for line as the equations do. "nuts" is the same
+                distribution, in coordinates in which NUTS mixes well.
+        """
         from mmanova_ppl import mcmc
 
-        return mcmc.build_model(self.design, self._priors)
+        return mcmc.build_model(self.design, self._priors, coordinates)
 
     def fit(
         self,
@@ -136,88 +136,41 @@ class Model:
         levels: bool | None = None,
         progress: bool | None = None,
         sampler: str = "auto",
+        backend: str = "auto",
     ) -> Fit:
         """Draw from the posterior.
 
         Args:
-            engine: "analytic", "pymc", or "auto" for the closed form wherever it is exact.
+            engine: "auto" takes the closed form wherever it is exact. Elsewhere it samples the
+                PyMC model with the Gibbs step, or with NUTS if that does not apply or converge.
+                "analytic" is the closed form alone, "pymc" is NUTS, and "gibbs" is the step's
+                sweep without PyMC.
             draws: The number of draws, all chains together.
             rng: A seed or a numpy Generator.
             posterior: "joint", or "sequential" for the order that the paper prints.
             levels: Whether to keep the level draws. By default they are kept, unless a known
-                correlation over very many responses makes them large.
-            progress: Whether to show PyMC's progress. By default, on a terminal.
-            sampler: "exact" or "gibbs", to overrule the closed form's own choice.
+                correlation over very many responses, or a pedigree, makes them large.
+            progress: Whether to show a sampler's progress. By default, on a terminal.
+            sampler: "exact", "gibbs" or "nuts", to overrule the engine's own choice.
+            backend: What evaluates PyMC's density for NUTS: "tape", "numba", "jax", or "pymc"
+                for PyMC's own sampler. Naming one chooses NUTS over the Gibbs step.
         """
-        check_choice("engine", engine, ("auto", "analytic", "pymc"))
-        check_choice("posterior", posterior, ("joint", "sequential"))
-        check_choice("sampler", sampler, ("auto", "exact", "gibbs"))
+        design, priors, notes = self.design, self._priors, list(self.notes)
+        allowed = routes.routes_for(design, priors, engine, sampler, backend, posterior)
         limits.check_draws(draws)
-        draws, seed, notes = int(draws), seed_from(rng), list(self.notes)
-        if posterior != "joint" or sampler != "auto":
-            if engine == "pymc" or self._has_known_correlation:
-                raise MmanovaError(
-                    "`posterior` and `sampler` belong to the closed form with full covariances. "
-                    "Leave them out."
-                )
-            if posterior != "joint" and sampler != "auto":
-                raise MmanovaError(
-                    'posterior="sequential" has its own sampler. Leave `sampler` out.'
-                )
-            engine = "analytic"
+        draws, seed, known = int(draws), seed_from(rng), routes.has_known_correlation(priors)
         if levels is None:
-            large = memory.level_bytes(self.design, draws) > limits.MODEST_LEVEL_BYTES
-            levels = not (large and self._has_known_correlation)
+            levels = memory.keeps_levels(design, draws, known)
             notes += [] if levels else ["Level draws are large, so only levels=True keeps them."]
-        memory.check_memory(self.design, draws, levels, self._has_known_correlation)
+        memory.check_memory(design, draws, levels, known)
 
-        result = None
-        if engine != "pymc":
-            try:
-                result = self._in_closed_form(draws, seed, posterior, levels, sampler)
-            except analytic.NoClosedForm as reason:
-                if engine == "analytic":
-                    raise MmanovaError(
-                        f'The closed form does not apply. {reason} Use engine="pymc" '
-                        "(--engine pymc), with the joint posterior."
-                    ) from None
-                notes.append(f"Fitted through PyMC, as the closed form does not apply. {reason}")
-            else:
-                if engine == "auto":
-                    notes.append("Fitted in closed form, as the design is balanced and orthogonal.")
-        if result is None:
-            result = self._through_pymc(draws, seed, levels, progress)
-        notes += correlation_notes(self.design, result)
-        if not result.notes:
-            notes += run_notes(result, draws, posterior)
-        settings = {"seed": seed, "draws": draws, "posterior": posterior, "levels": bool(levels)}
-        settings["versions"] = _versions()
-        return Fit(self.design, dict(self.priors), result, (*notes, *result.notes), settings)
-
-    def _in_closed_form(
-        self, draws: int, seed: int, posterior: str, levels: bool, sampler: str
-    ) -> Draws:
-        if reasons := self.obstacles:
-            raise analytic.NoClosedForm(_leading(reasons))
-        options: dict[str, Any] = {"draws": draws, "levels": levels}
-        options["rng"] = np.random.default_rng(seed)
-        if self._has_known_correlation:
-            from mmanova_ppl.analytic.known import engine as known_correlation
-
-            return known_correlation.sample(self.design, self.priors, **options)
-        options |= {"posterior": posterior, "sampler": sampler}
-        return analytic.sample(self.design, self.priors, **options)
-
-    def _through_pymc(self, draws: int, seed: int, levels: bool, progress: bool | None) -> Draws:
-        from mmanova_ppl import mcmc
-
-        if progress is None:
-            progress = sys.stderr is not None and sys.stderr.isatty()
-        # Its own stream, so that the two engines are independent under one seed.
-        rng = np.random.default_rng([seed, 1])
-        return mcmc.sample(
-            self.design, self._priors, draws=draws, rng=rng, levels=levels, progress=progress
+        result, choice = routes.follow(
+            allowed, design, priors, seed, draws=draws, levels=levels, progress=progress
         )
+        notes += [*choice, *run_notes(result, draws, posterior), *correlation_notes(design, result)]
+        settings = {"seed": seed, "draws": draws, "posterior": posterior, "levels": bool(levels)}
+        settings |= {"backend": result.diagnostics.backend, "versions": _versions()}
+        return Fit(design, dict(priors), result, (*notes, *result.notes), settings)
 
 
 def _keywords(function: Any) -> list[str]:

@@ -48,7 +48,9 @@ def dropped_level(model: mm.Model, rng: np.random.Generator, draws: int) -> Popu
     design = model.design
     (term,) = design.batches
     level, y = design.row_levels(term), design.rows.response_matrix()
-    estimates = np.array([y[level == at].mean(axis=0) for at in range(term.n_levels)]) - y.mean(axis=0)
+    estimates = np.array([y[level == at].mean(axis=0) for at in range(term.n_levels)]) - y.mean(
+        axis=0
+    )
     y += (helmert(term.n_levels).T @ estimates[1:] - estimates)[level]
     return _draw(design.on(replace(design.rows, responses=tuple(y.T))), model.priors, rng, draws)
 

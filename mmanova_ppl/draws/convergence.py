@@ -9,8 +9,6 @@ from mmanova_ppl.support.diagnostics import ess_bulk, ess_mean, ess_tail, rhat
 __all__ = ["LEAST_ESS", "judge", "judge_series", "thinning_for", "watched"]
 
 MOST_THIN = 2048
-# Ranking thousands of levels would be too slow, and so would transforming them all at once.
-LEVELS_AT_A_TIME = 100
 
 
 def watched(draws: Draws) -> Floats:
@@ -50,11 +48,8 @@ def judge_series(
 
 def judge(draws: Draws, least_ess: float = LEAST_ESS) -> Convergence:
     """The worst values over all that is `watched`. `bulk` also covers every level that is kept."""
-    sizes = [
-        ess_mean(values[:, :, start : start + LEVELS_AT_A_TIME]).ravel()
-        for values in draws.levels.values()
-        for start in range(0, values.shape[2], LEVELS_AT_A_TIME)
-    ]
+    # Ranking thousands of levels would be too slow.
+    sizes = [ess_mean(values).ravel() for values in draws.levels.values()]
     return judge_series(
         watched(draws),
         draws.sampler,

@@ -46,16 +46,6 @@ class Convergence:
         """NaN, from chains that never move, does not pass."""
         return self.rhat < self.most_rhat and self.ess > self.least_ess and not self.diverges
 
-    @property
-    def faults(self) -> list[str]:
-        phrases = {
-            f"R-hat is {self.rhat:.3f} (limit {MOST_RHAT})": not self.rhat < MOST_RHAT,
-            f"the effective sample size is {self.ess:.0f} (least {LEAST_ESS})": not self.ess
-            > LEAST_ESS,
-            f"{self.divergences:,} of {self.iterations:,} iterations diverged": self.diverges,
-        }
-        return [phrase for phrase, broken in phrases.items() if broken]
-
 
 @dataclass(frozen=True)
 class Diagnostics:

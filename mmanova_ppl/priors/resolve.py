@@ -43,10 +43,19 @@ def requests_of(design: Design, request: PriorRequest) -> dict[str, Prior]:
             n: prior for n in design.covariance_sizes if prior.covers_residual or n not in groups
         }
     owners = {term.name: term.block or term.name for term in design.terms}
-    names = list(dict.fromkeys([*owners, *design.covariance_sizes, RESIDUAL]))
+    names = list(dict.fromkeys([*owners, *design.sources, *design.covariance_sizes, RESIDUAL]))
     given = by_name(request, names, "priors")
     asked = {name: _as_prior(each, f"The prior of `{name}`") for name, each in given.items()}
-    shared = dict.fromkeys(groups, asked.pop(RESIDUAL)) if RESIDUAL in asked else {}
+    # A name for several covariances gives way to any that is named itself.
+    several = {
+        source: [owners[t.name] for t in terms]
+        for source, terms in design.sources.items()
+        if source not in owners
+    }
+    shared: dict[str, Prior] = {}
+    for name, members in (several | {RESIDUAL: list(groups)}).items():
+        if name in asked:
+            shared |= dict.fromkeys(members, asked.pop(name))
     by_owner: dict[str, Prior] = {}
     for name, prior in asked.items():
         if by_owner.setdefault(owner := owners.get(name, name), prior) is not prior:

@@ -4,11 +4,32 @@ They are written here because the closed form must not pay for importing ArviZ. 
 takes (chain, draw, ...) and returns (...).
 """
 
+from collections.abc import Callable
+from functools import wraps
+
 import numpy as np
 from scipy import fft
 from scipy.special import ndtri
 
 from mmanova_ppl.support.arrays import Floats
+
+# Ranks and transforms take some twenty copies, so series are taken this many values at a time.
+VALUES_AT_A_TIME = 500_000
+
+
+def _in_slices(measure: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
+    @wraps(measure)
+    def sliced(values: Floats) -> Floats:
+        if values.size <= VALUES_AT_A_TIME:
+            return measure(values)
+        series = values.reshape(*values.shape[:2], -1)
+        step = max(VALUES_AT_A_TIME // series[..., 0].size, 1)
+        parts = [
+            measure(series[..., start : start + step]) for start in range(0, series.shape[2], step)
+        ]
+        return np.concatenate(parts).reshape(values.shape[2:])
+
+    return sliced
 
 
 def _split(values: Floats) -> Floats:
@@ -54,6 +75,7 @@ def _effective_size(chains: Floats) -> Floats:
     return count * length / np.maximum(time, 1 / np.log10(count * length))
 
 
+@_in_slices
 def rhat(values: Floats) -> Floats:
     """The larger of the bulk and the folded split R-hat. NaN for a constant."""
     chains = _split(values)
@@ -61,15 +83,18 @@ def rhat(values: Floats) -> Floats:
     return np.maximum(*(_scale_reduction(_normal_scores(each)) for each in (chains, folded)))
 
 
+@_in_slices
 def ess_bulk(values: Floats) -> Floats:
     return _effective_size(_normal_scores(_split(values)))
 
 
+@_in_slices
 def ess_mean(values: Floats) -> Floats:
     """Effective size for the mean of the values as they are, such as an indicator."""
     return _effective_size(_split(values))
 
 
+@_in_slices
 def ess_tail(values: Floats) -> Floats:
     """The smaller effective size of the 5% and 95% points."""
     low, high = np.quantile(values, [0.05, 0.95], axis=(0, 1))

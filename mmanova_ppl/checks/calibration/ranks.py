@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from mmanova_ppl import analytic
 from mmanova_ppl.checks.agreement.quantile_tests import POWER, PROBABILITIES
 from mmanova_ppl.checks.agreement.quantities import KEY_NAMES, Quantity, marginals
 from mmanova_ppl.checks.agreement.reports import Calibration, Curves
@@ -27,8 +26,9 @@ from mmanova_ppl.design.design import Design
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.model import Model
 from mmanova_ppl.priors import Priors
+from mmanova_ppl.routes import STEP, SWEEP, Route, refusal, routes_for
 from mmanova_ppl.support.arrays import Floats, Seed
-from mmanova_ppl.support.errors import MmanovaError, check_choice
+from mmanova_ppl.support.errors import MmanovaError
 
 # Each fit is thinned to this many draws, so that every tested probability is a whole rank.
 KEPT = 199
@@ -59,7 +59,7 @@ def calibrate(
         model: Gives the design, the pattern of missing responses and the priors, which must be
             proper for every covariance. Its responses' values are replaced.
         engine: As in `Model.fit`, or a function `(design, priors, *, draws, rng) -> Draws`
-            that keeps the levels.
+            that keeps the levels. Where there is no closed form, "auto" is "gibbs" if that applies.
         draws: For each replicate's fit. They are thinned to 199.
         false_alarm: The most that the chance of "disagree" can be for a right engine.
         executor, checkpoint, progress: As in `run_study`.
@@ -70,18 +70,11 @@ def calibrate(
     check_count("draws", draws, KEPT + 1)
     design, priors = model.design, dict(model.priors)
     generative.check_proper(design, priors)
-    if not callable(engine):
-        check_choice("engine", engine, ("auto", "analytic", "pymc"))
-        if engine == "analytic" and model.obstacles:
-            raise MmanovaError(
-                f'The closed form does not apply. {model.obstacles[0]} Use engine="pymc".'
-            )
-        if engine == "auto":
-            engine = "pymc" if model.obstacles else "analytic"
+    route = engine if callable(engine) else _route(model, engine)
     # Without its caches, the design identifies the same checkpoint whatever was fitted before.
     bare = replace(design, known_cells=[], known_contrasts={})
     found = run_study(
-        partial(_replicate, bare, priors, engine, int(draws)),
+        partial(_replicate, bare, priors, route, int(draws)),
         replicates,
         rng=rng,
         executor=executor,
@@ -92,15 +85,20 @@ def calibrate(
     return _judge(found, float(false_alarm), getattr(engine, "__name__", str(found["engine"][0])))
 
 
+def _route(model: Model, engine: str) -> Route:
+    """The first that applies. A fit that does not converge must count, so nothing takes over."""
+    allowed = routes_for(model.design, model.priors, engine)
+    for route in (SWEEP if each is STEP else each for each in allowed):
+        if not (reasons := route.engine.obstacles(model.design, model.priors)):
+            return route
+    raise refusal(route, reasons[0])
+
+
 def _sample(
     design: Design, priors: Priors, engine: Any, draws: int, rng: np.random.Generator
 ) -> Draws:
-    if engine == "pymc":
-        from mmanova_ppl import mcmc
-
-        return mcmc.sample(design, priors, draws=draws, rng=rng, levels=True, progress=False)
-    if engine == "analytic":
-        return analytic.sample(design, priors, draws=draws, rng=rng, levels=True)
+    if isinstance(engine, Route):
+        return engine.engine.sample(design, priors, draws=draws, rng=rng, **engine.options)
     result = engine(design, priors, draws=draws, rng=rng)
     if not isinstance(result, Draws) or any(t.name not in result.levels for t in design.terms):
         raise MmanovaError("The engine must return a `Draws` that has every term's levels.")

@@ -51,7 +51,7 @@ def run_notes(draws: Draws, asked: int, posterior: str) -> list[str]:
         notes.append(f"The draws were rounded up to {chains * length:,}, for {chains} chains.")
     if report.backend_reason:
         reason = report.backend_reason.rstrip(".")
-        notes.append(f"NUTS ran on the `{report.backend}` back end: {reason}.")
+        notes.append(f"NUTS ran on the `{report.backend}` back end, not the tape, as {reason}.")
     for run in report.abandoned:
         again = run.sampler == draws.sampler
         outcome = (

@@ -1,0 +1,172 @@
+"""Which engines a fit may take, in what order, and what the user is told of the choice."""
+
+import sys
+from dataclasses import dataclass, field, replace
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from mmanova_ppl.design.design import Design
+from mmanova_ppl.draws import Draws, Engine, NotApplicable
+from mmanova_ppl.draws.record import LEAST_ESS
+from mmanova_ppl.mcmc.settings import BACKENDS
+from mmanova_ppl.priors import Priors
+from mmanova_ppl.support.errors import MmanovaError, check_choice
+
+ENGINES = ("auto", "analytic", "gibbs", "pymc")
+SAMPLERS = ("auto", "exact", "gibbs", "nuts")
+MOST_REASONS = 3
+
+
+@dataclass(frozen=True)
+class Route:
+    """An engine's module, which is imported only if it is reached, and its own keywords.
+
+    Attributes:
+        stream: Added to the seed, so that the samplers are independent under one seed.
+    """
+
+    module: str
+    title: str
+    stream: tuple[int, ...] = ()
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def engine(self) -> Engine:
+        return import_module(f"mmanova_ppl.{self.module}")  # type: ignore[return-value]
+
+    @property
+    def is_closed_form(self) -> bool:
+        return self.module.startswith("analytic")
+
+
+SWEEP = Route("gibbs", "the Gibbs sampler", (2,))
+STEP = Route("mcmc", "PyMC's Gibbs step", (2,), {"sampler": "gibbs"})
+
+
+def has_known_correlation(priors: Priors) -> bool:
+    return any(prior.structure == "scaled" for prior in priors.values())
+
+
+def closed_form(priors: Priors, **options: str) -> Route:
+    if has_known_correlation(priors):
+        return Route("analytic.known", "the closed form")
+    return Route("analytic", "the closed form", options=options)
+
+
+def _check(priors: Priors, engine: str, sampler: str, backend: str, posterior: str) -> None:
+    check_choice("engine", engine, ENGINES)
+    check_choice("sampler", sampler, SAMPLERS)
+    check_choice("backend", backend, BACKENDS)
+    check_choice("posterior", posterior, ("joint", "sequential"))
+    known = has_known_correlation(priors)
+    if posterior != "joint" or sampler == "exact" or (known and sampler == "gibbs"):
+        if known or engine in ("gibbs", "pymc"):
+            raise MmanovaError(
+                "This `posterior` and `sampler` belong to the closed form with full covariances. "
+                "Leave them out."
+            )
+        if posterior != "joint" and sampler != "auto":
+            raise MmanovaError('posterior="sequential" has its own sampler. Leave `sampler` out.')
+    may_be_nuts = engine in ("auto", "pymc") and sampler in ("auto", "nuts")
+    if sampler == "nuts" and not may_be_nuts:
+        raise MmanovaError(f'engine="{engine}" has no NUTS. Leave `engine` out, or `sampler`.')
+    if backend != "auto" and not (may_be_nuts and posterior == "joint"):
+        raise MmanovaError("`backend` is for NUTS, which these options rule out. Leave it out.")
+
+
+def routes_for(
+    design: Design,
+    priors: Priors,
+    engine: str = "auto",
+    sampler: str = "auto",
+    backend: str = "auto",
+    posterior: str = "joint",
+) -> list[Route]:
+    """The routes that the options of `Model.fit` allow, best first."""
+    _check(priors, engine, sampler, backend, posterior)
+    closed = closed_form(priors, posterior=posterior, sampler=sampler)
+    nuts = Route("mcmc", "NUTS", (1,), {"backend": backend})
+    if engine == "gibbs":
+        return [SWEEP]
+    if engine == "analytic" or sampler == "exact" or posterior != "joint":
+        return [closed]
+    if engine == "pymc" or sampler == "nuts":
+        return [STEP if sampler == "gibbs" else nuts]
+    if backend != "auto":
+        return [closed, nuts]
+    sweep = SWEEP if STEP.engine.obstacles(design, priors) else STEP
+    return [closed, sweep] if sampler == "gibbs" else [closed, sweep, nuts]
+
+
+def _leading(reasons: tuple[str, ...]) -> str:
+    extra = len(reasons) - MOST_REASONS
+    more = f" `Model.obstacles` lists {extra} more." if extra > 0 else ""
+    return " ".join(reasons[:MOST_REASONS]) + more
+
+
+def refusal(route: Route, reason: str) -> MmanovaError:
+    remedy = ""
+    if route.is_closed_form:
+        remedy = ' Use engine="auto" or "pymc" (--engine), with the joint posterior.'
+    elif route.title != "NUTS":
+        remedy = ' Use engine="pymc" (--engine pymc), which is NUTS.'
+    title = route.title[0].upper() + route.title[1:]
+    return MmanovaError(f"{title} does not apply. {reason}{remedy}")
+
+
+def _notes(design: Design, routes: list[Route], result: Draws, passed: dict[str, str]) -> list[str]:
+    if len(routes) == 1:
+        return []
+    if result.engine == "analytic":
+        unused = " `backend` is for NUTS, so it was not used." * (
+            routes[-1].options.get("backend", "auto") != "auto"
+        )
+        return [f"Fitted in closed form, as the design is {design.balance}.{unused}"]
+    how = "through PyMC" if result.engine == "pymc" else "by the Gibbs sampler, without PyMC"
+    (title, reason), *others = passed.items()
+    notes = [f"Fitted {how}, as {title} does not apply. {reason}"]
+    return notes + [f"NUTS ran, as {title} does not apply. {reason}" for title, reason in others]
+
+
+def follow(
+    routes: list[Route],
+    design: Design,
+    priors: Priors,
+    seed: int,
+    *,
+    draws: int,
+    levels: bool,
+    progress: bool | None,
+) -> tuple[Draws, list[str]]:
+    """The draws of the first route that applies and converges, and notes on those before it."""
+    if progress is None:
+        progress = sys.stderr is not None and sys.stderr.isatty()
+    common: dict[str, Any] = {"draws": draws, "levels": levels, "progress": progress}
+    passed: dict[str, str] = {}
+    stuck: Draws | None = None
+    for route in routes:
+        try:
+            if reasons := route.engine.obstacles(design, priors):
+                raise NotApplicable(_leading(reasons))
+            rng = np.random.default_rng([seed, *route.stream] if route.stream else seed)
+            result = route.engine.sample(design, priors, rng=rng, **common, **route.options)
+        except MmanovaError as error:
+            if stuck is not None:
+                notes = _notes(design, routes, stuck, passed)
+                return stuck, [*notes, f"NUTS could not take over. {error}"]
+            if not isinstance(error, NotApplicable):
+                raise
+            if route is routes[-1]:
+                raise refusal(route, str(error)) from None
+            passed[route.title] = str(error)
+            continue
+        # With so few draws NUTS could not be judged either.
+        if result.converged or route.is_closed_form or route is routes[-1] or draws < LEAST_ESS:
+            break
+        stuck = result
+    if stuck is not None and (first := stuck.diagnostics.convergence) is not None:
+        abandoned = (first, *result.diagnostics.abandoned)
+        result = replace(result, diagnostics=replace(result.diagnostics, abandoned=abandoned))
+    return result, _notes(design, routes, result, passed)
