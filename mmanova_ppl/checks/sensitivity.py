@@ -22,11 +22,11 @@ from mmanova_ppl.results.criteria import (
 from mmanova_ppl.results.display import wording
 from mmanova_ppl.results.display.text import lay_out_table, wrap
 from mmanova_ppl.results.fit import Fit
-from mmanova_ppl.results.labels import distinct
 from mmanova_ppl.results.marks import annotated, mark_sentences, marks_of
 from mmanova_ppl.results.sources import contribution_scales
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, check_choice, listing
+from mmanova_ppl.support.names import distinct
 
 
 def _distance(first: Floats, second: Floats) -> float:

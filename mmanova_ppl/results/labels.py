@@ -1,6 +1,5 @@
 """The labelled layer over draws. Users' names are arbitrary text, so clashes are settled here."""
 
-from collections.abc import Iterable, Sequence
 from itertools import compress
 
 import numpy as np
@@ -15,19 +14,9 @@ from mmanova_ppl.draws import Draws
 from mmanova_ppl.results.points import At, mixture_at, partners
 from mmanova_ppl.support.arrays import Booleans, Floats
 from mmanova_ppl.support.errors import MmanovaError, unknown
+from mmanova_ppl.support.names import distinct, joined
 
 STANDARDISED = "Each response is in units of its standard deviation."
-
-
-def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
-    """The names, with underscores added to any that is taken or came earlier."""
-    seen, result = set(taken), []
-    for name in names:
-        while name in seen:
-            name += "_"
-        seen.add(name)
-        result.append(name)
-    return result
 
 
 def label(values: np.ndarray, name: str, /, **axes: ArrayLike) -> xr.DataArray:
@@ -83,14 +72,6 @@ def shown_levels(design: Design, draws: Draws, term: Term, at: At = None) -> Flo
             slopes = draws.levels[term_with_levels(design, draws, other.name).name][:, :, places]
             values = values + x * np.where(places[:, None] < 0, np.nan, slopes)
     return values
-
-
-def joined(labels: Sequence[tuple[str, ...]]) -> list[str]:
-    """One text for each level. Labels are quoted if joining them would make two alike."""
-    plain = [":".join(level) for level in labels]
-    if len(set(plain)) == len(plain):
-        return plain
-    return [":".join(map(repr, level)) for level in labels]
 
 
 def labelled_levels(design: Design, draws: Draws, name: str, at: At = None) -> xr.DataArray:

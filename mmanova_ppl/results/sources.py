@@ -10,9 +10,9 @@ from mmanova_ppl.design.records import RESIDUAL, Term
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.results.covariances import cross_covariance, mean_square, reported
 from mmanova_ppl.results.criteria import population_draws
-from mmanova_ppl.results.labels import distinct
 from mmanova_ppl.results.points import covariate_at, on_same_factors
 from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.names import distinct
 
 KNOWN_ERROR = "known error"
 

@@ -18,14 +18,7 @@ from mmanova_ppl.results.criteria import (
     quantiles,
     representable,
 )
-from mmanova_ppl.results.labels import (
-    distinct,
-    joined,
-    shown_labels,
-    shown_levels,
-    term_with_levels,
-    unit_notes,
-)
+from mmanova_ppl.results.labels import shown_labels, shown_levels, term_with_levels, unit_notes
 from mmanova_ppl.results.marks import annotated, mark_sentences, marks_of
 from mmanova_ppl.results.points import At, read_points
 from mmanova_ppl.results.posterior import Posterior
@@ -38,6 +31,7 @@ from mmanova_ppl.results.sources import (
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.diagnostics import ess_bulk, ess_tail, rhat
 from mmanova_ppl.support.errors import MmanovaError
+from mmanova_ppl.support.names import distinct, joined
 
 REPORTED = ("determinant", "total", "trace")
 INDEX = ("population", "batch", "criterion")
@@ -123,12 +117,6 @@ def compare(
     return float(np.mean(larger > smaller))
 
 
-def hyperparameter_names(fit: Posterior, name: str) -> list[str]:
-    """The labels of one covariance's hyperparameters. Bare draws have only their positions."""
-    labels = getattr(fit.priors.get(name), "hyperparameter_names", ())
-    return list(labels or map(str, range(fit.draws.hyperparameters[name].shape[2])))
-
-
 def convergence(fit: Posterior) -> pd.DataFrame:
     series: dict[tuple[str, str, str], Floats] = {}
     for population in POPULATIONS:
@@ -137,7 +125,7 @@ def convergence(fit: Posterior) -> pd.DataFrame:
         for place, batch in enumerate(covariances.names):
             series |= {(population, batch, g): each[..., place] for g, each in criteria.items()}
     for name, values in fit.draws.hyperparameters.items():
-        for place, label in enumerate(hyperparameter_names(fit, name)):
+        for place, label in enumerate(fit.priors[name].hyperparameter_names):
             series["prior", name, label] = values[..., place]
     values = np.stack(list(series.values()), axis=-1)
     usable = np.isfinite(values).all(axis=(0, 1)) & (values.shape[1] >= SHORTEST_CHAIN)

@@ -10,21 +10,14 @@ import xarray as xr
 
 from mmanova_ppl.results.covariances import reported
 from mmanova_ppl.results.criteria import POPULATIONS
-from mmanova_ppl.results.labels import (
-    distinct,
-    joined,
-    label,
-    row_labels,
-    shown_labels,
-    shown_levels,
-)
+from mmanova_ppl.results.labels import label, row_labels, shown_labels, shown_levels
 from mmanova_ppl.results.marks import mark_sentences
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.predict.adequacy import log_likelihood
 from mmanova_ppl.results.predict.predictions import predict
-from mmanova_ppl.results.summary import hyperparameter_names
 from mmanova_ppl.support.arrays import Seed
 from mmanova_ppl.support.errors import MmanovaError, unknown
+from mmanova_ppl.support.names import distinct, joined
 from mmanova_ppl.version import __version__
 
 
@@ -59,7 +52,7 @@ def _further_parameters(fit: Posterior) -> dict[str, xr.DataArray]:
         axes = {f"{keys[name]}_entry": entries, f"{keys[name]}_entry_bis": entries}
         arrays[f"{keys[name]}_covariance"] = label(values, name, **axes)
     for name, values in fit.draws.hyperparameters.items():
-        axes = {f"{keys[name]}_hyperparameter": hyperparameter_names(fit, name)}
+        axes = {f"{keys[name]}_hyperparameter": fit.priors[name].hyperparameter_names}
         arrays[f"{keys[name]}_hyperparameters"] = label(values, name, **axes)
     return arrays
 

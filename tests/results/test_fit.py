@@ -18,9 +18,9 @@ from hypothesis import strategies as st
 import mmanova_ppl as mm
 from mmanova_ppl.results.display.export import to_csv, to_json
 from mmanova_ppl.results.display.wording import interval, number
-from mmanova_ppl.results.labels import distinct, joined
 from mmanova_ppl.results.storage.writing import spreadsheet_text
 from mmanova_ppl.simulate import CLIMATE_FORMULA
+from mmanova_ppl.support.names import distinct, joined
 from support import PROBABILITIES, real_table
 
 EXAMPLES = settings(derandomize=True, max_examples=60, deadline=None)

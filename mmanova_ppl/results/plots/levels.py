@@ -7,16 +7,11 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from mmanova_ppl.results.criteria import quantiles
-from mmanova_ppl.results.labels import (
-    joined,
-    shown_labels,
-    shown_levels,
-    term_with_levels,
-    unit_notes,
-)
+from mmanova_ppl.results.labels import shown_labels, shown_levels, term_with_levels, unit_notes
 from mmanova_ppl.results.marks import marks_of
 from mmanova_ppl.results.plots import style
 from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.support.names import joined
 
 MOST_LABELLED = 50
 

@@ -11,7 +11,7 @@ from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.shapes import by_name
 from mmanova_ppl.design.records import Block, Term
 from mmanova_ppl.draws import Draws
-from mmanova_ppl.results.labels import distinct, label, row_labels, term_with_levels
+from mmanova_ppl.results.labels import label, row_labels, term_with_levels
 from mmanova_ppl.results.marks import marks_of
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.predict.errors import draw_errors
@@ -22,6 +22,7 @@ from mmanova_ppl.results.predict.relatives import regression_on_relatives
 from mmanova_ppl.support import limits
 from mmanova_ppl.support.arrays import Floats, Integers, Seed
 from mmanova_ppl.support.errors import MmanovaError, listing
+from mmanova_ppl.support.names import distinct
 from mmanova_ppl.support.seeds import generator_from
 
 
