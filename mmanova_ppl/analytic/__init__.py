@@ -8,9 +8,10 @@ Numbers in brackets are the paper's equations. The main path, in the paper's ord
     levels, flat  the levels, given the covariances                        (11), (15)
     finite        the finite-population covariances S_b                    section 2.1.1
 
-`engine` runs those steps, and `stacks` is their linear algebra. The rest are side paths, which
-`covariances` chooses among: `chains` where rejection fails, and `sequential` for the order that
-the paper prints. `known` is an engine of its own, and `batched` fits many tables on one design.
+`engine` runs those steps where `scope` allows, and `stacks` is their linear algebra. The rest are
+side paths: `covariances` turns to `gibbs_chains` where rejection fails, and to `hierarchical` for a
+prior with hyperparameters. `sequential` is the order that the paper prints, and `known_errors` adds
+those. `known` is an engine of its own, and `batched` fits many tables on one design.
 
 Throughout, d is the number of responses, and a "root" of S is an L with L Lᵀ = S.
 """

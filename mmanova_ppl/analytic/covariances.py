@@ -1,10 +1,12 @@
 """Choose a sampler for the restricted posterior of the covariances, and run it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mmanova_ppl.analytic import chains, rejection
+from mmanova_ppl.analytic import rejection
+from mmanova_ppl.analytic.chains import run_chains
+from mmanova_ppl.analytic.gibbs_chains import GibbsChains, gibbs_obstacle
 from mmanova_ppl.analytic.run import Run
 from mmanova_ppl.analytic.strata import Stratum
 from mmanova_ppl.draws import NotApplicable
@@ -14,51 +16,79 @@ from mmanova_ppl.support.threads import in_blocks
 # Costs in microseconds, to the nearest factor of two. They only pick between right answers.
 LOADING_GIBBS = 4e5
 MOST_REJECTION = 6e7
+# What an effective Gibbs draw costs, in proposals: without hyperparameters, and with them.
+GIBBS_DRAW, MIXED_GIBBS_DRAW = 4, 50
 # Fewer kept proposals than this say too little about the share.
 ENOUGH_KEPT = 10
 
 
-def _proposal_cost(strata: Sequence[Stratum]) -> float:
-    return sum(0.03 * stratum.order**2 + 0.002 * stratum.order**3 for stratum in strata)
-
-
-def _pilot(strata: Sequence[Stratum], rng: np.random.Generator, least_share: float) -> float:
+def _pilot(count_kept: Callable[[int], int], least_share: float, most_at_a_time: int) -> float:
     """The share of proposals that rejection keeps, or zero if that is below `least_share`."""
-    kept = proposed = 0
-    count = 128
+    kept, proposed, count = 0, 0, 128
     while kept < ENOUGH_KEPT and proposed * least_share < ENOUGH_KEPT:
-        kept += rejection.propose(strata, rng, count)[0].shape[-1]
+        kept += count_kept(count)
         proposed += count
-        count = min(4 * count, rejection.at_a_time(strata))
+        count = min(4 * count, most_at_a_time)
     return kept / proposed if kept >= max(ENOUGH_KEPT, least_share * proposed) else 0.0
 
 
+def _by_rejection(
+    strata: Sequence[Stratum], rng: np.random.Generator, draws: int, least_share: float
+) -> Run | None:
+    most = rejection.at_a_time(strata)
+    if any(stratum.mixture for stratum in strata):
+        from mmanova_ppl.analytic.hierarchical import RejectionChains
+
+        chains = RejectionChains(strata, rng)
+        chains.share = min(_pilot(chains.count_kept, least_share, most), 1.0)
+        return run_chains(chains, strata, draws) if chains.share else None
+    share = _pilot(lambda count: len(rejection.propose(strata, rng, count)[0]), least_share, most)
+    if not share:
+        return None
+    roots = rejection.empty_roots(strata, draws)
+
+    def fill(stream: np.random.Generator, chosen: slice) -> None:
+        rejection.fill(strata, stream, [root[..., chosen] for root in roots], share)
+
+    in_blocks(fill, rng, draws, most)
+    return Run.independent(roots)
+
+
+def by_gibbs(strata: Sequence[Stratum], rng: np.random.Generator, draws: int) -> Run:
+    if any(stratum.mixture for stratum in strata):
+        from mmanova_ppl.analytic.hierarchical import MixedGibbsChains
+
+        return run_chains(MixedGibbsChains(strata, rng), strata, draws)
+    return run_chains(GibbsChains(strata, rng), strata, draws)
+
+
 def draw_joint(
-    strata: Sequence[Stratum], rng: np.random.Generator, draws: int, sampler: str = "auto"
+    strata: Sequence[Stratum],
+    rng: np.random.Generator,
+    draws: int,
+    sampler: str = "auto",
+    loading: float = LOADING_GIBBS,
 ) -> Run:
-    """The model's posterior, by rejection or by Gibbs chains, whichever costs less."""
-    no_gibbs = chains.obstacle(strata)
-    if sampler == "gibbs":
-        if no_gibbs:
-            raise MmanovaError(
-                f"The Gibbs sampler cannot run with {no_gibbs}. Leave `sampler` out."
-            )
-        return chains.by_gibbs(strata, rng, draws)
-    # An effective Gibbs draw costs about as much as four proposals.
-    budget = LOADING_GIBBS + 4 * draws * _proposal_cost(strata)
-    budget += MOST_REJECTION if no_gibbs or sampler == "exact" else 0
-    if share := _pilot(strata, rng, max(draws, 1000) * _proposal_cost(strata) / budget):
-        roots = rejection.empty_roots(strata, draws)
+    """The model's posterior, by rejection or by Gibbs chains, whichever costs less.
 
-        def fill(stream: np.random.Generator, chosen: slice) -> None:
-            rejection.fill(strata, stream, [root[..., chosen] for root in roots], share)
-
-        in_blocks(fill, rng, draws, rejection.at_a_time(strata))
-        return Run.independent(roots)
+    Args:
+        loading: The cost of loading the Gibbs sampler, which many fits would share.
+    """
+    no_gibbs = gibbs_obstacle(strata)
+    if sampler == "gibbs" and no_gibbs:
+        raise MmanovaError(f"The Gibbs sampler cannot run with {no_gibbs}. Leave `sampler` out.")
+    if sampler != "gibbs":
+        proposal = sum(0.03 * each.order**2 + 0.002 * each.order**3 for each in strata)
+        budget = loading + GIBBS_DRAW * draws * proposal
+        if any(stratum.mixture for stratum in strata):
+            budget = MIXED_GIBBS_DRAW * max(draws, 1000) * proposal
+        budget += MOST_REJECTION if no_gibbs or sampler == "exact" else 0
+        if run := _by_rejection(strata, rng, draws, max(draws, 1000) * proposal / budget):
+            return run
     if no_gibbs:
         raise NotApplicable(f"With {no_gibbs}, rejection keeps too few proposals.")
     if sampler == "exact":
         raise MmanovaError(
             'Rejection keeps too few proposals to finish on this table. Use sampler="auto".'
         )
-    return chains.by_gibbs(strata, rng, draws)
+    return by_gibbs(strata, rng, draws)

@@ -5,7 +5,7 @@ p(Σ, β | Y) = p(Σ_ε, every Σ_b | Y) Π_b p(β_b | Y, Σ_ε, Σ_b)
 
 import numpy as np
 
-from mmanova_ppl.analytic import covariances, sequential
+from mmanova_ppl.analytic import covariances, known_errors, sequential
 from mmanova_ppl.analytic.finite import Collector
 from mmanova_ppl.analytic.levels import LevelSampler
 from mmanova_ppl.analytic.scope import obstacles
@@ -41,7 +41,11 @@ def sample(
 
     def complete(stream: np.random.Generator, chosen: slice) -> None:
         roots = [np.ascontiguousarray(root[..., chosen]) for root in run.roots]
-        collector.put(chosen, roots, level_sampler.draw(stream, roots))
+        if (known := strata[-1].bound) is None:
+            realised = level_sampler.draw(stream, roots)
+        else:
+            realised = known_errors.draw_levels(level_sampler, known, stream, roots)
+        collector.put(chosen, roots, realised)
 
     in_blocks(complete, rng, run.n_draws, min(level_sampler.draws_at_a_time, 4096))
     return collector.finished()

@@ -95,5 +95,6 @@ class Collector:
             levels={name: run.by_chain(values) for name, values in self._levels.items()},
             converged=run.converged,
             joint={name: run.by_chain(values) for name, values in self._joint.items()},
+            hyperparameters=run.hyperparameters,
             diagnostics=run.diagnostics,
         )

@@ -30,16 +30,16 @@ NUMBERS_AT_A_TIME = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
-class LeastSquares:
-    """All that the levels take from the responses. The last axis is one, or the draws.
+class Estimates:
+    """All that the levels take from least squares. The last axis is one, or the draws.
 
     Attributes:
-        estimates: For each subspace, rows whose scatter is B_b.
+        contrasts: For each subspace, rows whose scatter is B_b.
         coefficients: Those of `FlatTerms`, for the responses less `shift`.
         n_tables: The number of tables that stand side by side along the draws.
     """
 
-    estimates: Sequence[Floats]
+    contrasts: Sequence[Floats]
     coefficients: Floats
     shift: Floats
     residual_scatter: Floats
@@ -159,7 +159,7 @@ class LevelSampler:
         self.design, self.keep_levels, self._means = design, keep_levels, means or {}
         self.splits = [Split(design, each, keep_levels) for each in subspaces_of(design)]
         self.flats = FlatTerms(design)
-        self.table = LeastSquares(
+        self.table = Estimates(
             [self._estimates(split)[..., None] for split in self.splits],
             joint_coefficients(design)[..., None],
             design.cells.shift[:, None],
@@ -186,11 +186,11 @@ class LevelSampler:
         return self.realise(self.normals(rng, roots[0].shape[-1]), roots, self.table)
 
     def realise(
-        self, normals: Iterable[Floats], roots: Sequence[Floats], table: LeastSquares
+        self, normals: Iterable[Floats], roots: Sequence[Floats], table: Estimates
     ) -> Realised:
         found, normals = Realised({}, {}, [], table.residual_scatter), iter(normals)
         additions: list[tuple[str, Floats]] = []
-        for split, estimates in zip(self.splits, table.estimates, strict=True):
+        for split, estimates in zip(self.splits, table.contrasts, strict=True):
             own, *finer, errors = split.parts(next(normals), roots, estimates)
             for term, columns in split.subspace.columns:
                 if not term.factors:

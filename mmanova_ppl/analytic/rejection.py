@@ -14,7 +14,7 @@ import numpy as np
 
 from mmanova_ppl.analytic import stacks
 from mmanova_ppl.analytic.strata import Stratum, finest_first
-from mmanova_ppl.support.arrays import Booleans, Floats
+from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 
 # Numbers in one array of proposals: few enough to stay in cache.
 NUMBERS_AT_A_TIME = 1 << 17
@@ -23,15 +23,15 @@ NUMBERS_AT_A_TIME = 1 << 17
 def draw_residual(stratum: Stratum, rng: np.random.Generator, draws: int) -> Floats:
     """Roots of Σ_ε from (13), unrestricted."""
     factor = stacks.precision_factor(rng, stratum.df, stratum.order, draws)
-    return stacks.multiply(stratum.root[..., None], stacks.invert_lower(factor))
+    return stacks.multiply(stratum.stack, stacks.invert_lower(factor))
 
 
 def _in_units_of_the_scale(stratum: Stratum, noise: Sequence[Floats]) -> Floats:
     """The other members' roots side by side, where the stratum's scale is the identity."""
     if stratum.is_confined:
-        whitened = stacks.solve_lower(stacks.root_of_sum(noise), stratum.root[..., None])
+        whitened = stacks.solve_lower(stacks.root_of_sum(noise), stratum.stack)
         return stacks.transpose(stacks.invert_lower(stacks.orthogonalise(whitened)))
-    return stacks.multiply(stacks.invert_lower(stratum.root[..., None]), np.hstack(noise))
+    return stacks.multiply(stacks.invert_lower(stratum.stack), np.hstack(noise))
 
 
 def propose_batch(
@@ -42,7 +42,7 @@ def propose_batch(
     With M = L Lᵀ and the noise N Nᵀ, G = L (I - E Eᵀ) Lᵀ for E = L⁻¹ N. The middle factor is well
     scaled however far out in the tail M lies.
     """
-    order, rank = stratum.root.shape
+    order, rank = stratum.root.shape[:2]
     factor = stacks.precision_factor(rng, stratum.df, rank, noise[0].shape[-1])
     # A singular scale gives NaN here, and so no proposal is kept.
     with np.errstate(all="ignore"):
@@ -53,22 +53,29 @@ def propose_batch(
         factor, gap = factor.compress(kept, axis=-1), gap.compress(kept, axis=-1)
     roots = np.zeros((order, order, gap.shape[-1]))
     if kept.any():
-        roots[:, :rank] = stacks.multiply(stratum.root[..., None], stacks.solve_lower(factor, gap))
+        scale = stratum.among(np.flatnonzero(kept)).stack
+        roots[:, :rank] = stacks.multiply(scale, stacks.solve_lower(factor, gap))
     return kept, roots
 
 
-def propose(strata: Sequence[Stratum], rng: np.random.Generator, proposals: int) -> list[Floats]:
-    """The proposals in which every G is positive definite."""
+def propose(
+    strata: Sequence[Stratum], rng: np.random.Generator, proposals: int
+) -> tuple[Integers, list[Floats]]:
+    """Which proposals have every G positive definite, and their roots."""
     roots = empty_roots(strata, proposals)
-    roots[-1] = draw_residual(strata[-1], rng, proposals)
+    residual = roots[-1] = draw_residual(strata[-1], rng, proposals)
     alive = np.arange(proposals)
+    if (bound := strata[-1].bound) is not None:
+        overlap = stacks.solve_lower(residual, bound[..., None])
+        gap = stacks.cholesky(stacks.identity(len(bound)) - stacks.square(overlap))
+        alive, residual = alive[gap[-1, -1] > 0], stacks.multiply(residual, gap)
     for stratum in finest_first(strata)[1:]:
         if len(alive):
             finer = {member: roots[member].take(alive, axis=-1) for member in stratum.members[1:]}
-            kept, own = propose_batch(stratum, stratum.noise(finer), rng)
+            kept, own = propose_batch(stratum.among(alive), stratum.noise(finer), rng)
             alive = alive[kept]
             roots[stratum.members[0]][..., alive] = own
-    return [root.take(alive, axis=-1) for root in roots]
+    return alive, [root.take(alive, axis=-1) for root in (*roots[:-1], residual)]
 
 
 def fill(
@@ -77,7 +84,7 @@ def fill(
     """Fill `out` with draws, expecting to keep `share` of the proposals."""
     done = 0
     while (wanted := out[0].shape[-1] - done) > 0:
-        found = propose(strata, rng, min(int(1.05 * wanted / share) + 32, 2 * at_a_time(strata)))
+        _, found = propose(strata, rng, min(int(1.05 * wanted / share) + 32, 2 * at_a_time(strata)))
         count = min(found[0].shape[-1], wanted)
         for into, roots in zip(out, found, strict=True):
             into[..., done : done + count] = roots[..., :count]

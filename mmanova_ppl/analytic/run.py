@@ -1,6 +1,6 @@
 """What each sampler of the covariances returns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,6 +17,7 @@ class Run:
     sampler: str
     chains: int
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    hyperparameters: Mapping[str, Floats] = field(default_factory=dict)
 
     @classmethod
     def independent(cls, roots: Sequence[Floats], sampler: str = "exact") -> "Run":

@@ -51,10 +51,12 @@ def _fill(strata: Sequence[Stratum], rng: np.random.Generator, out: Sequence[Flo
 
 
 def draw(strata: Sequence[Stratum], rng: np.random.Generator, draws: int) -> Run:
-    if any(stratum.is_confined for stratum in strata):
+    if any(stratum.is_confined or stratum.mixture for stratum in strata):
         raise MmanovaError(
             'posterior="sequential" takes inverse-Wishart priors only. Leave `posterior` out.'
         )
+    if strata[-1].bound is not None:
+        raise MmanovaError('posterior="sequential" takes no known errors. Leave `posterior` out.')
     roots = rejection.empty_roots(strata, draws)
     by_rejection = in_blocks(
         lambda stream, chosen: _fill(strata, stream, [root[..., chosen] for root in roots]),

@@ -104,7 +104,7 @@ def log_determinant(lower: Floats) -> Floats:
 
 def wishart_rows(rng: np.random.Generator, df: float, order: int, draws: int) -> Floats:
     """At most `order` rows with the scatter of `df` standard normal ones: Bartlett's factor."""
-    rows = np.zeros((min(order, int(np.ceil(df))), order, draws))
+    rows = np.zeros((min(order, int(np.ceil(np.min(df)))), order, draws))
     for i, row in enumerate(rows):
         row[i] = np.sqrt(rng.chisquare(df - i, draws))
         rng.standard_normal(out=row[i + 1 :])

@@ -8,7 +8,8 @@ labelled levels. And ν_ε is n less the rank of the design, not n less the numb
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -24,7 +25,7 @@ from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.priors import Prior, Priors
 from mmanova_ppl.priors.matrices import semidefinite_root
-from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.arrays import Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +37,18 @@ class Stratum:
         root: The lower root of r (Ψ + B). For a batch that is confined to a span of q directions,
             the d × q root of r B.
         df: κ + ν.
+        bound: For the residual, the lower root of any known error V. Then M = Σ_ε + V.
+        mixture: A prior whose Ψ and κ depend on hyperparameters, and so are left out here.
     """
 
     name: str
     members: tuple[int, ...]
     scales: Floats
     root: Floats
-    df: float
+    df: Any
     loadings: tuple[Floats, ...] = ()
+    bound: Floats | None = None
+    mixture: Any = None
 
     @property
     def order(self) -> int:
@@ -53,6 +58,17 @@ class Stratum:
     @property
     def is_confined(self) -> bool:
         return self.root.shape[1] < self.order
+
+    @property
+    def stack(self) -> Floats:
+        """`root`, with an axis of draws. Given hyperparameters, it and `df` have their own."""
+        return self.root.reshape(*self.root.shape[:2], -1)
+
+    def among(self, kept: Integers) -> "Stratum":
+        """The stratum for some of the draws."""
+        if self.root.ndim == 2:
+            return self
+        return replace(self, root=self.root.take(kept, axis=-1), df=self.df[kept])
 
     def noise(self, roots: Sequence[Floats] | Mapping[int, Floats]) -> list[Floats]:
         """A root of each part of M less G, from those of every G."""
@@ -68,26 +84,26 @@ def lower_root(*parts: Floats) -> Floats:
 
 def _updated(rows: Floats, df: int, prior: Prior) -> tuple[Floats, float]:
     """The root of Ψ + B, and κ + ν, where B is the scatter of `rows`."""
-    wishart = prior.wishart()
-    if wishart is None:
+    if prior.structure == "confined":
         return prior.saved()["basis"], df
-    scale, extra = wishart
+    scale, extra = prior.wishart() or (np.zeros(0), 0)
     return lower_root(rows, *([semidefinite_root(scale).T] if scale.any() else [])), df + extra
 
 
 def batch_stratum(subspace: Subspace, estimates: Floats, prior: Prior) -> Stratum:
     """Equation (14), times r_b."""
     root, df = _updated(estimates, subspace.terms[0].df, prior)
-    scales = subspace.scales
-    return Stratum(
-        subspace.name, subspace.members, scales, scales[:, None] * root, df, subspace.loadings
-    )
+    scales, mixture = subspace.scales, prior if prior.hyperparameter_names else None
+    name, members, loadings = subspace.name, subspace.members, subspace.loadings
+    return Stratum(name, members, scales, scales[:, None] * root, df, loadings, mixture=mixture)
 
 
 def residual_stratum(design: Design, residuals: Floats, prior: Prior) -> Stratum:
     """Equation (13), from rows whose scatter is SS_ε."""
     root, df = _updated(residuals, design.residual.df, prior)
-    return Stratum(RESIDUAL, (len(design.blocks),), np.ones(len(root)), root, df)
+    known = design.residual.known
+    bound = None if known is None else lower_root(semidefinite_root(known[0]).T)
+    return Stratum(RESIDUAL, (len(design.blocks),), np.ones(len(root)), root, df, bound=bound)
 
 
 def stratify(design: Design, priors: Priors) -> tuple[Stratum, ...]:

@@ -2,49 +2,81 @@
 
 import numpy as np
 import pytest
+from closed_form import BLOCKS, SPELLINGS, table_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from layouts import ORTHOGONAL, dense, dense_flat, layout
 from scipy import linalg, stats
 
 import mmanova_ppl as mm
+from mmanova_ppl import analytic
 from mmanova_ppl.analytic.levels import LevelSampler
 from mmanova_ppl.analytic.strata import stratify
+from mmanova_ppl.analytic.subspaces import member_roots
 from support import excess
 
 DRAWS = 20_000
+NAMES = [*ORTHOGONAL, *BLOCKS, *SPELLINGS]
+
+
+def design_of(name):
+    if name in ORTHOGONAL:
+        formula, table, options = layout(name)
+        return mm.Model(formula, table, **options).design
+    terms, options = (BLOCKS | SPELLINGS)[name]
+    return mm.Model(f"y0 + y1 ~ {terms}", table_of(2), **options).design
 
 
 def some_covariances(design, seed):
-    draws = stats.wishart(5, np.eye(2) / 10).rvs(len(design.super_names), random_state=seed)
-    return dict(zip(design.super_names, draws.reshape(-1, 2, 2), strict=True))
+    rng, orders = np.random.default_rng(seed), design.covariance_sizes.items()
+    return {name: stats.wishart(m + 3, np.eye(m) / 10).rvs(random_state=rng) for name, m in orders}
+
+
+def bare_strata(design):
+    priors = {n: mm.InverseWishart(np.zeros((m, m))) for n, m in design.covariance_sizes.items()}
+    assert analytic.obstacles(design, priors) == ()
+    return stratify(design, priors)
+
+
+def roots_of(design, covariances, draws):
+    strata = bare_strata(design)
+    roots = [each.scales[:, None] * np.linalg.cholesky(covariances[each.name]) for each in strata]
+    return [np.repeat(root[..., None], draws, -1) for root in roots]
+
+
+def by_term(covariance, k, n_levels):
+    """The covariance of a block's levels, ordered by term, level and response."""
+    full = np.einsum("iajb,lm->ilajmb", covariance.reshape(k, 2, k, 2), np.eye(n_levels))
+    return full.reshape(2 * k * n_levels, -1)
 
 
 def dense_log_likelihood(design, covariances):
     free = linalg.null_space(dense_flat(design).T)
     total = np.kron(np.eye(free.shape[1]), covariances["residual"])
-    for term in design.batches:
-        loading = free.T @ dense(design, term) @ term.centre(np.eye(term.size))
-        total += np.kron(loading @ loading.T, covariances[term.name])
+    for block in design.blocks:
+        columns = [dense(design, t) @ t.centre(np.eye(t.n_levels)) for t in block.terms]
+        loading = np.kron(free.T @ np.hstack(columns), np.eye(2))
+        levels = by_term(covariances[block.name], len(columns), block.terms[0].n_levels)
+        total += loading @ levels @ loading.T
     values = (free.T @ design.rows.response_matrix()).ravel()
     return -(np.linalg.slogdet(total)[1] + values @ np.linalg.solve(total, values)) / 2
 
 
 def strata_log_likelihood(design, covariances):
-    strata = stratify(design, dict.fromkeys(covariances, mm.InverseWishart(np.zeros((2, 2)))))
-    total = 0.0
-    for stratum in strata:
-        mean = sum(strata[k].scales ** 2 * covariances[strata[k].name] for k in stratum.members)
-        fit = np.trace(np.linalg.solve(mean, stratum.root @ stratum.root.T))
-        total -= (stratum.df * np.linalg.slogdet(mean)[1] + fit) / 2
+    total, roots = 0.0, roots_of(design, covariances, 1)
+    for stratum in bare_strata(design):
+        root = np.hstack(member_roots(roots, stratum.members, stratum.loadings))[..., 0]
+        fit = np.trace(np.linalg.solve(root @ root.T, stratum.root @ stratum.root.T))
+        total -= (stratum.df * np.linalg.slogdet(root @ root.T)[1] + fit) / 2
+        if stratum.loadings:
+            # The estimates are not orthonormal coordinates where the slopes are oblique.
+            total += stratum.df * np.linalg.slogdet(stratum.loadings[-1])[1]
     return total
 
 
-@pytest.mark.parametrize("name", ORTHOGONAL)
+@pytest.mark.parametrize("name", NAMES)
 def test_the_strata_give_the_likelihood_of_the_rows(name):
-    formula, table, options = layout(name)
-    design = mm.Model(formula, table, **options).design
-    assert design.obstacles == ()
+    design = design_of(name)
     covariances = some_covariances(design, 1)
     expected = dense_log_likelihood(design, covariances)
     assert strata_log_likelihood(design, covariances) == pytest.approx(expected, rel=1e-9)
@@ -75,26 +107,24 @@ def test_whatever_is_called_orthogonal_is(name, seed, repeat):
 
 
 def dense_levels(design, covariances, rng, draws=DRAWS):
-    """Draws of every term's levels from their joint normal, as (level, response, draw)."""
+    """Every term's levels from their joint normal, as (level, response, draw)."""
+    terms = [t for t in design.terms if t.flat] + [t for b in design.blocks for t in b.terms]
     bases = [
-        design.flat_basis(term) if term.flat else linalg.orth(term.centre(np.eye(term.size)))
-        for term in design.terms
+        design.flat_basis(t) if t.flat else linalg.orth(t.centre(np.eye(t.n_levels))) for t in terms
     ]
-    pairs = list(zip(design.terms, bases, strict=True))
-    loading = np.hstack([dense(design, term) @ basis for term, basis in pairs])
-    precisions = {name: np.linalg.inv(matrix) for name, matrix in covariances.items()}
-    prior = [
-        np.kron(np.eye(basis.shape[1]), precisions.get(term.name, np.zeros((2, 2))))
-        for term, basis in pairs
-    ]
-    precision = np.kron(loading.T @ loading, precisions["residual"]) + linalg.block_diag(*prior)
-    pull = (loading.T @ design.rows.response_matrix() @ precisions["residual"]).ravel()
-    noise = linalg.solve_triangular(
+    loading = np.hstack([dense(design, t) @ basis for t, basis in zip(terms, bases, strict=True)])
+    prior = [np.zeros((2 * t.df, 2 * t.df)) for t in terms if t.flat]
+    for block in design.blocks:
+        count = bases[terms.index(block.terms[0])].shape[1]
+        prior.append(by_term(np.linalg.inv(covariances[block.name]), len(block.terms), count))
+    noise = np.linalg.inv(covariances["residual"])
+    precision = np.kron(loading.T @ loading, noise) + linalg.block_diag(*prior)
+    pull = (loading.T @ design.rows.response_matrix() @ noise).ravel()
+    values = np.linalg.solve(precision, pull)[:, None] + linalg.solve_triangular(
         linalg.cholesky(precision), rng.standard_normal((len(pull), draws))
     )
-    values = np.linalg.solve(precision, pull)[:, None] + noise
     parts = np.split(values.reshape(-1, 2, draws), np.cumsum([b.shape[1] for b in bases])[:-1])
-    return {t.name: np.tensordot(b, part, 1) for (t, b), part in zip(pairs, parts, strict=True)}
+    return {t.name: np.tensordot(b, p, 1) for t, b, p in zip(terms, bases, parts, strict=True)}
 
 
 def scatter(rows):
@@ -112,10 +142,7 @@ def differences(first, second):
 
 
 def sampled_levels(design, covariances, rng, keep_levels, draws=DRAWS):
-    replications = [*(term.replication for term in design.batches), 1]
-    roots = np.linalg.cholesky(np.array(list(covariances.values())))
-    roots = roots * np.sqrt(replications)[:, None, None]
-    return LevelSampler(design, keep_levels).draw(rng, np.repeat(roots[..., None], draws, -1))
+    return LevelSampler(design, keep_levels).draw(rng, roots_of(design, covariances, draws))
 
 
 class UnitVectors:
@@ -133,10 +160,9 @@ class UnitVectors:
         return np.eye(count, shape[-1], self.used - count).reshape(shape)
 
 
-@pytest.mark.parametrize("name", ORTHOGONAL)
+@pytest.mark.parametrize("name", NAMES)
 def test_levels_have_exactly_their_joint_normal(name):
-    formula, table, options = layout(name)
-    design = mm.Model(formula, table, **options).design
+    design = design_of(name)
     covariances, moments = some_covariances(design, 2), []
     for levels in (
         dense_levels(design, covariances, UnitVectors(), 600),
@@ -149,8 +175,7 @@ def test_levels_have_exactly_their_joint_normal(name):
 
 
 def scatter_scores(name, keep_levels, inflation=1.0):
-    formula, table, options = layout(name)
-    design = mm.Model(formula, table, **options).design
+    design = design_of(name)
     covariances, rng = some_covariances(design, 2), np.random.default_rng(3)
     expected = dense_levels(design, covariances, rng)
     covariances["residual"] *= inflation
@@ -168,7 +193,7 @@ def scatter_scores(name, keep_levels, inflation=1.0):
 
 
 @pytest.mark.parametrize("keep_levels", [True, False])
-@pytest.mark.parametrize("name", ORTHOGONAL)
+@pytest.mark.parametrize("name", [*ORTHOGONAL, "above a plain batch", "within a fixed factor"])
 def test_finite_populations_follow_from_that_normal(name, keep_levels):
     assert excess(scatter_scores(name, keep_levels)) < 1
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from closed_form import excess_between
 from layouts import crossing, layout, with_responses
 from scipy import stats
 
@@ -39,18 +40,6 @@ def one_way_quadrature(table, *, restricted_jointly=True, df=0.0, scale=0.0):
 def excess_over_points(fit, points):
     traces = fit.criterion("trace")
     return excess(quantile_scores(traces.sel(batch=name), each) for name, each in points.items())
-
-
-def excess_between(first, second):
-    scores = []
-    for population in ("super", "finite"):
-        for criterion in ("log_determinant", "trace", "total"):
-            one, other = (fit.criterion(criterion, population) for fit in (first, second))
-            for batch in one.batch.values:
-                if np.isfinite(reference := other.sel(batch=batch).values).all():
-                    points = np.quantile(reference, PROBABILITIES)
-                    scores.append(quantile_scores(one.sel(batch=batch), points, reference.size))
-    return excess(scores)
 
 
 @pytest.mark.parametrize("sampler", ["exact", "gibbs"])

@@ -7,7 +7,7 @@ from operator import add, mul
 import numpy as np
 from scipy import linalg, sparse
 
-from mmanova_ppl.analytic.levels import LeastSquares, few_rows
+from mmanova_ppl.analytic.levels import Estimates, few_rows
 from mmanova_ppl.analytic.subspaces import Subspace
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.flat import joint_gram, joint_terms
@@ -45,7 +45,7 @@ class Solver:
         solved = linalg.cho_solve(linalg.cho_factor(joint_gram(design, flats)), flat.T)
         self._flat_columns, self._flat_solver = sparse.csr_array(flat), sparse.csr_array(solved)
 
-    def solve(self, responses: Floats) -> dict[int, LeastSquares]:
+    def solve(self, responses: Floats) -> dict[int, Estimates]:
         """By place, those of (table, row, response) `responses` that leave a regular residual."""
         d, shifted = responses.shape[-1], responses - responses[:, :1]
         peaks = np.abs(shifted).max(axis=1)
@@ -64,7 +64,7 @@ class Solver:
         singular = self._is_singular(scatters, 1e-12 * peaks + 1e-15 * np.abs(responses[:, 0]))
         others = _by_table(coefficients, d), responses[:, 0], scatters
         return {
-            int(place): LeastSquares(
+            int(place): Estimates(
                 [each[place, ..., None] for each in estimates],
                 others[0][place, ..., None],
                 others[1][place, ..., None],
@@ -82,14 +82,14 @@ class Solver:
         return exactly | (np.linalg.eigvalsh(correlations)[:, 0] < COLLINEAR)
 
 
-def side_by_side(tables: Sequence[LeastSquares], draws: int) -> LeastSquares:
+def side_by_side(tables: Sequence[Estimates], draws: int) -> Estimates:
     """Several tables along the last axis, with `draws` each."""
 
     def repeated(*arrays: Floats) -> Floats:
         return np.concatenate(arrays, axis=-1).repeat(draws, axis=-1)
 
-    return LeastSquares(
-        list(map(repeated, *(each.estimates for each in tables))),
+    return Estimates(
+        list(map(repeated, *(each.contrasts for each in tables))),
         repeated(*(each.coefficients for each in tables)),
         repeated(*(each.shift for each in tables)),
         repeated(*(each.residual_scatter for each in tables)),

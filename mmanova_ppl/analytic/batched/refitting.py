@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmanova_ppl.analytic import chains
 from mmanova_ppl.analytic.batched.least_squares import Solver, side_by_side
+from mmanova_ppl.analytic.covariances import by_gibbs, draw_joint
 from mmanova_ppl.analytic.finite import Collector
-from mmanova_ppl.analytic.levels import LeastSquares, LevelSampler
+from mmanova_ppl.analytic.levels import Estimates, LevelSampler
 from mmanova_ppl.analytic.run import Run
 from mmanova_ppl.analytic.strata import Stratum, batch_stratum, residual_stratum
 from mmanova_ppl.design.design import Design
@@ -18,6 +18,9 @@ from mmanova_ppl.priors import NAMED, PriorRequest, Priors
 from mmanova_ppl.priors.resolve import requests_of
 from mmanova_ppl.priors.sites import site_of
 from mmanova_ppl.support.arrays import Floats
+
+# With the Gibbs sampler loaded, this is what its warm-up and checks cost, in microseconds.
+SHARED_LOADING = 1e4
 
 
 class Fitted(NamedTuple):
@@ -31,15 +34,17 @@ class Fitted(NamedTuple):
 def _draw_covariances(strata: Sequence[Stratum], rng: np.random.Generator, draws: int) -> Run:
     from mmanova_ppl.analytic.compiled import everson_morris
 
+    if any(stratum.loadings or stratum.mixture for stratum in strata):
+        return draw_joint(strata, rng, draws, loading=SHARED_LOADING)
     roots = everson_morris.sample(strata, rng, draws)
-    return chains.by_gibbs(strata, rng, draws) if roots is None else Run(list(roots), "exact", 1)
+    return by_gibbs(strata, rng, draws) if roots is None else Run(list(roots), "exact", 1)
 
 
 class ClosedFormRefitter:
     """A design, analysed once. A prior that uses the data is resolved again for each table."""
 
     def __init__(self, design: Design, request: PriorRequest, priors: Priors) -> None:
-        self.design, self._priors, self._levels = design, priors, LevelSampler(design, False)
+        self.design, self.priors, self._levels = design, priors, LevelSampler(design, False)
         self._subspaces = [split.subspace for split in self._levels.splits]
         self._solver = Solver(design, self._subspaces)
         requests, self._requests = requests_of(design, request), {}
@@ -48,19 +53,19 @@ class ClosedFormRefitter:
             if asked.uses_data(site):
                 self._requests[block.name] = asked, site
 
-    def _strata(self, table: LeastSquares) -> tuple[Stratum, ...]:
+    def _strata(self, table: Estimates) -> tuple[Stratum, ...]:
         scatter, strata = table.residual_scatter[..., 0], []
-        for subspace, estimates in zip(self._subspaces, table.estimates, strict=True):
+        for subspace, estimates in zip(self._subspaces, table.contrasts, strict=True):
             if subspace.terms[0].flat:
                 continue
-            rows, prior = estimates[..., 0], self._priors[subspace.name]
+            rows, prior = estimates[..., 0], self.priors[subspace.name]
             if subspace.name in self._requests:
                 asked, site = self._requests[subspace.name]
                 noise = np.kron(np.linalg.inv(subspace.replication), scatter)
                 prior = asked.resolve(site.with_data(rows, noise / self.design.residual.df))
             strata.append(batch_stratum(subspace, rows, prior))
         residuals = np.linalg.cholesky(scatter).T
-        return (*strata, residual_stratum(self.design, residuals, self._priors[RESIDUAL]))
+        return (*strata, residual_stratum(self.design, residuals, self.priors[RESIDUAL]))
 
     def fit(
         self, responses: Floats, rngs: Sequence[np.random.Generator], draws: int

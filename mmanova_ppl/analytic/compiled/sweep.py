@@ -31,6 +31,7 @@ class Problem(NamedTuple):
         backgrounds: `backgrounds[k]` marks the finer parts of all the strata that hold G_k. They
             are integrated out when it is redrawn. Any others are drawn and taken out first.
         loadings, inverses: `Subspace.loadings` and their pseudo-inverses, by stratum and member.
+        bound: The root of the known error V, or an empty array.
     """
 
     orders: Integers
@@ -40,15 +41,16 @@ class Problem(NamedTuple):
     backgrounds: Booleans
     loadings: Floats
     inverses: Floats
+    bound: Floats
 
 
 @kernel
-def _part(matrix: Floats, row: int, column: int, height: int, width: int) -> Floats:
-    """A contiguous copy."""
-    part = np.zeros((height, width))
-    for i in range(height):
-        for j in range(width):
-            part[i, j] = matrix[row + i, column + j]
+def corner(matrix: Floats, order: int) -> Floats:
+    """A copy without the padding."""
+    part = np.zeros((order, order))
+    for i in range(order):
+        for j in range(order):
+            part[i, j] = matrix[i, j]
     return part
 
 
@@ -61,7 +63,7 @@ def _count(chosen: Booleans) -> int:
 
 
 @kernel
-def _root_of_sum(
+def root_of_sum(
     roots: Floats, chosen: Booleans, orders: Integers, s: int, loadings: Floats
 ) -> Floats:
     """The root of what the `chosen` members add to the M of stratum s."""
@@ -105,7 +107,7 @@ def _pooled(
     rng: np.random.Generator, roots: Floats, problem: Problem, k: int
 ) -> tuple[Floats, float]:
     """The scatter's root and the number of all observations of G_k plus its background."""
-    orders, data, counts, members, backgrounds, loadings, inverses = problem
+    orders, data, counts, members, backgrounds, loadings, inverses, _ = problem
     last, zero = len(orders) - 1, np.int64(0)
     kept, removed = np.zeros(last + 1, np.bool_), np.zeros(last + 1, np.bool_)
     width = 0
@@ -119,16 +121,16 @@ def _pooled(
             continue
         for j in range(last + 1):
             removed[j] = members[s, j] and not kept[j]
-        points = _part(data[s], zero, zero, orders[s], orders[s])
+        points = corner(data[s], orders[s])
         if _count(removed):
-            taken = _root_of_sum(roots, removed, orders, s, loadings)
+            taken = root_of_sum(roots, removed, orders, s, loadings)
             points = _remainder(
-                rng, points, counts[s], taken, _root_of_sum(roots, kept, orders, s, loadings)
+                rng, points, counts[s], taken, root_of_sum(roots, kept, orders, s, loadings)
             )
         elif _count(members[:, k].copy()) == 1:
             return points, counts[s]
         if orders[s] > orders[last]:
-            points = product(_part(inverses[s, k], zero, zero, orders[s], orders[s]), points)
+            points = product(corner(inverses[s, k], orders[s]), points)
         # The errors of a block of several terms are that many observations of the residual.
         for copy in range(orders[s] // orders[k] if k == last else 1):
             place(points[copy * orders[k] : (copy + 1) * orders[k]], pooled, column)
@@ -138,20 +140,41 @@ def _pooled(
 
 
 @kernel
+def sweep(rng: np.random.Generator, roots: Floats, problem: Problem) -> None:
+    """Redraw every G in place. `roots` ends with the residual's M, and then Σ_ε."""
+    orders, last, zero = problem.orders, len(problem.orders) - 1, np.int64(0)
+    for k in range(last):
+        data, count = _pooled(rng, roots, problem, k)
+        noise = root_of_sum(roots, problem.backgrounds[k], orders, k, problem.loadings)
+        own = corner(roots[k], orders[k])
+        place(update_batch(rng, own, noise, data, count), roots[k], zero)
+    (data, count), d = _pooled(rng, roots, problem, last), orders[last]
+    if len(problem.bound):
+        own = update_batch(rng, corner(roots[-1], d), problem.bound, data, count)
+        both = np.zeros((d, 2 * d))
+        place(own, both, zero)
+        place(problem.bound, both, d)
+        place(orthogonalise(both), roots[last], zero)
+    else:
+        own = inverse_wishart(rng, data, count - d - 1)
+        place(own, roots[last], zero)
+    place(own, roots[-1], zero)
+
+
+@kernel
+def store(roots: Floats, out: Floats) -> None:
+    """Copy the root of every G."""
+    for k in range(len(out)):
+        place(roots[k if k < len(out) - 1 else k + 1], out[k], np.int64(0))
+
+
+@kernel
 def run(rng: np.random.Generator, roots: Floats, problem: Problem, thin: int, out: Floats) -> None:
     """Advance `roots` in place, and store every `thin`th state in (draw, stratum, ...) `out`."""
-    orders, zero = problem.orders, np.int64(0)
-    for sweep in range(len(out) * thin):
-        for k in range(len(roots)):
-            data, count = _pooled(rng, roots, problem, k)
-            if k == len(roots) - 1:
-                new = inverse_wishart(rng, data, count - orders[k] - 1)
-            else:
-                noise = _root_of_sum(roots, problem.backgrounds[k], orders, k, problem.loadings)
-                own = _part(roots[k], zero, zero, orders[k], orders[k])
-                new = update_batch(rng, own, noise, data, count)
-            place(new, roots[k], zero)
-            place(new, out[sweep // thin, k], zero)
+    for draw in range(len(out)):
+        for _ in range(thin):
+            sweep(rng, roots, problem)
+        store(roots, out[draw])
 
 
 @kernel

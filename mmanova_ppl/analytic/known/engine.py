@@ -33,7 +33,7 @@ def obstacles(design: Design, priors: Priors) -> tuple[str, ...]:
         return ("Not every covariance has a known correlation.",)
     if reasons := scope.obstacles(design, priors):
         return reasons
-    if not design.residual.is_plain:
+    if design.residual.known is not None:
         return ("The rows have known errors as well as a known correlation.",)
     nested = [term for term in design.terms if term.finer and term.basis is None]
     return tuple(

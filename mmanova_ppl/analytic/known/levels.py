@@ -79,7 +79,7 @@ class KnownLevelSampler(LevelSampler):
         self.detailed, ones = is_detailed(design, keep_levels), np.ones((1, len(design.responses)))
         splits = [
             _KnownSplit(split, estimates, bases[split.subspace.members[0]], self.detailed)
-            for split, estimates in zip(self.splits, self.table.estimates, strict=True)
+            for split, estimates in zip(self.splits, self.table.contrasts, strict=True)
         ]
         self.splits, self.flats = list(splits), _KnownFlatTerms(design, roots, self.detailed)
         self.ones = {
