@@ -13,8 +13,10 @@ from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.parse import parse_formula, split_sides
 from mmanova_ppl.design.records import Variable
 from mmanova_ppl.results.labels import distinct
+from mmanova_ppl.support.arrays import Booleans
 from mmanova_ppl.support.errors import MmanovaError, listing, unknown
 from mmanova_ppl.support.limits import MOST_RESPONSES
+from mmanova_ppl.tables.conventions import apply_conventions
 from mmanova_ppl.tables.table import read_table
 
 
@@ -26,6 +28,7 @@ class Fields:
         arrays: One for each response of the formula, still lazy if it was.
         responses: Their names, with each label of `response_dims` if there is one.
         predictors: One row for each combination of `row_dims`, in C order.
+        notes: What the CF conventions made of the values.
     """
 
     arrays: tuple[xr.DataArray, ...]
@@ -34,6 +37,7 @@ class Fields:
     row_dims: tuple[Hashable, ...]
     response_dims: tuple[Hashable, ...]
     map_dims: tuple[Hashable, ...]
+    notes: tuple[str, ...]
 
 
 def _as_dataset(data: object) -> xr.Dataset:
@@ -92,6 +96,8 @@ def read_fields(formula: str, given: object, over: Any, response_dim: Hashable |
     )
     if not variables:
         raise MmanovaError("`.` finds no numeric variable that is not a term. Name the responses.")
+    notes: list[str] = []
+    data = apply_conventions(data, [*(each.column for each in variables), *used], notes)
     arrays = tuple(_transformed(data, variable) for variable in variables)
     dims = arrays[0].dims
     term_dims = {dim for name in used for dim in data[name].dims}
@@ -129,21 +135,33 @@ def read_fields(formula: str, given: object, over: Any, response_dim: Hashable |
     sizes = {dim: data.sizes[dim] for dim in row_dims}
     columns = {name: data[name].variable.set_dims(sizes).to_numpy().ravel() for name in used}
     predictors = pd.DataFrame(columns, index=range(np.prod(list(sizes.values()), dtype=int)))
-    return Fields(arrays, tuple(distinct(responses)), predictors, row_dims, response_dims, map_dims)
+    return Fields(
+        arrays,
+        tuple(distinct(responses)),
+        predictors,
+        row_dims,
+        response_dims,
+        map_dims,
+        tuple(notes),
+    )
 
 
-def design_of(formula: str, fields: Fields, **options: Any) -> Design:
-    """The design that every point shares, analysed with noise standing in for the responses."""
-    table = fields.predictors.copy()
-    stand_ins = distinct((f"response{place}" for place in range(len(fields.responses))), table)
-    noise = np.random.default_rng(0).standard_normal((len(table), len(stand_ins)))
-    table = pd.concat([table, pd.DataFrame(noise, columns=stand_ins)], axis=1)
+def design_of(
+    formula: str,
+    predictors: pd.DataFrame,
+    responses: Sequence[str],
+    gaps: Booleans | None = None,
+    **options: Any,
+) -> Design:
+    """The design of the points with these (row, response) gaps. Noise stands in for values."""
+    stand_ins = distinct((f"response{place}" for place in range(len(responses))), predictors)
+    noise = np.random.default_rng(0).standard_normal((len(predictors), len(responses)))
+    values = pd.DataFrame(
+        noise if gaps is None else np.where(gaps, np.nan, noise), columns=stand_ins
+    )
     rewritten = f"{' + '.join(stand_ins)} ~{split_sides(formula)[1]}"
-    try:
-        design = build_design(rewritten, read_table(table), **options)
-    except MmanovaError as error:
-        raise MmanovaError(f"{error} {rows_note(fields)}") from None
-    return replace(design, formula=formula, responses=fields.responses)
+    design = build_design(rewritten, read_table(pd.concat([predictors, values], axis=1)), **options)
+    return replace(design, formula=formula, responses=tuple(responses))
 
 
 def rows_note(fields: Fields) -> str:

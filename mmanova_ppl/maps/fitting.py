@@ -1,20 +1,22 @@
 """`fit_map`: the labelled, and perhaps lazy, layer over chunks of points."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mmanova_ppl.checks.refitting import refitter_for
+from mmanova_ppl.checks.refitting import Refitter, refitter_for
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.draws import memory
 from mmanova_ppl.maps.fields import Fields, design_of, read_fields, rows_note
-from mmanova_ppl.maps.points import Flag, PointFitter
+from mmanova_ppl.maps.points import Flag, PointFitter, batch_names
 from mmanova_ppl.priors import PriorRequest
 from mmanova_ppl.results.criteria import CRITERIA, POPULATIONS, PROBABILITIES
+from mmanova_ppl.results.marks import prior_sentences
 from mmanova_ppl.results.sources import source_names
-from mmanova_ppl.support.arrays import Seed
+from mmanova_ppl.support.arrays import Booleans, Seed
 from mmanova_ppl.support.errors import MmanovaError, check_choice, listing
 from mmanova_ppl.support.limits import check_draws
 from mmanova_ppl.support.seeds import seed_from
@@ -24,7 +26,12 @@ OUTPUTS = {
     "criteria": ["population", "batch", "criterion", "quantile"],
     "shares": ["term", "response", "quantile"],
     "flag": [],
+    "gaps": [],
 }
+GAPS_NOTE = (
+    "These notes are for a point without gaps. One with gaps is fitted as `fit` would fit its own "
+    "rows: their means centre its covariates, and with fewer levels it leans more on the prior."
+)
 
 
 def fit_map(
@@ -41,7 +48,9 @@ def fit_map(
     rng: Seed = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Fit the closed form at every point of a map. Dask-backed input gives a lazy result.
+    """Fit one formula at every point of a map. Dask-backed input gives a lazy result.
+
+    A point is fitted in closed form if its own rows allow it, and otherwise by the Gibbs sweep.
 
     Args:
         over: The map's dims. By default, all that the formula's terms do not vary along. Any
@@ -54,20 +63,29 @@ def fit_map(
         progress: Show a bar for input that is in memory. By default, on a terminal.
 
     Returns:
-        `criteria` and `shares`, as the quantiles of `Fit.summary` and `Fit.shares`, and `flag`,
-        which is zero where the fit is good. `attrs["notes"]` says what was assumed.
+        `criteria` and `shares`, as the quantiles of `Fit.summary` and `Fit.shares`; `flag`, which
+        is zero where the fit is good; and `gaps`, the number of values that each point lacks.
+        `attrs["notes"]` says what was assumed.
     """
     check_choice("shares", shares, POPULATIONS)
     check_draws(draws)
     seed = seed_from(rng)
     fields = read_fields(formula, data, over, response_dim)
     _check_names(fields)
-    design = design_of(formula, fields, fixed=fixed, interactions=interactions)
-    memory.check_memory(design, draws, levels=False, known_correlation=False)
+    build = partial(
+        design_of,
+        formula,
+        fields.predictors,
+        fields.responses,
+        fixed=fixed,
+        interactions=interactions,
+    )
     try:
+        design = build()
         refitter, prior_notes = refitter_for(design, priors, "fit_map")
     except MmanovaError as error:
         raise MmanovaError(f"{error} {rows_note(fields)}") from None
+    memory.check_memory(design, draws, levels=False, known_correlation=False)
 
     inner = [*fields.row_dims, *fields.response_dims]
     lazy = any(array.chunks for array in fields.arrays)
@@ -84,6 +102,7 @@ def fit_map(
         ]
     fitter = PointFitter(
         refitter,
+        partial(_refitter_with_gaps, build, priors),
         n_arrays=len(arrays),
         n_inner=len(inner),
         n_rows=len(fields.predictors),
@@ -94,7 +113,7 @@ def fit_map(
     )
     labels: dict[str, list[Any]] = {
         "population": list(POPULATIONS),
-        "batch": list(design.finite_names),
+        "batch": batch_names(design),
         "criterion": list(CRITERIA),
         "term": list(source_names(design)),
         "response": list(design.responses),
@@ -110,7 +129,7 @@ def fit_map(
         input_core_dims=[list(renamed.values())] * len(bare) + [[]] * len(positions),
         output_core_dims=list(OUTPUTS.values()),
         dask="parallelized",
-        output_dtypes=[float, float, np.int8],
+        output_dtypes=[float, float, np.int8, np.int32],
         dask_gufunc_kwargs={"output_sizes": {dim: len(each) for dim, each in labels.items()}},
     )
     result = xr.Dataset(dict(zip(OUTPUTS, outputs, strict=True)), labels)
@@ -120,9 +139,16 @@ def fit_map(
         "flag_values": np.array(list(Flag), np.int8),
         "flag_meanings": " ".join(flag.name.lower() for flag in Flag),
     }
-    notes = [rows_note(fields), *design.notes, *prior_notes, *_singular_notes(design)]
+    notes = [rows_note(fields), *fields.notes, *design.notes, *prior_notes]
+    notes += [*prior_sentences(design, refitter.priors), *_singular_notes(design), GAPS_NOTE]
     settings = {"draws": int(draws), "seed": str(seed), "mmanova_ppl": __version__}
     return result.assign_attrs(formula=formula, notes="\n".join(notes), **settings)
+
+
+def _refitter_with_gaps(
+    build: Callable[[Booleans], Design], priors: PriorRequest, gaps: Booleans
+) -> Refitter:
+    return refitter_for(build(gaps), priors, "fit_map")[0]
 
 
 def _check_names(fields: Fields) -> None:
@@ -161,6 +187,6 @@ def _bytes(array: Any) -> int:
 
 def _singular_notes(design: Design) -> list[str]:
     d = len(design.responses)
-    few = [name for name in design.finite_names[:-1] if design.term(name).df < d]
+    few = [name for name in batch_names(design)[:-1] if sum(t.df for t in design.sources[name]) < d]
     sentence = "The finite-population covariance of {} is singular, so its determinant is zero."
     return [sentence.format(listing(few))] if few else []

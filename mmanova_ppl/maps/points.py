@@ -1,22 +1,30 @@
 """Fit a chunk of points, on plain arrays."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import lru_cache
 from math import prod
 
 import numpy as np
 from tqdm import tqdm
 
 from mmanova_ppl.checks.refitting import Refitter
+from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.draws import Draws
+from mmanova_ppl.results.covariances import reported
 from mmanova_ppl.results.criteria import CRITERIA, POPULATIONS, PROBABILITIES, sorted_quantiles
 from mmanova_ppl.results.sources import contributions, source_names
-from mmanova_ppl.support.arrays import Floats, Integers
+from mmanova_ppl.support.arrays import Booleans, Floats, Integers
+from mmanova_ppl.support.errors import MmanovaError
 
-# Responses reduced together: few enough to stay in cache.
+# Responses that are read together: few enough to stay in cache.
 VALUES_AT_A_TIME = 1 << 17
 # Beyond these, a range of values cannot be squared and summed in floating point.
 SMALLEST, LARGEST = 1e-100, 1e100
+# The patterns of gaps whose designs a chunk remembers.
+PATTERNS_KEPT = 32
 
 
 class Flag(IntEnum):
@@ -33,26 +41,14 @@ class Flag(IntEnum):
 
 def flags_of(responses: Floats) -> Integers:
     """What the values of (point, row, response) show without a fit."""
-    gaps = np.isnan(responses)
     with np.errstate(invalid="ignore", over="ignore"):
-        ranges = np.ptp(responses, axis=1)
+        ranges = np.fmax.reduce(responses, axis=1) - np.fmin.reduce(responses, axis=1)
     causes = {
-        Flag.MISSING: np.any(gaps.all(axis=1), axis=1),
-        Flag.UNBALANCED: gaps.any(axis=(1, 2)),
+        Flag.MISSING: np.any(np.isnan(responses).all(axis=1), axis=1),
         Flag.CONSTANT: (ranges == 0).any(axis=1),
         Flag.OUT_OF_RANGE: ~((ranges > SMALLEST) & (ranges < LARGEST)).all(axis=1),
     }
     return np.select(list(causes.values()), list(causes), Flag.OK)
-
-
-def criterion_series(draws: Draws) -> Floats:
-    """Log determinant, total and trace of each Σ_b, then each S_b: (batch, 3, chain, draw)."""
-    populations = [
-        np.moveaxis(values, -1, 0)
-        for each in (draws.superpopulation, draws.finite)
-        for values in (each.log_determinants, each.totals(), each.traces())
-    ]
-    return np.concatenate([np.stack(populations[:3], axis=1), np.stack(populations[3:], axis=1)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +56,14 @@ class PointFitter:
     """All that a worker needs to fit any chunk of a map.
 
     Attributes:
+        whole: The refitter for points without gaps. Its design labels the results.
+        with_gaps: Gives the refitter for points that lack these (row, response) values.
         n_inner: How many last axes of each array are a point's own: its rows, then any responses.
         population: That of the shares.
     """
 
-    refitter: Refitter
+    whole: Refitter
+    with_gaps: Callable[[Booleans], Refitter]
     n_arrays: int
     n_inner: int
     n_rows: int
@@ -73,61 +72,100 @@ class PointFitter:
     population: str
     progress: bool | None
 
-    def __call__(self, *inputs: np.ndarray) -> tuple[Floats, Floats, Integers]:
-        """Criteria, shares and flags, from the responses' arrays and the points' positions."""
-        design = self.refitter.design
-        arrays = inputs[: self.n_arrays]
+    def __call__(self, *inputs: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Criteria, shares, flags and gaps, from the responses and the points' positions."""
+        design, arrays = self.whole.design, inputs[: self.n_arrays]
         shape = arrays[0].shape[: arrays[0].ndim - self.n_inner]
         positions = [np.broadcast_to(each, shape) for each in inputs[self.n_arrays :]]
-        d, count, quantiles = len(design.responses), prod(shape), len(PROBABILITIES)
-        batches = len(design.finite_names)
-        criteria = np.full((count, len(POPULATIONS), batches, len(CRITERIA), quantiles), np.nan)
-        shares = np.full((count, len(source_names(design)), d, quantiles), np.nan)
-        flags = np.empty(count, np.int8)
+        d, count, points = len(design.responses), prod(shape), len(PROBABILITIES)
+        batches = len(batch_names(design))
+        criteria = np.full((count, len(POPULATIONS), batches, len(CRITERIA), points), np.nan)
+        shares = np.full((count, len(source_names(design)), d, points), np.nan)
+        flags, gaps = np.empty(count, np.int8), np.empty(count, np.int32)
+        refitter_for = lru_cache(PATTERNS_KEPT)(self._refitter_for)
         step = max(1, VALUES_AT_A_TIME // (self.n_rows * d))
         hidden = None if self.progress is None else not self.progress
         with tqdm(total=count, desc="points", disable=hidden) as bar:
-            for start in range(0, count, step):
-                group = slice(start, start + step)
+            for group in (slice(start, start + step) for start in range(0, count, step)):
                 where = np.unravel_index(range(count)[group], shape)
                 parts = [each[where].reshape(len(where[0]), self.n_rows, -1) for each in arrays]
                 responses = np.concatenate(parts, axis=-1, dtype=float)
-                if design.rows.positions is not None:
-                    responses = responses[:, design.rows.positions]
+                used = _fitted_rows(design, responses)
+                flags[group], gaps[group] = flags_of(used), np.isnan(used).sum(axis=(1, 2))
                 keys = np.column_stack([each[where] for each in positions])
-                flags[group] = self._fit(responses, keys, criteria[group], shares[group])
+                alike: dict[bytes, list[int]] = {}
+                for point in np.flatnonzero(flags[group] == Flag.OK):
+                    pattern = np.isnan(responses[point]).tobytes() if gaps[group][point] else b""
+                    alike.setdefault(pattern, []).append(int(point))
+                for pattern, chosen in alike.items():
+                    results = criteria[group], shares[group], flags[group]
+                    self._fit(refitter_for(pattern), np.array(chosen), responses, keys, *results)
                 bar.update(len(keys))
         with np.errstate(over="ignore"):
             criteria[..., 0, :] = np.exp(criteria[..., 1, :])
-        return (
-            criteria.reshape(shape + criteria.shape[1:]),
-            shares.reshape(shape + shares.shape[1:]),
-            flags.reshape(shape),
+        return tuple(
+            each.reshape(shape + each.shape[1:]) for each in (criteria, shares, flags, gaps)
         )
 
-    def _fit(self, responses: Floats, keys: Integers, criteria: Floats, shares: Floats) -> Integers:
-        """Fill in the results of the points that can be fitted, and return all flags."""
-        flags = flags_of(responses)
-        usable = np.flatnonzero(flags == Flag.OK)
-        if not len(usable):
-            return flags
-        seeds = [np.random.SeedSequence(self.seed, spawn_key=key) for key in keys[usable]]
-        rngs = [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]
-        flags[usable] = Flag.SINGULAR
-        for places, draws, converged in self.refitter.fit(responses[usable], rngs, self.draws):
-            points = usable[places]
-            criteria[points, ..., 1:, :], shares[points] = self._quantiles(draws)
-            flags[points] = np.where(converged, Flag.OK, Flag.NOT_CONVERGED)
-        return flags
+    def _refitter_for(self, pattern: bytes) -> Refitter | None:
+        """None if the gaps leave a design that cannot be fitted, or has other sources."""
+        if not pattern:
+            return self.whole
+        try:
+            refitter = self.with_gaps(np.frombuffer(pattern, bool).reshape(self.n_rows, -1))
+        except MmanovaError:
+            return None
+        own, whole = source_names(refitter.design), source_names(self.whole.design)
+        return refitter if set(own) <= set(whole) else None
 
-    def _quantiles(self, draws: Draws) -> tuple[Floats, Floats]:
-        """Those of the drawn criteria and of the shares, with a point for each chain."""
-        design = self.refitter.design
-        found = np.moveaxis(sorted_quantiles(criterion_series(draws)), 2, 0)
-        superpopulation, finite = np.split(found, [len(design.super_names)], axis=1)
-        criteria = np.stack([np.full_like(finite, np.nan), finite], axis=1)
-        criteria[:, 0, list(map(design.finite_names.index, design.super_names))] = superpopulation
-        parts = contributions(design, draws, self.population).values()
-        stacked = np.stack([np.moveaxis(part, -1, 0) for part in parts])
-        stacked /= stacked.sum(axis=0)
-        return criteria, np.moveaxis(sorted_quantiles(stacked), 2, 0)
+    def _fit(
+        self,
+        refitter: Refitter | None,
+        chosen: Integers,
+        responses: Floats,
+        keys: Integers,
+        criteria: Floats,
+        shares: Floats,
+        flags: Integers,
+    ) -> None:
+        """Fill in the results of the `chosen` points, which have the same gaps."""
+        flags[chosen] = Flag.UNBALANCED if refitter is None else Flag.SINGULAR
+        if refitter is None:
+            return
+        design, whole = refitter.design, self.whole.design
+        seeds = [np.random.SeedSequence(self.seed, spawn_key=key) for key in keys[chosen]]
+        rngs = [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]
+        sources = list(map(source_names(whole).index, source_names(design)))
+        tables = _fitted_rows(design, responses[chosen])
+        for places, draws, converged in refitter.fit(tables, rngs, self.draws):
+            points = chosen[places]
+            for kind, population in enumerate(POPULATIONS):
+                names, found = _criteria(design, draws, population)
+                batches = list(map(batch_names(whole).index, names))
+                criteria[points[:, None], kind, batches, 1:] = found
+            shares[points[:, None], sources] = _shares(design, draws, self.population)
+            flags[points] = np.where(converged, Flag.OK, Flag.NOT_CONVERGED)
+
+
+def batch_names(design: Design) -> list[str]:
+    """The sources that have a covariance."""
+    return [*dict.fromkeys(design.term(name).source for name in design.finite_names[:-1]), RESIDUAL]
+
+
+def _fitted_rows(design: Design, responses: Floats) -> Floats:
+    return responses if design.rows.positions is None else responses[:, design.rows.positions]
+
+
+def _criteria(design: Design, draws: Draws, population: str) -> tuple[tuple[str, ...], Floats]:
+    """Quantiles of the log determinant, total and trace: (chain, batch, 3, quantile)."""
+    own = reported(design, draws, population)
+    series = [each.swapaxes(1, 2) for each in (own.log_determinants, own.totals(), own.traces())]
+    return own.names, sorted_quantiles(np.stack(series, axis=2))
+
+
+def _shares(design: Design, draws: Draws, population: str) -> Floats:
+    """Their quantiles: (chain, source, response, quantile)."""
+    parts = contributions(design, draws, population).values()
+    stacked = np.stack([np.moveaxis(part, -1, 0) for part in parts])
+    stacked /= stacked.sum(axis=0)
+    return np.moveaxis(sorted_quantiles(stacked), 2, 0)
