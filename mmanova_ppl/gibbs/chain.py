@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mmanova_ppl.gibbs.compiled import sweep
 from mmanova_ppl.gibbs.compiled.tables import Errors, Record
 from mmanova_ppl.gibbs.levels import coefficients_from, levels_from
 from mmanova_ppl.gibbs.problem import Problem
@@ -24,9 +23,7 @@ class Chain:
         layout, d = problem.layout, len(problem.whitener)
         self._state = np.hstack([np.zeros((d, layout.size)), problem.scores], dtype=float).copy()
         self._precisions = problem.precisions.copy()
-        self._loose = problem.loose and problem.loose._replace(
-            completed=problem.loose.responses.copy()
-        )
+        self._loose = problem.loose._replace(completed=problem.loose.responses.copy())
         self._roots = np.zeros(problem.totals.scales.shape)
         self._set_covariances(self._start())
         self._anchor()
@@ -60,7 +57,7 @@ class Chain:
             return np.array([part.T @ part for part in parts])
 
         there = latest = scatters()
-        if self._loose is not None:
+        if len(layout.kinds.rows):
             errors[layout.kinds.rows] += (self._loose.completed - self._loose.responses).T
             latest = scatters()
         self._errors = Errors(counts, origin, there, change, latest.copy())
@@ -74,10 +71,10 @@ class Chain:
             np.zeros((count, 0, 0)),
         )
         program = layout.program
-        sweep.run(
+        self.problem.sweeps(
             self.rng,
             *(program.stages, layout.sources, program.moves, program.forms, totals, self._errors),
-            *(self._loose, 1 if totals.sliced.any() else None, layout.spectrum),
+            *(self._loose, layout.spectrum),
             *(self._state, self._roots, self._precisions, thin, levels_only, record),
         )
         return record

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.gibbs.compiled.sweep import sweeps_for
 from mmanova_ppl.gibbs.compiled.tables import LooseRows
 from mmanova_ppl.gibbs.layout import Layout, sources
 from mmanova_ppl.gibbs.totals import any_root, totals_of
@@ -52,7 +53,8 @@ class Problem:
         for place, span in enumerate(layout.proper, len(layout.sources) - len(layout.proper)):
             covariance = priors[span.name].saved()["covariance"]
             self.precisions[place] = self.whitener.T @ np.linalg.solve(covariance, self.whitener)
-        self.loose = self._loose_rows() if len(layout.kinds.rows) else None
+        self.loose = self._loose_rows()
+        self.sweeps = sweeps_for(self.totals, self.loose, layout.spectrum)
 
     def frame(self, m: int) -> Floats:
         """The whitener of a block's levels."""
@@ -73,7 +75,7 @@ class Problem:
                 self.design.residual.groups
             )
         strata *= self.totals.sliced
-        if layout.spectrum is not None:
+        if len(layout.spectrum.weights):
             strata[-1] += (
                 6 * layout.spectrum.bins[-1] + layout.spectrum.weights.size / sizes[-1] ** 2
             )

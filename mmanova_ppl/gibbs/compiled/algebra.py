@@ -2,7 +2,13 @@
 
 import numpy as np
 
-from mmanova_ppl.analytic.compiled.algebra import dot
+from mmanova_ppl.analytic.compiled import algebra, interweaving
+from mmanova_ppl.gibbs.compiled.linking import (
+    Stack,
+    Vector,
+    linked,
+    routine,
+)
 from mmanova_ppl.gibbs.compiled.tables import Forms, Sparse
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.compiling import kernel
@@ -11,34 +17,69 @@ from mmanova_ppl.support.compiling import kernel
 LEAST_PIVOT = 1e-15
 ROWS_AT_A_TIME = 128
 
+dot, place, product = linked(algebra.dot), linked(algebra.place), linked(algebra.product)
+solve_lower, orthogonalise = linked(algebra.solve_lower), linked(algebra.orthogonalise)
+inverse_wishart = linked(algebra.inverse_wishart)
+duals_of, replace_row = linked(interweaving.duals_of), linked(interweaving.replace_row)
 
-@kernel
-def corner(stack: Floats, index: int, height: int, width: int) -> Floats:
+
+@routine()
+def vector_of_zeros(length: int) -> Vector:
+    return np.zeros(length)
+
+
+@routine()
+def matrix_of_zeros(height: int, width: int) -> Floats:
+    return np.zeros((height, width))
+
+
+@routine()
+def stack_of_zeros(count: int, height: int, width: int) -> Stack:
+    return np.zeros((count, height, width))
+
+
+@routine()
+def uniform(rng: np.random.Generator) -> float:
+    return rng.random()
+
+
+@routine()
+def normal(rng: np.random.Generator) -> float:
+    return rng.standard_normal()
+
+
+@routine()
+def chi_square(rng: np.random.Generator, df: float) -> float:
+    return 2.0 * rng.standard_gamma(df / 2.0)
+
+
+@routine()
+def corner(stack: Stack, index: int, height: int, width: int) -> Floats:
     """A copy of one matrix of a padded stack."""
-    result = np.zeros((height, width))
+    result = matrix_of_zeros(height, width)
     for i in range(height):
         for j in range(width):
             result[i, j] = stack[index, i, j]
     return result
 
 
-@kernel
-def store(matrix: Floats, stack: Floats, index: int) -> None:
+@routine(allocates=False)
+def store(matrix: Floats, stack: Stack, index: int) -> None:
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
             stack[index, i, j] = matrix[i, j]
 
 
-@kernel
+@routine()
 def transpose(matrix: Floats) -> Floats:
-    result = np.zeros((matrix.shape[1], matrix.shape[0]))
+    result = matrix_of_zeros(matrix.shape[1], matrix.shape[0])
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
             result[j, i] = matrix[i, j]
     return result
 
 
-@kernel
+@routine(allocates=False)
 def add_outer(left: Floats, right: Floats, total: Floats) -> None:
     """Add left @ rightᵀ, over as many columns as `left` has."""
     for i in range(len(left)):
@@ -46,7 +87,7 @@ def add_outer(left: Floats, right: Floats, total: Floats) -> None:
             total[i, j] += dot(left, i, right, j)
 
 
-@kernel
+@routine(allocates=False)
 def factorise(matrix: Floats, first: int, last: int) -> None:
     """Overwrite a diagonal block, of which only the lower triangle is read, with its root."""
     for j in range(first, last):
@@ -63,8 +104,8 @@ def factorise(matrix: Floats, first: int, last: int) -> None:
                 matrix[i, j], matrix[j, i] = total * reciprocal, 0.0
 
 
-@kernel
-def draw_step(rng: np.random.Generator, root: Floats, step: Floats, first: int, last: int) -> None:
+@routine(allocates=False)
+def draw_step(rng: np.random.Generator, root: Floats, step: Vector, first: int, last: int) -> None:
     """Turn the gradient in `step` into a draw of a normal whose precision has this root."""
     for i in range(first, last):
         total = step[i]
@@ -73,7 +114,7 @@ def draw_step(rng: np.random.Generator, root: Floats, step: Floats, first: int, 
         step[i] = total / root[i, i]
     for back in range(first, last):
         i = last - 1 + first - back
-        value = step[i] = (step[i] + rng.standard_normal()) / root[i, i]
+        value = step[i] = (step[i] + normal(rng)) / root[i, i]
         for k in range(np.uintp(first), np.uintp(i)):
             step[k] -= root[i, k] * value
 
@@ -94,14 +135,14 @@ def spread(matrix: Sparse, row: int, state: Floats, response: int, amount: float
         state[response, matrix.columns[entry]] += matrix.values[entry] * amount
 
 
-@kernel
+@routine()
 def bilinear(forms: Forms, piece: int, left: Floats, right: Floats) -> Floats:
     """One of the forms, (row of `left`, row of `right`)."""
     first, last, owners = forms.pieces[piece, 3], forms.pieces[piece, 4], forms.owners
-    total, matrix = np.zeros((len(left), len(right))), forms.matrix
+    total, matrix = matrix_of_zeros(len(left), len(right)), forms.matrix
     for start in range(first, last, ROWS_AT_A_TIME):
         count = last - start if last - start < ROWS_AT_A_TIME else ROWS_AT_A_TIME
-        chosen, products = np.zeros((len(left), count)), np.zeros((len(right), count))
+        chosen, products = matrix_of_zeros(len(left), count), matrix_of_zeros(len(right), count)
         for i in range(len(left)):
             for j in range(count):
                 chosen[i, j] = left[i, owners[start + j]]

@@ -2,24 +2,31 @@
 
 import numpy as np
 
-from mmanova_ppl.analytic.compiled.algebra import dot, product, solve_lower
 from mmanova_ppl.gibbs.compiled.algebra import (
     add_outer,
     bilinear,
     corner,
+    dot,
     factorise,
     gather,
+    matrix_of_zeros,
+    normal,
+    product,
+    solve_lower,
     spread,
     store,
     transpose,
 )
+from mmanova_ppl.gibbs.compiled.linking import (
+    Stack,
+    routine,
+)
 from mmanova_ppl.gibbs.compiled.phantoms import draw_phantoms, loading_in, root_without
 from mmanova_ppl.gibbs.compiled.tables import Errors, Forms, LooseRows, Totals
 from mmanova_ppl.support.arrays import Floats
-from mmanova_ppl.support.compiling import kernel
 
 
-@kernel
+@routine()
 def error_scatters(forms: Forms, errors: Errors, state: Floats) -> None:
     """Each group's scatter of y - X β, from cross-products. The first forms are the groups'."""
     _, origin, there, change, scatters = errors
@@ -33,22 +40,22 @@ def error_scatters(forms: Forms, errors: Errors, state: Floats) -> None:
                 scatters[group, i, j] = there[group, i, j] + (form[i, j] + form[j, i]) / 2.0
 
 
-@kernel
+@routine()
 def add_phantom_errors(
-    rng: np.random.Generator, totals: Totals, roots: Floats, covariance: int, scatter: Floats
+    rng: np.random.Generator, totals: Totals, roots: Stack, covariance: int, scatter: Floats
 ) -> float:
     """Add the errors of every prior's phantoms to a group's scatter, and return their number."""
-    d, count, forward = len(scatter), totals.phantoms[covariance, 1], np.bool_(False)
+    d, count = len(scatter), totals.phantoms[covariance, 1]
     root, own = corner(roots, covariance, d, d), corner(totals.scales, covariance, d, d)
     add_outer(own, own, scatter)
     for total in range(len(roots)):
         if total == covariance:
             continue
-        loading = loading_in(totals, roots, total, covariance, np.bool_(True))
+        loading = loading_in(totals, roots, total, covariance, True)
         if loading.shape[1]:
             noise = root_without(totals, roots, total, covariance)
             data = corner(totals.scales, total, len(noise), int(totals.phantoms[total, 0]))
-            loading, data = solve_lower(noise, loading, forward), solve_lower(noise, data, forward)
+            loading, data = solve_lower(noise, loading, False), solve_lower(noise, data, False)
             z = draw_phantoms(rng, loading, data, totals.phantoms[total, 1])
             # A phantom of a block of k terms has k errors.
             for start in range(0, len(z), d):
@@ -58,12 +65,12 @@ def add_phantom_errors(
     return count
 
 
-@kernel
-def set_loose_precisions(loose: LooseRows, roots: Floats, precisions: Floats) -> None:
+@routine(optional=True)
+def set_loose_precisions(loose: LooseRows, roots: Stack, precisions: Stack) -> None:
     """The precision of what each kind of row observes. It ignores the missing directions."""
-    d, forward = precisions.shape[1], np.bool_(False)
+    d = precisions.shape[1]
     for kind in range(len(loose.groups)):
-        view, covariance = corner(loose.views, kind, d, d), np.zeros((d, d))
+        view, covariance = corner(loose.views, kind, d, d), matrix_of_zeros(d, d)
         seen = product(view, corner(roots, loose.groups[kind], d, d))
         add_outer(seen, seen, covariance)
         if len(loose.known):
@@ -71,19 +78,19 @@ def set_loose_precisions(loose: LooseRows, roots: Floats, precisions: Floats) ->
             add_outer(seen, seen, covariance)
         for i in range(d):
             covariance[i, i] += dot(view, i, view, i) == 0.0
-        factorise(covariance, np.intp(0), d)
-        half = solve_lower(covariance, view, forward)
+        factorise(covariance, 0, d)
+        half = solve_lower(covariance, view, False)
         store(product(transpose(half), half), precisions, loose.first_source + kind)
 
 
-@kernel
+@routine(optional=True)
 def complete_errors(
     rng: np.random.Generator,
     loose: LooseRows,
-    roots: Floats,
-    precisions: Floats,
+    roots: Stack,
+    precisions: Stack,
     state: Floats,
-    scatters: Floats,
+    scatters: Stack,
 ) -> Floats:
     """Draw each loose row's own error, and put it in `scatters` for the stand-in that is there.
 
@@ -92,15 +99,15 @@ def complete_errors(
     """
     design, scores, kinds, first_source, groups, _, known, responses, completed = loose
     d, first_group = len(state), len(roots) - len(scatters)
-    whole, work = np.zeros((len(kinds), d)), np.zeros((5, d))
+    whole, work = matrix_of_zeros(len(kinds), d), matrix_of_zeros(5, d)
     stand_in, own, other, surprise, normals = work[0], work[1], work[2], work[3], work[4]
     for row in range(len(kinds)):
         kind = kinds[row]
         group = groups[kind]
         for i in range(d):
             stand_in[i] = responses[i, row] - gather(design, row, state, i)
-            normals[i] = rng.standard_normal()
-            other[i] = rng.standard_normal() if len(known) else 0.0
+            normals[i] = normal(rng)
+            other[i] = normal(rng) if len(known) else 0.0
         for correcting in range(2):
             for i in range(d):
                 own[i] = 0.0

@@ -8,43 +8,64 @@ log |det F|. Each row of F is proposed from the normal, as in the strata's sweep
 
 import numpy as np
 
-from mmanova_ppl.analytic.compiled.algebra import dot, orthogonalise, product, solve_lower
-from mmanova_ppl.analytic.compiled.interweaving import duals_of, replace_row
 from mmanova_ppl.gibbs.compiled.algebra import (
     add_outer,
     bilinear,
+    chi_square,
     corner,
+    dot,
     draw_step,
+    duals_of,
     factorise,
+    matrix_of_zeros,
+    orthogonalise,
+    place,
+    product,
+    replace_row,
+    solve_lower,
     spread,
+    stack_of_zeros,
     store,
     transpose,
+    uniform,
+    vector_of_zeros,
+)
+from mmanova_ppl.gibbs.compiled.linking import (
+    Places,
+    Stack,
+    routine,
 )
 from mmanova_ppl.gibbs.compiled.phantoms import draw_phantoms, log_remainder, root_without
-from mmanova_ppl.gibbs.compiled.tables import GRADIENT, OWN_PRIOR, Forms, Sparse, Totals
+from mmanova_ppl.gibbs.compiled.tables import (
+    GRADIENT,
+    OWN_PRIOR,
+    Forms,
+    Pieces,
+    Sparse,
+    Totals,
+)
 from mmanova_ppl.support.arrays import Floats
-from mmanova_ppl.support.compiling import kernel
 
 
-@kernel
-def standardised(state: Floats, first: int, n_levels: int, root: Floats) -> Floats:
-    d, levels = len(state), np.zeros((len(root), n_levels))
+@routine()
+def _standardised(state: Floats, first: int, n_levels: int, root: Floats) -> Floats:
+    d, levels = len(state), matrix_of_zeros(len(root), n_levels)
     for row in range(len(root)):
         response, start = row % d, first + row // d * n_levels
         for level in range(n_levels):
             levels[row, level] = state[response, np.uintp(start + level)]
-    return solve_lower(root, levels, np.bool_(False))
+    return solve_lower(root, levels, False)
 
 
-@kernel
-def add_rows(
+@routine()
+def _add_rows(
     forms: Forms,
     first: int,
     last: int,
-    precisions: Floats,
+    precisions: Stack,
     state: Floats,
     z: Floats,
-    pieces: tuple[Floats, Floats, Floats],
+    pieces: Pieces,
 ) -> Floats:
     """Fill in what the rows and the other blocks' levels say of F. Returns z's own scatter."""
     lefts, rights, gradient = pieces
@@ -67,18 +88,18 @@ def add_rows(
     return scatter
 
 
-@kernel
-def add_priors(
+@routine()
+def _add_priors(
     rng: np.random.Generator,
     totals: Totals,
-    roots: Floats,
+    roots: Stack,
     covariance: int,
-    pieces: tuple[Floats, Floats, Floats],
+    pieces: Pieces,
     scatter: Floats,
 ) -> float:
     """Fill in the last pieces, from the priors. Returns the phantoms that it adds to `scatter`."""
     lefts, rights, gradient = pieces
-    m, count, forward = len(scatter), 0.0, np.bool_(False)
+    m, count = len(scatter), 0.0
     root = corner(roots, covariance, m, m)
     for part in range(len(totals.parts)):
         total = totals.parts[part, 0]
@@ -86,10 +107,10 @@ def add_priors(
             continue
         noise = root_without(totals, roots, total, covariance)
         size, given = len(noise), int(totals.phantoms[total, 0])
-        seen = solve_lower(noise, corner(totals.loadings, part, size, m), forward)
-        data = solve_lower(noise, corner(totals.scales, total, size, given), forward)
+        seen = solve_lower(noise, corner(totals.loadings, part, size, m), False)
+        data = solve_lower(noise, corner(totals.scales, total, size, given), False)
         z = draw_phantoms(rng, product(seen, root), data, totals.phantoms[total, 1])
-        back, right = transpose(seen), np.zeros((m, m))
+        back, right = transpose(seen), matrix_of_zeros(m, m)
         add_outer(z, z, right)
         add_outer(product(back, data), z, gradient)
         store(product(back, seen), lefts, len(lefts) - 1 - total)
@@ -104,9 +125,9 @@ def add_priors(
         deviations = product(scaling, root)
         for row in range(m):
             variance = dot(deviations, row, deviations, row)
-            rate = 2.0 * rng.standard_gamma((df + 1.0) / 2.0) / (df + variance)
+            rate = chi_square(rng, df + 1.0) / (df + variance)
             if eta > 0.0:
-                rate += 2.0 * rng.standard_gamma(m / 2.0 + eta - 1.0) / variance
+                rate += chi_square(rng, m + 2.0 * eta - 2.0) / variance
             rights[own, row, row] = 1.0
             for i in range(m):
                 for j in range(m):
@@ -114,13 +135,13 @@ def add_priors(
     return count
 
 
-@kernel
-def redraw_rows(
+@routine()
+def _redraw_rows(
     rng: np.random.Generator,
     totals: Totals,
-    roots: Floats,
+    roots: Stack,
     covariance: int,
-    pieces: tuple[Floats, Floats, Floats],
+    pieces: Pieces,
 ) -> Floats:
     """Overwrite a lower root with a full F, and return the change.
 
@@ -129,10 +150,14 @@ def redraw_rows(
     lefts, rights, gradient = pieces
     m, power = len(gradient), totals.powers[covariance]
     diagonal = totals.half_t[covariance, 0] > 0.0 and totals.half_t[covariance, 1] == 0.0
-    square, change, proposal = corner(roots, covariance, m, m), np.zeros((m, m)), np.zeros((1, m))
+    square, change, proposal = (
+        corner(roots, covariance, m, m),
+        matrix_of_zeros(m, m),
+        matrix_of_zeros(1, m),
+    )
     duals, remainder = duals_of(square), log_remainder(totals, roots)
     for row in range(m):
-        precision, step, mixed = np.zeros((m, m)), np.zeros(m), np.zeros(m)
+        precision, step, mixed = matrix_of_zeros(m, m), vector_of_zeros(m), vector_of_zeros(m)
         for j in range(m):
             step[j] = gradient[row, j]
         for piece in range(len(lefts)):
@@ -150,14 +175,14 @@ def redraw_rows(
                     pull += rights[piece, i, j] * mixed[j]
                     precision[i, j] += weight * rights[piece, i, j]
                 step[i] -= pull
-        first, last = (row, row + 1) if diagonal else (np.intp(0), m)
+        first, last = (row, row + 1) if diagonal else (0, m)
         factorise(precision, first, last)
         draw_step(rng, precision, step, first, last)
         for j in range(m):
             step[j] *= first <= j < last
             proposal[0, j] = roots[covariance, row, j] = square[row, j] + step[j]
         proposed = log_remainder(totals, roots)
-        allowed = proposed >= remainder or np.log(rng.random()) < proposed - remainder
+        allowed = proposed >= remainder or np.log(uniform(rng)) < proposed - remainder
         accepted = allowed and replace_row(rng, square, duals, row, proposal, power)
         remainder = proposed if accepted else remainder
         for j in range(m):
@@ -165,8 +190,8 @@ def redraw_rows(
     return change
 
 
-@kernel
-def follow(directions: Sparse, first: int, changes: Floats, state: Floats) -> None:
+@routine(allocates=False)
+def _follow(directions: Sparse, first: int, changes: Floats, state: Floats) -> None:
     """Move the state along a family's directions, by (term and response, level) `changes`."""
     d = len(state)
     k = len(changes) // d
@@ -176,12 +201,33 @@ def follow(directions: Sparse, first: int, changes: Floats, state: Floats) -> No
             spread(directions, start + level * k, state, response, changes[row, level])
 
 
-@kernel
-def settle_root(roots: Floats, covariance: int, scatter: Floats) -> Floats:
-    """Make F triangular again, and return a root of F `scatter` Fᵀ."""
-    m = len(scatter)
+@routine()
+def interweave(
+    rng: np.random.Generator,
+    stage: Places,
+    directions: Sparse,
+    forms: Forms,
+    totals: Totals,
+    precisions: Stack,
+    state: Floats,
+    roots: Stack,
+    scatter_root: Floats,
+) -> float:
+    """Redraw F along one stage's family.
+
+    Returns the number of levels that the covariance can then be drawn from, and fills in a root of
+    their scatter. Phantoms are among them, unless the covariance is to be sliced.
+    """
+    covariance, n_levels, m = stage[2], stage[1] - stage[0], len(scatter_root)
+    z = _standardised(state, stage[3], n_levels, corner(roots, covariance, m, m))
+    count = stage[5] - stage[4] + len(roots)
+    pieces = Pieces(stack_of_zeros(count, m, m), stack_of_zeros(count, m, m), matrix_of_zeros(m, m))
+    scatter = _add_rows(forms, stage[4], stage[5], precisions, state, z, pieces)
+    phantoms = _add_priors(rng, totals, roots, covariance, pieces, scatter)
+    change = _redraw_rows(rng, totals, roots, covariance, pieces)
+    _follow(directions, stage[6], product(change, z), state)
     square = corner(roots, covariance, m, m)
-    factorise(scatter, np.intp(0), m)
-    scatter_root = product(square, scatter)
+    factorise(scatter, 0, m)
+    place(product(square, scatter), scatter_root, 0)
     store(orthogonalise(square), roots, covariance)
-    return scatter_root
+    return n_levels + phantoms

@@ -2,23 +2,35 @@
 
 import numpy as np
 
-from mmanova_ppl.analytic.compiled.algebra import solve_lower
-from mmanova_ppl.gibbs.compiled.algebra import corner, draw_step, factorise, gather, spread
+from mmanova_ppl.gibbs.compiled.algebra import (
+    corner,
+    draw_step,
+    factorise,
+    gather,
+    matrix_of_zeros,
+    solve_lower,
+    spread,
+    vector_of_zeros,
+)
+from mmanova_ppl.gibbs.compiled.linking import (
+    Stack,
+    Table,
+    routine,
+)
 from mmanova_ppl.gibbs.compiled.tables import Moves
-from mmanova_ppl.support.arrays import Floats, Integers
-from mmanova_ppl.support.compiling import kernel
+from mmanova_ppl.support.arrays import Floats
 
 
-@kernel
+@routine()
 def set_precisions(
-    sources: Integers, roots: Floats, covariance: int, m: int, precisions: Floats
+    sources: Table, roots: Stack, covariance: int, m: int, precisions: Stack
 ) -> None:
     """Bring the sources of one covariance up to date. Each is a d × d block of its inverse."""
-    d, inverse = precisions.shape[1], np.zeros((m, m))
+    d, inverse = precisions.shape[1], matrix_of_zeros(m, m)
     for i in range(m):
         inverse[i, i] = 1.0
     root = corner(roots, covariance, m, m)
-    inverse = solve_lower(root, solve_lower(root, inverse, np.bool_(False)), np.bool_(True))
+    inverse = solve_lower(root, solve_lower(root, inverse, False), True)
     for source in range(len(sources)):
         if sources[source, 0] == covariance:
             row, column = sources[source, 1] * d, sources[source, 2] * d
@@ -27,15 +39,15 @@ def set_precisions(
                     precisions[source, i, j] = inverse[row + i, column + j]
 
 
-@kernel
+@routine()
 def make_moves(
-    rng: np.random.Generator, moves: Moves, first: int, last: int, precisions: Floats, state: Floats
+    rng: np.random.Generator, moves: Moves, first: int, last: int, precisions: Stack, state: Floats
 ) -> None:
     """Make a range of moves, which all have the same number of directions."""
     bounds, repeats, parts, curvatures, pulls, directions = moves
     d, k = len(state), bounds[first + 1, 1] - bounds[first, 1]
-    m, zero = k * d, np.intp(0)
-    root, step = np.zeros((m, m)), np.zeros(m)
+    m = k * d
+    root, step = matrix_of_zeros(m, m), vector_of_zeros(m)
     for move in range(first, last):
         if move == first or not repeats[move]:
             for i in range(m):
@@ -49,7 +61,7 @@ def make_moves(
                         for j in range(d):
                             place = np.uintp(other * d + j)
                             root[term * d + i, place] += weight * precisions[source, i, j]
-            factorise(root, zero, m)
+            factorise(root, 0, m)
         for i in range(m):
             step[i] = 0.0
         for part in range(bounds[move, 0], bounds[move + 1, 0]):
@@ -58,7 +70,7 @@ def make_moves(
                 pull = gather(pulls, part, state, j)
                 for i in range(d):
                     step[np.uintp(offset + i)] -= precisions[source, i, j] * pull
-        draw_step(rng, root, step, zero, m)
+        draw_step(rng, root, step, 0, m)
         for term in range(k):
             for i in range(d):
                 spread(directions, bounds[move, 1] + term, state, i, step[term * d + i])

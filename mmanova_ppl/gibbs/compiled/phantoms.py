@@ -7,21 +7,29 @@ every phantom. Given those parts its prior is flat, and they count as levels of 
 
 import numpy as np
 
-from mmanova_ppl.analytic.compiled.algebra import (
+from mmanova_ppl.gibbs.compiled.algebra import (
+    chi_square,
+    corner,
     inverse_wishart,
+    matrix_of_zeros,
+    normal,
     orthogonalise,
     place,
     product,
     solve_lower,
+    store,
+    uniform,
 )
-from mmanova_ppl.gibbs.compiled.algebra import corner, store
+from mmanova_ppl.gibbs.compiled.linking import (
+    Stack,
+    routine,
+)
 from mmanova_ppl.gibbs.compiled.tables import Totals
 from mmanova_ppl.support.arrays import Floats
-from mmanova_ppl.support.compiling import kernel
 
 
-@kernel
-def loading_in(totals: Totals, roots: Floats, total: int, covariance: int, own: bool) -> Floats:
+@routine()
+def loading_in(totals: Totals, roots: Stack, total: int, covariance: int, own: bool) -> Floats:
     """A wide root of one covariance's share of a U, if `own`, and else of all the rest."""
     parts, sizes = totals.parts, totals.sizes
     m = sizes[total]
@@ -29,8 +37,8 @@ def loading_in(totals: Totals, roots: Floats, total: int, covariance: int, own: 
     for part in range(len(parts)):
         if parts[part, 0] == total and (parts[part, 1] == covariance) == own:
             width += sizes[parts[part, 1]]
-    loading = np.zeros((m, width))
-    place(corner(totals.known, total, m, column), loading, np.intp(0))
+    loading = matrix_of_zeros(m, width)
+    place(corner(totals.known, total, m, column), loading, 0)
     for part in range(len(parts)):
         other = parts[part, 1]
         if parts[part, 0] == total and (other == covariance) == own:
@@ -40,13 +48,13 @@ def loading_in(totals: Totals, roots: Floats, total: int, covariance: int, own: 
     return loading
 
 
-@kernel
-def root_without(totals: Totals, roots: Floats, total: int, covariance: int) -> Floats:
+@routine()
+def root_without(totals: Totals, roots: Stack, total: int, covariance: int) -> Floats:
     """The lower root of a U less one covariance's share. Any negative number leaves none out."""
-    return orthogonalise(loading_in(totals, roots, total, covariance, np.bool_(False)))
+    return orthogonalise(loading_in(totals, roots, total, covariance, False))
 
 
-@kernel
+@routine()
 def draw_phantoms(rng: np.random.Generator, loading: Floats, data: Floats, count: float) -> Floats:
     """The z of `count` points, where data = loading z + e, and z and e are standard normal.
 
@@ -54,7 +62,7 @@ def draw_phantoms(rng: np.random.Generator, loading: Floats, data: Floats, count
     """
     m, size = loading.shape
     given = data.shape[1]
-    stacked, points = np.zeros((size, m + size)), np.zeros((size, given + size))
+    stacked, points = matrix_of_zeros(size, m + size), matrix_of_zeros(size, given + size)
     for i in range(size):
         for j in range(m):
             stacked[i, j] = loading[j, i]
@@ -63,32 +71,32 @@ def draw_phantoms(rng: np.random.Generator, loading: Floats, data: Floats, count
     for i in range(size):
         for j in range(given + i):
             if j < count:
-                points[i, j] = rng.standard_normal()
+                points[i, j] = normal(rng)
         for j in range(given):
             for k in range(m):
                 points[i, j] += stacked[i, k] * data[k, j]
         if given + i < count:
-            points[i, given + i] = np.sqrt(2.0 * rng.standard_gamma((count - given - i) / 2.0))
-    return solve_lower(information, points, np.bool_(True))
+            points[i, given + i] = np.sqrt(chi_square(rng, count - given - i))
+    return solve_lower(information, points, True)
 
 
-@kernel
-def log_remainder(totals: Totals, roots: Floats) -> float:
+@routine()
+def log_remainder(totals: Totals, roots: Stack) -> float:
     """The log of what the phantoms leave out of the priors. Few phantoms must be a whole number."""
     remainder = 0.0
     for total in range(len(roots)):
         if totals.phantoms[total, 2] != 0.0:
-            root = root_without(totals, roots, total, np.intp(-1))
+            root = root_without(totals, roots, total, -1)
             for i in range(len(root)):
                 remainder -= totals.phantoms[total, 2] * np.log(root[i, i])
     return remainder
 
 
-@kernel
+@routine()
 def draw_conjugate(
     rng: np.random.Generator,
     totals: Totals,
-    roots: Floats,
+    roots: Stack,
     covariance: int,
     scatter_root: Floats,
     count: float,
@@ -97,5 +105,5 @@ def draw_conjugate(
     m = len(scatter_root)
     former, before = corner(roots, covariance, m, m), log_remainder(totals, roots)
     store(inverse_wishart(rng, scatter_root, count - m - 1), roots, covariance)
-    if np.log(rng.random()) > log_remainder(totals, roots) - before:
+    if np.log(uniform(rng)) > log_remainder(totals, roots) - before:
         store(former, roots, covariance)

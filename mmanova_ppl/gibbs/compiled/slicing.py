@@ -6,31 +6,45 @@ root's own shape, so one width serves any scale and any correlation.
 
 import numpy as np
 
-from mmanova_ppl.analytic.compiled.algebra import dot, product, solve_lower
-from mmanova_ppl.gibbs.compiled.algebra import add_outer, corner, factorise, gather, store
+from mmanova_ppl.gibbs.compiled.algebra import (
+    add_outer,
+    corner,
+    dot,
+    factorise,
+    gather,
+    matrix_of_zeros,
+    product,
+    solve_lower,
+    stack_of_zeros,
+    store,
+    uniform,
+    vector_of_zeros,
+)
+from mmanova_ppl.gibbs.compiled.linking import (
+    Stack,
+    routine,
+)
 from mmanova_ppl.gibbs.compiled.phantoms import root_without
-from mmanova_ppl.gibbs.compiled.tables import LooseRows, Spectrum, Totals
+from mmanova_ppl.gibbs.compiled.tables import LooseRows, Spectrum, Strata, Totals
 from mmanova_ppl.support.arrays import Floats
-from mmanova_ppl.support.compiling import kernel
 
 WIDTH = 4.0
 MOST_SHRINKS = 60
 PASSES_ON_BINS = 3
-# Strata, each N(0, a Σ + b Σ' + known): their counts, scatters, (a, b) and perhaps known matrices.
-Strata = tuple[Floats, Floats, Floats, Floats]
 
 
-@kernel
+@routine()
 def _empty_strata(count: int, m: int, known: int) -> Strata:
-    return np.zeros(count), np.zeros((count, m, m)), np.zeros((count, 2)), np.zeros((known, m, m))
+    scatters, weights = stack_of_zeros(count, m, m), matrix_of_zeros(count, 2)
+    return Strata(vector_of_zeros(count), scatters, weights, stack_of_zeros(known, m, m))
 
 
-@kernel
-def _log_likelihood(roots: Floats, first: int, second: int, strata: Strata) -> float:
+@routine()
+def _log_likelihood(roots: Stack, first: int, second: int, strata: Strata) -> float:
     counts, scatters, weights, known = strata
     m, total = scatters.shape[1], 0.0
     one, two = corner(roots, first, m, m), corner(roots, second, m, m)
-    pair, root, row = np.zeros((2, m, m)), np.zeros((m, m)), np.zeros(m)
+    pair, root, row = stack_of_zeros(2, m, m), matrix_of_zeros(m, m), vector_of_zeros(m)
     for i in range(m):
         for j in range(i + 1):
             pair[0, i, j], pair[1, i, j] = dot(one, i, one, j), dot(two, i, two, j)
@@ -39,7 +53,7 @@ def _log_likelihood(roots: Floats, first: int, second: int, strata: Strata) -> f
             for j in range(i + 1):
                 root[i, j] = weights[s, 0] * pair[0, i, j] + weights[s, 1] * pair[1, i, j]
                 root[i, j] += known[s, i, j] if len(known) else 0.0
-        factorise(root, np.intp(0), m)
+        factorise(root, 0, m)
         volume = 1.0
         for last in range(m):
             # One row of the root's inverse, by back substitution.
@@ -57,16 +71,16 @@ def _log_likelihood(roots: Floats, first: int, second: int, strata: Strata) -> f
     return total
 
 
-@kernel
-def _log_prior(totals: Totals, roots: Floats, covariance: int) -> float:
+@routine()
+def _log_prior(totals: Totals, roots: Stack, covariance: int) -> float:
     """Every prior that depends on one covariance."""
     total, done = 0.0, -1
     for part in range(len(totals.parts)):
         owner = totals.parts[part, 0]
         if totals.parts[part, 1] == covariance and owner != done:
-            root, done = root_without(totals, roots, owner, np.intp(-1)), owner
+            root, done = root_without(totals, roots, owner, -1), owner
             data = corner(totals.scales, owner, len(root), int(totals.phantoms[owner, 0]))
-            data = solve_lower(root, data, np.bool_(False))
+            data = solve_lower(root, data, False)
             count = totals.phantoms[owner, 1] + totals.phantoms[owner, 2]
             for i in range(len(root)):
                 total -= count * np.log(root[i, i]) + 0.5 * dot(data, i, data, i)
@@ -87,11 +101,11 @@ def _log_prior(totals: Totals, roots: Floats, covariance: int) -> float:
     return total
 
 
-@kernel
-def slice_roots(
+@routine()
+def _slice(
     rng: np.random.Generator,
     totals: Totals,
-    roots: Floats,
+    roots: Stack,
     first: int,
     second: int,
     strata: Strata,
@@ -99,8 +113,8 @@ def slice_roots(
 ) -> None:
     """Step along every direction of one or two covariances. The whole is reversible."""
     m = totals.sizes[first]
-    steps, backwards = passes * m * m * (1 if first == second else 2), rng.random() < 0.5
-    column, likelihood = np.zeros(m), _log_likelihood(roots, first, second, strata)
+    steps, backwards = passes * m * m * (1 if first == second else 2), uniform(rng) < 0.5
+    column, likelihood = vector_of_zeros(m), _log_likelihood(roots, first, second, strata)
     for count in range(steps):
         step = steps - 1 - count if backwards else count
         entry = step if first == second else step // 2
@@ -110,11 +124,11 @@ def slice_roots(
             continue
         for k in range(m):
             column[k] = roots[which, k, j]
-        least = likelihood + _log_prior(totals, roots, which) + np.log(rng.random())
-        low = -WIDTH * rng.random()
+        least = likelihood + _log_prior(totals, roots, which) + np.log(uniform(rng))
+        low = -WIDTH * uniform(rng)
         high = low + WIDTH
         for shrinks in range(MOST_SHRINKS + 1):
-            t = low + (high - low) * rng.random() if shrinks < MOST_SHRINKS else 0.0
+            t = low + (high - low) * uniform(rng) if shrinks < MOST_SHRINKS else 0.0
             scale, shear = (np.exp(t), 0.0) if i == j else (1.0, t)
             for k in range(m):
                 roots[which, k, j] = scale * column[k] + shear * roots[which, k, i]
@@ -125,19 +139,32 @@ def slice_roots(
             low, high = (t, high) if t < 0.0 else (low, t)
 
 
-@kernel
-def given_scatter(scatter_root: Floats, count: float) -> Strata:
-    """The one stratum of a covariance's own levels or errors."""
-    m = len(scatter_root)
-    strata = _empty_strata(np.intp(1), m, np.intp(0))
-    strata[0][0], strata[2][0, 0] = count, 1.0
-    add_outer(scatter_root, scatter_root, strata[1][0])
-    return strata
+@routine(optional=True)
+def slice_given_scatter(
+    rng: np.random.Generator,
+    totals: Totals,
+    roots: Stack,
+    covariance: int,
+    scatter_root: Floats,
+    count: float,
+) -> None:
+    """Redraw a covariance from its own levels or errors."""
+    strata = _empty_strata(1, len(scatter_root), 0)
+    strata.counts[0], strata.weights[0, 0] = count, 1.0
+    add_outer(scatter_root, scatter_root, strata.scatters[0])
+    _slice(rng, totals, roots, covariance, covariance, strata, 1)
 
 
-@kernel
-def given_known_errors(loose: LooseRows, errors: Floats, covariance: int) -> Strata:
-    """A stratum for each kind of row in one group, with the known errors integrated out."""
+@routine(optional=True)
+def slice_given_known_errors(
+    rng: np.random.Generator,
+    totals: Totals,
+    roots: Stack,
+    covariance: int,
+    loose: LooseRows,
+    errors: Floats,
+) -> None:
+    """Redraw a group's covariance from each row's own and known errors, added together."""
     d, first, count = errors.shape[1], 0, 0
     for group in loose.groups:
         first, count = first + (group < covariance), count + (group == covariance)
@@ -152,14 +179,14 @@ def given_known_errors(loose: LooseRows, errors: Floats, covariance: int) -> Str
             for i in range(d):
                 for j in range(d):
                     scatters[kind, i, j] += errors[row, i] * errors[row, j]
-    return counts, scatters, weights, known
+    _slice(rng, totals, roots, covariance, covariance, Strata(counts, scatters, weights, known), 1)
 
 
-@kernel
+@routine(optional=True)
 def redraw_without_levels(
     rng: np.random.Generator,
     totals: Totals,
-    roots: Floats,
+    roots: Stack,
     spectrum: Spectrum,
     state: Floats,
     scatter: Floats,
@@ -171,12 +198,12 @@ def redraw_without_levels(
     and its result is accepted by the exact likelihood (Christen and Fox, 2005).
     """
     batch, first, pulls, weights, bins = spectrum
-    d, n, residual, none = len(state), len(weights), len(roots) - 1, np.intp(0)
-    exact, binned = _empty_strata(n + 1, d, none), _empty_strata(bins[n] + 1, d, none)
+    d, n, residual = len(state), len(weights), len(roots) - 1
+    exact, binned = _empty_strata(n + 1, d, 0), _empty_strata(bins[n] + 1, d, 0)
     counts, scatters, shares, _ = exact
     counts[n], shares[n, 1] = n_rows - n, 1.0
     store(scatter, scatters, n)
-    error, estimate = np.zeros(d), np.zeros(d)
+    error, estimate = vector_of_zeros(d), vector_of_zeros(d)
     for s in range(n):
         counts[s], shares[s, 0], shares[s, 1], norm = 1.0, weights[s], 1.0, np.sqrt(weights[s])
         for i in range(d):
@@ -187,21 +214,23 @@ def redraw_without_levels(
                 scatters[s, i, j] = estimate[i] * estimate[j]
                 scatters[n, i, j] -= error[i] * error[j]
     if counts[n] == 0.0:
-        store(np.zeros((d, d)), scatters, n)
+        store(matrix_of_zeros(d, d), scatters, n)
     for s in range(n + 1):
-        place = bins[s]
-        binned[0][place] += counts[s]
-        binned[2][place, 0] += (shares[s, 0] - binned[2][place, 0]) / max(binned[0][place], 1.0)
-        binned[2][place, 1] = 1.0
+        own = bins[s]
+        binned.counts[own] += counts[s]
+        binned.weights[own, 0] += (shares[s, 0] - binned.weights[own, 0]) / max(
+            binned.counts[own], 1.0
+        )
+        binned.weights[own, 1] = 1.0
         for i in range(d):
             for j in range(d):
-                binned[1][place, i, j] += scatters[s, i, j]
+                binned.scatters[own, i, j] += scatters[s, i, j]
     former, gain = (corner(roots, batch, d, d), corner(roots, residual, d, d)), 0.0
     for after in range(2):
         if after:
-            slice_roots(rng, totals, roots, batch, residual, binned, np.intp(PASSES_ON_BINS))
+            _slice(rng, totals, roots, batch, residual, binned, PASSES_ON_BINS)
         excess = _log_likelihood(roots, batch, residual, exact)
         gain = excess - _log_likelihood(roots, batch, residual, binned) - gain
-    if not np.log(rng.random()) < gain:
+    if not np.log(uniform(rng)) < gain:
         store(former[0], roots, batch)
         store(former[1], roots, residual)

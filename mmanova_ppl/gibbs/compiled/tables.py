@@ -8,20 +8,27 @@ Gram matrix, which is fixed, and a d × d precision, which follows the covarianc
 
 from typing import NamedTuple
 
-import numpy as np
-
-from mmanova_ppl.support.arrays import Booleans, Floats, Integers
+from mmanova_ppl.gibbs.compiled.linking import (
+    Columns,
+    Places,
+    Stack,
+    Stacks,
+    Starts,
+    Table,
+    Vector,
+)
+from mmanova_ppl.support.arrays import Booleans, Floats
 
 # In place of a piece's second term: the piece is a gradient. In place of its source: the prior's.
 GRADIENT = OWN_PRIOR = -1
 
 
 class Sparse(NamedTuple):
-    """A matrix by rows. Unsigned indices spare numba a test for negative ones."""
+    """A matrix by rows."""
 
-    starts: np.ndarray
-    columns: np.ndarray
-    values: Floats
+    starts: Starts
+    columns: Columns
+    values: Vector
 
 
 class Moves(NamedTuple):
@@ -35,9 +42,9 @@ class Moves(NamedTuple):
         pulls: A row for each part. Times the state, it is vᵀ (G β - Xᵀy).
     """
 
-    bounds: Integers
+    bounds: Table
     repeats: Booleans
-    parts: Integers
+    parts: Table
     curvatures: Floats
     pulls: Sparse
     directions: Sparse
@@ -51,8 +58,8 @@ class Forms(NamedTuple):
         owners: Each row's column of the first array.
     """
 
-    pieces: Integers
-    owners: Integers
+    pieces: Table
+    owners: Columns
     matrix: Sparse
 
 
@@ -72,14 +79,14 @@ class Totals(NamedTuple):
         sliced: Whether it has no conjugate draw.
     """
 
-    sizes: Integers
-    parts: Integers
-    loadings: Floats
-    known: Floats
-    scales: Floats
+    sizes: Places
+    parts: Table
+    loadings: Stack
+    known: Stack
+    scales: Stack
     phantoms: Floats
     half_t: Floats
-    powers: Floats
+    powers: Vector
     sliced: Booleans
 
 
@@ -94,11 +101,11 @@ class Errors(NamedTuple):
         latest: Each group's scatter at the present state.
     """
 
-    counts: Floats
+    counts: Vector
     origin: Floats
-    scatters: Floats
+    scatters: Stack
     change: Floats
-    latest: Floats
+    latest: Stack
 
 
 class LooseRows(NamedTuple):
@@ -117,11 +124,11 @@ class LooseRows(NamedTuple):
 
     design: Sparse
     scores: Sparse
-    kinds: Integers
+    kinds: Places
     first_source: int
-    groups: Integers
-    views: Floats
-    known: Floats
+    groups: Places
+    views: Stack
+    known: Stack
     responses: Floats
     completed: Floats
 
@@ -138,14 +145,35 @@ class Spectrum(NamedTuple):
     covariance: int
     first_coefficient: int
     pulls: Sparse
-    weights: Floats
-    bins: Integers
+    weights: Vector
+    bins: Places
 
 
 class Record(NamedTuple):
     """Room for the draws of one call, each array by draw."""
 
-    roots: Floats
-    scatters: Floats
-    coefficients: Floats
-    hyperparameters: Floats
+    roots: Stacks
+    scatters: Stacks
+    coefficients: Stack
+    hyperparameters: Stack
+
+
+class Pieces(NamedTuple):
+    """A log density in F: tr(Fᵀ `gradient`), less tr(Fᵀ P F T)/2 for each piece's P and T."""
+
+    lefts: Stack
+    rights: Stack
+    gradient: Floats
+
+
+class Strata(NamedTuple):
+    """Sets of points, each from N(0, a Σ + b Σ' + known). `known` may be empty.
+
+    Attributes:
+        weights: Each one's a and b.
+    """
+
+    counts: Vector
+    scatters: Stack
+    weights: Floats
+    known: Stack

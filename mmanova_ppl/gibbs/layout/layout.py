@@ -74,9 +74,7 @@ class Layout:
         slots = self.slots, self.groups, prior_slots
         self.program = Program(families, self.blocks, *slots, self.sources[:, 0])
         self._lay_out_loose_rows()
-        self.spectrum = (
-            self._spectrum(gram) if n_groups == 1 and self.slots is self.groups else None
-        )
+        self.spectrum = self._spectrum(gram)
         self.work = self._work(len(design.responses))
 
     def _lay_out_loose_rows(self) -> None:
@@ -88,16 +86,19 @@ class Layout:
             scores = widened(times(inner[:, chosen].T, outer.T), width, self.size)
         self.loose_scores = compiled([scores])
 
-    def _spectrum(self, gram: Matrix) -> Spectrum | None:
+    def _spectrum(self, gram: Matrix) -> Spectrum:
         """The first rotated relationship, if the rows do inform its coefficients independently."""
+        none = Spectrum(-1, 0, compiled([Matrix((0, 0))]), np.zeros(0), np.zeros(1, np.intp))
         place = self.program.stages[0, 2]
+        if self.slots.sources.any():
+            return none
         if place < 0 or (span := self.blocks[place]).rotation is None or len(span.terms) > 1:
-            return None
+            return none
         places, slots = span.places[0], self.slots
         own = gram[places][:, places]
         weights = own.diagonal()
         if weights.min() <= 0 or abs(own).sum() > (1 + 1e-8) * weights.sum():
-            return None
+            return none
         chosen = np.searchsorted(slots.coefficients, places)
         scores = selection(chosen, len(slots.sources))
         pulls = compiled([sparse.hstack([slots.gram[chosen], -scores], format="csr")])

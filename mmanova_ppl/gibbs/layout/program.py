@@ -59,7 +59,7 @@ def _repeats(bounds: Integers, parts: Integers, curvatures: Floats) -> Booleans:
 
 
 class Program:
-    """The stages of a sweep, with their moves and forms. See `compiled.sweep.run`.
+    """The stages of a sweep, with their moves and forms. See `compiled.sweep`.
 
     Args:
         rows: The rows' slots, whose scores are the state's last columns.
@@ -98,7 +98,9 @@ class Program:
                 first = blocks[family.block].first
                 self._add_family(own, blocks[family.block], owners[own.sources] != family.block)
             pieces = first_piece, sum(map(len, self._pieces))
-            stages.append((first_move, first_move + n_moves, family.block, first, *pieces))
+            stages.append(
+                (first_move, first_move + n_moves, family.block, first, *pieces, bounds[-2][-1, 1])
+            )
         tables = np.concatenate(bounds), np.concatenate(parts), np.concatenate(curvatures)
         self.stages: Integers = np.array(stages, np.intp)
         self.moves = Moves(

@@ -1,0 +1,135 @@
+"""Compiled routines that call each other through pointers.
+
+numba copies every callee into its caller and optimises it again, so the time to compile grows with
+the depth of the calls, and every choice of features would compile the whole sweep anew. A `routine`
+is compiled once, alone, for the types of its annotations, and only when a model needs it.
+"""
+
+import ctypes
+import inspect
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Annotated, Any, TypeAlias, TypeVar, get_args, get_origin
+
+import numba
+import numpy as np
+from llvmlite import binding, ir
+from numba import types
+from numba.extending import lower_builtin, type_callable
+
+from mmanova_ppl.support.arrays import Booleans, Floats, Integers
+from mmanova_ppl.support.compiling import cached
+
+Vector: TypeAlias = Annotated[Floats, types.float64[::1]]
+Stack: TypeAlias = Annotated[Floats, types.float64[:, :, ::1]]
+Stacks: TypeAlias = Annotated[Floats, types.float64[:, :, :, ::1]]
+Places: TypeAlias = Annotated[Integers, types.intp[::1]]
+Table: TypeAlias = Annotated[Integers, types.intp[:, ::1]]
+# Unsigned indices spare numba a test for negative ones.
+Starts: TypeAlias = Annotated[Integers, types.uint64[::1]]
+Columns: TypeAlias = Annotated[Integers, types.uint32[::1]]
+PLAIN_TYPES = {
+    Floats: types.float64[:, ::1],
+    Booleans: types.boolean[::1],
+    float: types.float64,
+    int: types.intp,
+    bool: types.boolean,
+    None: types.none,
+    np.random.Generator: numba.typeof(np.random.default_rng(0)),
+}
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _type_of(annotation: Any) -> Any:
+    if get_origin(annotation) is Annotated:
+        return get_args(annotation)[1]
+    if hasattr(annotation, "_fields"):
+        members = [_type_of(each) for each in annotation.__annotations__.values()]
+        return types.BaseTuple.from_types(members, annotation)
+    return PLAIN_TYPES[annotation]
+
+
+@dataclass
+class _Routine:
+    dispatcher: Any
+    signature: Any
+    optional: bool
+    address: ctypes.c_void_p = field(default_factory=ctypes.c_void_p)
+
+
+_ROUTINES: dict[Any, _Routine] = {}
+_LOADING = threading.RLock()
+
+
+def _register(dispatcher: Any, optional: bool) -> Any:
+    function, written = dispatcher.py_func, inspect.signature(dispatcher.py_func)
+    arguments = [_type_of(each.annotation) for each in written.parameters.values()]
+    signature = _type_of(written.return_annotation)(*arguments)
+    _ROUTINES[function] = own = _Routine(dispatcher, signature, optional)
+    # Cached code finds the address under this name, wherever it lies in the next process.
+    symbol = f"{function.__module__}.{function.__name__}.address"
+    binding.add_symbol(symbol, ctypes.addressof(own.address))
+
+    def typer(*given: Any) -> Any:
+        return signature
+
+    def call(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        shape, module = (signature.return_type, signature.args), builder.module
+        pointer = context.call_conv.get_function_type(*shape).as_pointer()
+        cell = module.globals.get(symbol) or ir.GlobalVariable(module, pointer, symbol)
+        status, result = context.call_conv.call_function(
+            builder, builder.load(cell), *shape, values
+        )
+        with builder.if_then(status.is_error, likely=False):
+            context.call_conv.return_status_propagate(builder, status)
+        return result
+
+    typer.pysig = written  # type: ignore[attr-defined]
+    type_callable(function)(lambda context: typer)
+    lower_builtin(function, types.VarArg(types.Any))(call)
+    return function
+
+
+def routine(
+    *, optional: bool = False, entry: bool = False, allocates: bool = True
+) -> Callable[[Function], Function]:
+    """A decorator for a function that compiled code calls by name.
+
+    Args:
+        optional: It is not loaded with its callers. `load` it before any run that reaches it.
+        entry: Python calls it, through what `load` returns.
+        allocates: If it neither makes an array nor gets one back, it need not count references.
+    """
+    options = {"no_cpython_wrapper": not entry, "no_cfunc_wrapper": True, "_nrt": allocates}
+    compile_ = cached(
+        numba.njit, nogil=True, fastmath={"reassoc", "contract"}, no_rewrites=True, **options
+    )
+    return lambda function: _register(compile_(function), optional)
+
+
+def linked(kernel: Function) -> Function:
+    """An ordinary kernel as a routine. Its arrays must be matrices."""
+    return _register(kernel, optional=False)
+
+
+def needed_by(function: Any) -> list[Any]:
+    """A routine and all that it always needs, callees first."""
+    named = (function.__globals__.get(name) for name in function.__code__.co_names)
+    callees = [each for each in named if inspect.isfunction(each) and each in _ROUTINES]
+    below = [need for each in callees if not _ROUTINES[each].optional for need in needed_by(each)]
+    return list(dict.fromkeys([*below, function]))
+
+
+def load(function: Function) -> Function:
+    """Compile a routine and its callees, or read them from numba's cache."""
+    with _LOADING:
+        for each in [] if _ROUTINES[function].address else needed_by(function):
+            own = _ROUTINES[each]
+            if not own.address:
+                own.dispatcher.compile(own.signature.args)
+                result = own.dispatcher.overloads[own.signature.args]
+                assert result.signature.return_type == own.signature.return_type, each
+                name = result.fndesc.llvm_func_name
+                own.address.value = result.library.get_pointer_to_function(name)
+    return _ROUTINES[function].dispatcher
