@@ -7,6 +7,7 @@ import numpy as np
 from mmanova_ppl.gibbs.compiled.tables import Errors, Record
 from mmanova_ppl.gibbs.levels import coefficients_from, levels_from
 from mmanova_ppl.gibbs.problem import Problem
+from mmanova_ppl.priors import hyperparameters
 from mmanova_ppl.support.arrays import Floats
 
 # Sweeps of the levels alone, to bring them near the data before any covariance is drawn.
@@ -26,6 +27,11 @@ class Chain:
         self._loose = problem.loose._replace(completed=problem.loose.responses.copy())
         self._roots = np.zeros(problem.totals.scales.shape)
         self._set_covariances(self._start())
+        totals = problem.totals
+        self._totals = totals._replace(scales=totals.scales.copy(), phantoms=totals.phantoms.copy())
+        self._hierarchy = problem.hierarchy._replace(thetas=problem.hierarchy.thetas.copy())
+        for name, theta in problem.thetas_by_name(self._hierarchy.thetas).items():
+            theta[:] = hyperparameters.start(rng, problem.priors[name].constants)  # type: ignore[attr-defined]
         self._anchor()
         self._run(1, SETTLING, levels_only=True)
         self._anchor()
@@ -63,18 +69,18 @@ class Chain:
         self._errors = Errors(counts, origin, there, change, latest.copy())
 
     def _run(self, count: int, thin: int, levels_only: bool = False) -> Record:
-        layout, totals = self.problem.layout, self.problem.totals
+        layout, totals = self.problem.layout, self._totals
         record = Record(
             np.zeros((count, *self._roots.shape)),
             np.zeros((count, *self._errors.latest.shape)),
             np.zeros((count, *self._errors.origin.shape)),
-            np.zeros((count, 0, 0)),
+            np.zeros((count, *self._hierarchy.thetas.shape)),
         )
         program = layout.program
         self.problem.sweeps(
             self.rng,
             *(program.stages, layout.sources, program.moves, program.forms, totals, self._errors),
-            *(self._loose, layout.spectrum),
+            *(self._loose, layout.spectrum, self._hierarchy),
             *(self._state, self._roots, self._precisions, thin, levels_only, record),
         )
         return record
@@ -108,7 +114,8 @@ class Chain:
         return {name: values[0] for name, values in levels.items()}
 
     def hyperparameters(self) -> dict[str, Floats]:
-        return {}
+        """The free coordinates θ of each prior that has any."""
+        return self.problem.thetas_by_name(self._hierarchy.thetas.copy())
 
     def _set_covariances(self, covariances: Mapping[str, Floats]) -> None:
         for root, (name, m) in zip(
@@ -126,6 +133,8 @@ class Chain:
     ) -> None:
         """Move to a state that is given as the methods above give it, whole or in part."""
         self._set_covariances(covariances or {})
+        for name, theta in self.problem.thetas_by_name(self._hierarchy.thetas).items():
+            theta[:] = (hyperparameters or {}).get(name, theta)
         if levels:
             whole = {**self.levels(), **levels}
             coefficients = coefficients_from(self.problem, whole, self._roots, self.rng)

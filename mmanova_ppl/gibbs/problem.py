@@ -8,7 +8,7 @@ from mmanova_ppl.design.design import Design
 from mmanova_ppl.gibbs.compiled.sweep import sweeps_for
 from mmanova_ppl.gibbs.compiled.tables import LooseRows
 from mmanova_ppl.gibbs.layout import Layout, sources
-from mmanova_ppl.gibbs.totals import any_root, totals_of
+from mmanova_ppl.gibbs.totals import any_root, hierarchy_of, totals_of
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.support.arrays import Floats
 
@@ -32,6 +32,7 @@ class Problem:
             self.whitener = np.diag(np.sqrt(design.noise.diagonal()))
         self.unwhitener = inverse = np.tril(np.linalg.inv(self.whitener))
         self.totals = totals_of(design, priors, self.whitener)
+        self.hierarchy = hierarchy_of(design, priors, self.whitener)
 
         responses = design.rows.response_matrix()
         self.variances: Floats = np.nanvar(responses, axis=0)
@@ -54,16 +55,22 @@ class Problem:
             covariance = priors[span.name].saved()["covariance"]
             self.precisions[place] = self.whitener.T @ np.linalg.solve(covariance, self.whitener)
         self.loose = self._loose_rows()
-        self.sweeps = sweeps_for(self.totals, self.loose, layout.spectrum)
+        self.sweeps = sweeps_for(self.totals, self.loose, layout.spectrum, self.hierarchy)
 
     def frame(self, m: int) -> Floats:
         """The whitener of a block's levels."""
-        return np.kron(np.eye(m // len(self.whitener)), self.whitener)
+        return self.hierarchy.frames[0, :m, :m]
 
     def roots_by_name(self, roots: Floats) -> dict[str, Floats]:
         """Each covariance's roots in the user's units, from a chain's (..., covariance, m, m)."""
         sizes = enumerate(self.design.covariance_sizes.items())
         return {name: self.frame(m) @ roots[..., place, :m, :m] for place, (name, m) in sizes}
+
+    def thetas_by_name(self, thetas: Floats) -> dict[str, Floats]:
+        """Views of each prior's free hyperparameters, from a chain's (..., prior, coordinate)."""
+        names = list(self.design.covariance_sizes)
+        owners = enumerate(self.hierarchy.owners)
+        return {names[owner]: thetas[..., place, :length] for place, (owner, length) in owners}
 
     @cached_property
     def work(self) -> float:
@@ -75,6 +82,7 @@ class Problem:
                 self.design.residual.groups
             )
         strata *= self.totals.sliced
+        strata[self.hierarchy.owners[:, 0]] += 20 / sizes[self.hierarchy.owners[:, 0]]
         if len(layout.spectrum.weights):
             strata[-1] += (
                 6 * layout.spectrum.bins[-1] + layout.spectrum.weights.size / sizes[-1] ** 2

@@ -1,6 +1,7 @@
 """Run the chains on threads, and gather their draws into `Draws`."""
 
 import sys
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -48,7 +49,6 @@ class Recorder:
 
     Attributes:
         filled: How many draws it holds so far.
-        latest: Each chain's last block of levels, which starts at draw `latest_start`.
     """
 
     def __init__(self, chains: Sequence[Chain], length: int, keeps_levels: bool) -> None:
@@ -58,6 +58,7 @@ class Recorder:
         d = len(design.responses)
         self._terms = [term for term in design.terms if term.name in design.finite_names]
         self.roots = np.empty((*leading, *problem.totals.scales.shape))
+        self.thetas = np.empty((*leading, *problem.hierarchy.thetas.shape))
         self._finite = np.empty((*leading, len(self._terms) + len(design.residual.groups), d, d))
         self._levels = {
             term.name: np.empty((*leading, term.n_levels, d))
@@ -67,8 +68,6 @@ class Recorder:
         # Relatives have streams of their own, so that keeping levels changes no other draw.
         self._rngs = [streams(chain.rng, 1)[0] for chain in chains]
         self.draws_relatives = keeps_levels
-        self.latest: list[dict[str, Floats]] = []
-        self.latest_start = 0
         numbers = d * sum(term.n_levels for term in design.terms) + self.roots[0, 0].size
         self._most = max(1, BLOCK_NUMBERS // numbers)
 
@@ -77,7 +76,7 @@ class Recorder:
         rng = self._rngs[index] if self.draws_relatives else None
         levels = levels_from(self.problem, record.coefficients, record.roots, rng)
         place, whitener = (index, slice(self.filled, self.filled + count)), self.problem.whitener
-        self.roots[place] = record.roots
+        self.roots[place], self.thetas[place] = record.roots, record.hyperparameters
         for name, kept in self._levels.items():
             kept[place] = levels[name]
         for column, term in enumerate(self._terms):
@@ -88,23 +87,25 @@ class Recorder:
         )
         return levels
 
-    def next_block(self, thin: int, tick: Tick) -> None:
+    def next_block(self, thin: int, tick: Tick) -> list[dict[str, Floats]]:
+        """Record some more draws, and return each chain's levels in them."""
         most = self.chains[0].sweeps_a_call
         count, last = (
             min(max(most // thin, 1), self._most, self.length - self.filled),
             min(thin, most),
         )
         advance(self.chains, thin - last, tick)
-        self.latest = []
-        indices = range(len(self.chains))
-        self.latest = in_parallel(lambda index: self._record(index, count, last), indices)
-        self.latest_start, self.filled = self.filled, self.filled + count
+        levels = in_parallel(
+            lambda index: self._record(index, count, last), range(len(self.chains))
+        )
+        self.filled += count
         tick(count * last)
+        return levels
 
     def thin_out(self, step: int) -> None:
         """Keep one draw in every `step`, ending with the last, to make room for more."""
         chosen = np.arange(self.filled - 1, step - 2, -step)[::-1]
-        for values in (self.roots, self._finite, *self._levels.values()):
+        for values in (self.roots, self.thetas, self._finite, *self._levels.values()):
             for chain in values:
                 chain[: len(chosen)] = chain[chosen]
         self.filled = len(chosen)
@@ -138,7 +139,19 @@ class Recorder:
         statistics = {"diverging": np.zeros(shape, bool)}
         statistics |= {name: np.full(shape, np.nan) for name in NO_MEANING}
         populations = superpopulation, self._finite_covariances()
-        return Draws("gibbs", "gibbs", *populations, self._levels, statistics, joint=joint)
+        reported = {
+            name: problem.priors[name].reported(theta)  # type: ignore[attr-defined]
+            for name, theta in problem.thetas_by_name(self.thetas).items()
+        }
+        return Draws(
+            "gibbs",
+            "gibbs",
+            *populations,
+            self._levels,
+            statistics,
+            joint=joint,
+            hyperparameters=reported,
+        )
 
 
 class Stream:
@@ -149,21 +162,25 @@ class Stream:
 
     def __init__(self, recorder: Recorder, thin: int, tick: Tick) -> None:
         self._recorder, self._thin, self._tick = recorder, thin, tick
-        self._waiting: list[list[tuple[Floats, dict[str, Floats]]]] = [[] for _ in recorder.chains]
+        self._waiting: list[deque[tuple[int, int, dict[str, Floats]]]] = [
+            deque() for _ in recorder.chains
+        ]
         recorder.draws_relatives = True
 
     def next(self, chain: int) -> tuple[dict[str, Floats], dict[str, Floats], dict[str, Floats]]:
-        """The covariances, levels and hyperparameters of one chain's next draw."""
-        recorder = self._recorder
+        """The covariances, levels and free hyperparameters of one chain's next draw."""
+        recorder, problem = self._recorder, self._recorder.problem
         if not self._waiting[chain]:
-            recorder.next_block(self._thin, self._tick)
-            for roots, levels, waiting in zip(
-                recorder.roots, recorder.latest, self._waiting, strict=True
-            ):
-                for place, root in enumerate(roots[recorder.latest_start : recorder.filled]):
-                    waiting.append((root, {name: each[place] for name, each in levels.items()}))
-        root, own = self._waiting[chain].pop(0)
-        covariances: dict[str, Floats] = {
-            name: f @ f.T for name, f in recorder.problem.roots_by_name(root).items()
-        }
-        return covariances, own, {}
+            start = recorder.filled
+            blocks = recorder.next_block(self._thin, self._tick)
+            for levels, waiting in zip(blocks, self._waiting, strict=True):
+                waiting.extend(
+                    (draw, draw - start, levels) for draw in range(start, recorder.filled)
+                )
+        draw, place, levels = self._waiting[chain].popleft()
+        roots = problem.roots_by_name(recorder.roots[chain, draw])
+        return (
+            {name: root @ root.T for name, root in roots.items()},
+            {name: values[place] for name, values in levels.items()},
+            problem.thetas_by_name(recorder.thetas[chain, draw]),
+        )

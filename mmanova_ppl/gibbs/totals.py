@@ -1,9 +1,11 @@
 """The covariances' priors, as the tables that the compiled sweep reads."""
 
+from typing import Any
+
 import numpy as np
 
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.gibbs.compiled.tables import Totals
+from mmanova_ppl.gibbs.compiled.tables import Hierarchy, Totals
 from mmanova_ppl.priors import Prior, Priors
 from mmanova_ppl.priors.noise import noise_parts
 from mmanova_ppl.support.arrays import Floats
@@ -14,7 +16,8 @@ HALF_T_FAMILIES = ("half_t", "diagonal")
 def is_supported(prior: Prior) -> bool:
     if prior.structure == "level" or prior.tag in HALF_T_FAMILIES:
         return True
-    return prior.structure == "full" and prior.on_total and prior.wishart() is not None
+    is_wishart = prior.wishart() is not None or bool(prior.hyperparameter_names)
+    return prior.structure == "full" and prior.on_total and is_wishart
 
 
 def any_root(matrices: Floats) -> Floats:
@@ -42,7 +45,11 @@ def totals_of(design: Design, priors: Priors, whitener: Floats) -> Totals:
     parts, loadings = [], []
     for place, (name, m) in enumerate(zip(names, sizes, strict=True)):
         prior, frame = priors[name], np.kron(np.eye(m // d), whitener)
-        if (wishart := prior.wishart()) is None:
+        # With hyperparameters, each sweep starts by setting Ψ and κ.
+        wishart = (
+            (frame @ frame.T, float(largest)) if prior.hyperparameter_names else prior.wishart()
+        )
+        if wishart is None:
             numbers = prior.saved()
             eta = numbers.get("eta", 0.0) if m > 1 else 0.0
             half_t[place], powers[place] = (numbers["df"], eta), 2 * eta - 1 if eta else 0
@@ -52,7 +59,9 @@ def totals_of(design: Design, priors: Priors, whitener: Floats) -> Totals:
         known[place, :m, :m] = any_root(inverse @ noise.known @ inverse.T)
         scales[place, :m, :m] = any_root(inverse @ wishart[0] @ inverse.T)
         own = [(name, np.eye(m // d)), *noise.parts]
-        phantoms[place] = _phantoms(*wishart, max(m, *(d * each.shape[1] for _, each in own)))
+        phantoms[place] = _phantoms(
+            wishart[0], wishart[1], max(m, *(d * each.shape[1] for _, each in own))
+        )
         if name in design.residual.groups:
             phantoms[place, 1:] = wishart[1] + m + 1, 0
         for other, loading in own:
@@ -71,3 +80,23 @@ def totals_of(design: Design, priors: Priors, whitener: Floats) -> Totals:
         powers,
         (half_t[:, 0] > 0) | has_known,
     )
+
+
+def hierarchy_of(design: Design, priors: Priors, whitener: Floats) -> Hierarchy:
+    """Its θs are left for each chain to start."""
+    own: dict[int, Any] = {
+        place: priors[name]
+        for place, name in enumerate(design.covariance_sizes)
+        if priors[name].hyperparameter_names
+    }
+    largest = max(design.covariance_sizes.values())
+    owners = np.array(
+        [(place, prior.n_coordinates) for place, prior in own.items()], np.intp
+    ).reshape(-1, 2)
+    constants = np.zeros((len(own), largest + 1, largest))
+    for padded, prior in zip(constants, own.values(), strict=True):
+        height, width = prior.constants.shape
+        padded[:height, :width] = prior.constants
+    unit = np.eye(largest // len(whitener))
+    frames = np.array([np.kron(unit, whitener), np.kron(unit, np.linalg.inv(whitener))])
+    return Hierarchy(owners, np.zeros((len(own), owners[:, 1].max(initial=0))), constants, frames)

@@ -62,9 +62,11 @@ _ROUTINES: dict[Any, _Routine] = {}
 _LOADING = threading.RLock()
 
 
-def _register(dispatcher: Any, optional: bool) -> Any:
+def _register(dispatcher: Any, optional: bool, **exact: Any) -> Any:
     function, written = dispatcher.py_func, inspect.signature(dispatcher.py_func)
-    arguments = [_type_of(each.annotation) for each in written.parameters.values()]
+    arguments = [
+        _type_of(exact.get(name, each.annotation)) for name, each in written.parameters.items()
+    ]
     signature = _type_of(written.return_annotation)(*arguments)
     _ROUTINES[function] = own = _Routine(dispatcher, signature, optional)
     # Cached code finds the address under this name, wherever it lies in the next process.
@@ -108,9 +110,9 @@ def routine(
     return lambda function: _register(compile_(function), optional)
 
 
-def linked(kernel: Function) -> Function:
-    """An ordinary kernel as a routine. Its arrays must be matrices."""
-    return _register(kernel, optional=False)
+def linked(kernel: Function, **exact: Any) -> Function:
+    """An ordinary kernel as a routine. `exact` annotates any array that is not a matrix."""
+    return _register(kernel, optional=False, **exact)
 
 
 def needed_by(function: Any) -> list[Any]:

@@ -16,6 +16,7 @@ from mmanova_ppl.gibbs.compiled.errors import (
     error_scatters,
     set_loose_precisions,
 )
+from mmanova_ppl.gibbs.compiled.hierarchical import redraw_hyperparameters
 from mmanova_ppl.gibbs.compiled.interweaving import interweave
 from mmanova_ppl.gibbs.compiled.levels import make_moves, set_precisions
 from mmanova_ppl.gibbs.compiled.linking import (
@@ -33,6 +34,7 @@ from mmanova_ppl.gibbs.compiled.slicing import (
 from mmanova_ppl.gibbs.compiled.tables import (
     Errors,
     Forms,
+    Hierarchy,
     LooseRows,
     Moves,
     Record,
@@ -43,7 +45,10 @@ from mmanova_ppl.support.arrays import Floats
 
 
 @routine(allocates=False)
-def _keep(record: Record, draw: int, roots: Stack, scatters: Stack, state: Floats) -> None:
+def _keep(
+    record: Record, draw: int, roots: Stack, scatters: Stack, state: Floats, thetas: Floats
+) -> None:
+    store(thetas, record.hyperparameters, draw)
     for which in range(len(roots)):
         store(roots[which], record.roots[draw], which)
     for group in range(len(scatters)):
@@ -64,6 +69,7 @@ def _run(
     errors: Errors,
     loose: LooseRows,
     spectrum: Spectrum,
+    hierarchy: Hierarchy,
     state: Floats,
     roots: Stack,
     precisions: Stack,
@@ -81,6 +87,8 @@ def _run(
     d, scatters, sizes, sliced = len(state), errors.latest, totals.sizes, totals.sliced
     has_loose, has_known, whole = len(loose.kinds) > 0, len(loose.known) > 0, state
     for sweep in range(len(record.roots) * thin):
+        if len(hierarchy.owners) and not levels_only:
+            redraw_hyperparameters(rng, hierarchy, totals, roots)
         if len(spectrum.weights) and not levels_only:
             redraw_without_levels(
                 rng, totals, roots, spectrum, state, scatters[0], errors.counts[0]
@@ -126,10 +134,12 @@ def _run(
                 set_loose_precisions(loose, roots, precisions)
                 error_scatters(forms, errors, state)
                 complete_errors(rng, loose, roots, precisions, state, scatters)
-            _keep(record, sweep // thin, roots, scatters, state)
+            _keep(record, sweep // thin, roots, scatters, state, hierarchy.thetas)
 
 
-def sweeps_for(totals: Totals, loose: LooseRows, spectrum: Spectrum) -> Callable[..., None]:
+def sweeps_for(
+    totals: Totals, loose: LooseRows, spectrum: Spectrum, hierarchy: Hierarchy
+) -> Callable[..., None]:
     """The compiled `_run`, with every optional routine that these tables will reach."""
     reached: dict[Callable[..., object], object] = {
         set_loose_precisions: len(loose.kinds),
@@ -137,6 +147,7 @@ def sweeps_for(totals: Totals, loose: LooseRows, spectrum: Spectrum) -> Callable
         slice_given_scatter: totals.sliced.any(),
         slice_given_known_errors: len(loose.known),
         redraw_without_levels: len(spectrum.weights),
+        redraw_hyperparameters: len(hierarchy.owners),
     }
     for function, is_reached in reached.items():
         if is_reached:

@@ -149,6 +149,20 @@ class Spectrum(NamedTuple):
     bins: Places
 
 
+class Hierarchy(NamedTuple):
+    """The priors that have hyperparameters.
+
+    Attributes:
+        owners: Each one's covariance, and the length of its θ.
+        frames: The whitener of the largest covariance, and its inverse.
+    """
+
+    owners: Table
+    thetas: Floats
+    constants: Stack
+    frames: Stack
+
+
 class Record(NamedTuple):
     """Room for the draws of one call, each array by draw."""
 

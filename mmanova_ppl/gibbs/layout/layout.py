@@ -54,7 +54,9 @@ class Layout:
         self.group_of_row = sources.groups_of(design)
         densest = max((span.count for span in self.blocks if span.is_dense), default=0)
         costly = len(kinds.patterns) > MOST_PATTERNS or densest > MOST_DENSE
-        self.completes = costly and design.residual.known is None
+        # A rotated relationship is integrated out, which takes complete rows.
+        related = n_groups == 1 and any(span.rotation for span in self.blocks)
+        self.completes = (costly or related) and design.residual.known is None
         self.slots = self.groups = sources.row_slots(self.rows, self.basis, self.group_of_row)
         if len(kinds.rows) and not self.completes:
             of_row = self.group_of_row.copy()
