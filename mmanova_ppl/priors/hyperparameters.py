@@ -11,15 +11,14 @@ import numpy as np
 from mmanova_ppl.priors.families.hierarchical import (
     COMMON,
     COMMON_DEVIATION,
-    EXCESS_GROWTH,
+    COMMON_MEAN,
     LEAST_EXCESS,
-    MOST_EXCESS,
     NOISE_WEIGHT,
     SCALE,
-    SCALE_POWER,
     SHARED,
     SHARPNESS,
     SPREAD,
+    SPREAD_DEVIATION,
     STRENGTH,
 )
 from mmanova_ppl.support.arrays import Floats
@@ -46,24 +45,30 @@ def _factor(matrix: Floats) -> float:
 
 
 @kernel
-def _df(theta: Floats, d: int) -> float:
-    most = MOST_EXCESS + EXCESS_GROWTH * d**2
-    excess = LEAST_EXCESS * (most / LEAST_EXCESS) ** (1 / (1 + math.exp(-theta[STRENGTH])))
-    return (d - 1 + excess) * (1 + NOISE_WEIGHT / (1 + math.exp(2 * theta[SCALE])) ** 2)
+def _common(theta: Floats) -> float:
+    return math.exp(COMMON_MEAN + COMMON_DEVIATION * theta[COMMON])
+
+
+@kernel
+def _df(theta: Floats, constants: Floats) -> float:
+    d, place = constants.shape[1], 1 / (1 + math.exp(-theta[STRENGTH]))
+    excess = LEAST_EXCESS * (constants[d + 1, 0] / LEAST_EXCESS) ** place
+    signal = math.exp(2 * theta[SCALE]) * (1 + _common(theta))
+    return (d - 1 + excess) * (1 + NOISE_WEIGHT / (1 + signal) ** 3)
 
 
 @kernel
 def _fill_scale(theta: Floats, constants: Floats, df: float, out: Floats, loadings: Floats) -> None:
     """The lower triangle of Ψ."""
     d, spread = len(out), math.exp(theta[SPREAD])
-    common = 1 / (1 + math.exp(-COMMON_DEVIATION * theta[COMMON]))
+    common = _common(theta)
     for i in range(d):
         scale = math.exp(theta[SCALE] + spread * theta[SHARED + i])
         sharp = SHARPNESS * theta[SHARED + d + i]
         loadings[i] = scale * sharp * math.sqrt(common / (1 + sharp * sharp))
         for j in range(i):
             out[i, j] = df * (constants[i, j] + loadings[i] * loadings[j])
-        out[i, i] = df * (1 + scale * scale)
+        out[i, i] = df * (1 + scale * scale + loadings[i] ** 2)
 
 
 @kernel
@@ -94,7 +99,7 @@ def _log_density(
     total += df / 2 * _factor(scale)
     for i in range(COMMON, len(theta)):
         total -= theta[i] ** 2 / 2
-    total += SCALE_POWER * theta[SCALE] + theta[SPREAD] - math.exp(2 * theta[SPREAD]) / 2
+    total += theta[SCALE] + theta[SPREAD] - math.exp(2 * theta[SPREAD]) / SPREAD_DEVIATION**2 / 2
     return total + theta[STRENGTH] - 2 * math.log1p(math.exp(theta[STRENGTH]))
 
 
@@ -104,7 +109,8 @@ def _regroup(rng: np.random.Generator, theta: Floats, d: int) -> None:
     step, squares = rng.standard_normal() * 1.7 / math.sqrt(d), 0.0
     for j in range(SHARED, SHARED + d):
         squares += theta[j] ** 2
-    change = math.exp(2 * theta[SPREAD]) * math.expm1(2 * step) + squares * math.expm1(-2 * step)
+    change = math.exp(2 * theta[SPREAD]) / SPREAD_DEVIATION**2 * math.expm1(2 * step)
+    change += squares * math.expm1(-2 * step)
     if (1 - d) * step - change / 2 > -rng.standard_exponential():
         theta[SPREAD] += step
         for j in range(SHARED, SHARED + d):
@@ -123,7 +129,7 @@ def _sweep(
     """Move each coordinate in turn, and last μ with every t_j held."""
     d = len(data)
     work, trial = np.empty((3, d, d)), theta.copy()
-    df = _df(theta, d)
+    df = _df(theta, constants)
     df_terms = _df_terms(df, d, count, log_volume)
     current = df_terms + _log_density(theta, constants, df, data, count, work)
     for move in range(len(theta) + 1):
@@ -136,8 +142,8 @@ def _sweep(
         else:
             trial[move] += step * (0.3 if move == SCALE else 2.0 if move == STRENGTH else 1.0)
         trial_df, trial_terms = df, df_terms
-        if move in (SCALE, STRENGTH) or move == len(theta):
-            trial_df = _df(trial, d)
+        if move in (SCALE, STRENGTH, COMMON) or move == len(theta):
+            trial_df = _df(trial, constants)
             trial_terms = _df_terms(trial_df, d, count, log_volume)
         found = trial_terms + _log_density(trial, constants, trial_df, data, count, work)
         accepted = -rng.standard_exponential() < found - current < np.inf
@@ -176,7 +182,7 @@ def start(rng: np.random.Generator, constants: Floats) -> Floats:
 def scale_root(theta: Floats, constants: Floats, out: Floats) -> float:
     """Fill `out` with the lower root of Ψ, and return κ."""
     d = len(out)
-    df = _df(theta, d)
+    df = _df(theta, constants)
     _fill_scale(theta, constants, df, out, np.empty(d))
     _factor(out)
     for i in range(d):

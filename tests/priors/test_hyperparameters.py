@@ -8,7 +8,7 @@ from mmanova_ppl.priors import Hierarchical, hyperparameters
 from support import PROBABILITIES, excess, quantile_scores
 
 NOISE = np.array([[0.04, 0.3], [0.3, 9.0]])
-PRIOR = Hierarchical(NOISE)
+PRIOR = Hierarchical(NOISE, 5)
 TOTAL = np.array([[0.5, -2.0], [-2.0, 40.0]])
 DF, PROPOSALS = 5, 30_000
 
@@ -17,11 +17,11 @@ def proposals(rng):
     """θ from its stated prior, but for μ, whose weight is returned."""
     theta = rng.standard_normal((PROPOSALS, PRIOR.n_coordinates))
     # The posterior of μ has a long tail where s is large, so the proposal needs one too.
-    wide = stats.t(3, 1, 1)
+    wide = stats.t(3, 0.5, 1)
     theta[:, 0] = wide.rvs(PROPOSALS, rng)
-    theta[:, 1] = np.log(np.abs(theta[:, 1]))
+    theta[:, 1] = np.log(0.6 * np.abs(theta[:, 1]))
     theta[:, 2] = rng.logistic(size=PROPOSALS)
-    return theta, theta[:, 0] / 2 - wide.logpdf(theta[:, 0])
+    return theta, theta[:, 0] - wide.logpdf(theta[:, 0])
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +77,7 @@ def test_the_stated_densities_are_those_that_were_sampled():
         assert hyperparameters.scale_root(each, PRIOR.constants, root) == pytest.approx(df)
         np.testing.assert_allclose(root @ root.T, scale)
         density = PRIOR.log_density(TOTAL - NOISE, NOISE, theta=each)
-        stated = each[0] / 2 + stats.halfnorm.logpdf(np.exp(each[1])) + each[1]
+        stated = each[0] + stats.halfnorm.logpdf(np.exp(each[1]), scale=0.6) + each[1]
         stated += stats.logistic.logpdf(each[2]) + stats.norm.logpdf(each[3:]).sum()
         stated += stats.invwishart.logpdf(TOTAL, df, scale)
         gaps.append(density + PRIOR.hyper_log_density(each) - stated)

@@ -14,12 +14,12 @@ from mmanova_ppl.support.arrays import Floats
 
 # Places in θ. After these come each z_j, and then each w_j.
 SCALE, SPREAD, STRENGTH, COMMON, SHARED = range(5)
-SCALE_POWER = 0.5
-# δ runs from the first to the second plus d² times the third.
-LEAST_EXCESS, MOST_EXCESS, EXCESS_GROWTH = 0.1, 1.0, 0.3
-COMMON_DEVIATION = 2.5
-SHARPNESS = 4.0
-NOISE_WEIGHT = 40.0
+# The constants were chosen on `validation.truths.tuning`.
+SPREAD_DEVIATION = 0.6
+COMMON_MEAN, COMMON_DEVIATION = -1.0, 3.5
+SHARPNESS = 2.0
+LEAST_EXCESS, EXCESS_GROWTH = 0.1, 0.2
+NOISE_WEIGHT = 80.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,30 +27,32 @@ class Hierarchical(Prior):
     """The prior for intervals that hold with few levels. With one response it is the default.
 
     Measure each response in the standard deviation of a level's noise, so that the noise is a
-    correlation matrix R. Then U ~ inverse-Wishart(κ (T P T + R), κ), jointly with its
-    hyperparameters restricted to where Σ is positive definite.
+    correlation matrix R. Then U ~ inverse-Wishart(κ (T (I + c v vᵀ) T + R), κ), restricted
+    jointly with its hyperparameters to where Σ is positive definite.
 
-    - T is diagonal, with log t_j = μ + s z_j. p(μ) ∝ e^(μ/2), s is half-normal and z_j normal.
-    - P has one common factor: P_jk = ρ v_j v_k, where logit ρ is normal, and v_j is a normal
-      w_j squashed into (-1, 1).
-    - κ = (d - 1 + δ) (1 + 40 / (1 + e^(2μ))²), with log δ uniform. The second factor is there
-      because a weak batch's U is mostly noise, which is known.
+    - T is diagonal, with log t_j = μ + s z_j. e^μ is uniform, s half-normal and z_j normal.
+    - c v vᵀ is a common factor. log c is normal, and v_j is a normal w_j squashed into (-1, 1).
+    - κ = (d - 1 + δ) (1 + 80 / (1 + e^(2μ) (1 + c))³). The second factor is there because a weak
+      batch's U is mostly noise, which is known.
+    - log δ is uniform, up to δ = 1 + ν²/5. Few levels cannot show that U is near its centre.
 
     Attributes:
         noise: Set by the library: Σ̂_ε / r_b.
+        contrasts: Set by the library: ν.
     """
 
     noise: Any = None
+    contrasts: int = 0
 
     tag = name = "hierarchical"
-    saved_fields = (("noise", SQUARE),)
+    saved_fields = (("noise", SQUARE), ("contrasts", ""))
     sites = ("batch",)
     on_total = conjugate = True
 
     def resolve(self, site: Site) -> Prior:
         if site.dimension == 1 or site.why_proper:
             return Default().resolve(site)
-        return Hierarchical(site.noise)
+        return Hierarchical(site.noise, site.df)
 
     def note(self, resolved: Prior, site: Site) -> str | None:
         if resolved.hyperparameter_names:
@@ -62,7 +64,7 @@ class Hierarchical(Prior):
     @property
     def hyperparameter_names(self) -> tuple[str, ...]:
         own = (f"log_scale[{j}]" for j in range(len(self.noise)))
-        return ("log_scale", "log_spread", "log_df", "common_share", *own)
+        return ("log_scale", "log_spread", "log_df", "log_common", *own)
 
     @property
     def n_coordinates(self) -> int:
@@ -70,38 +72,42 @@ class Hierarchical(Prior):
 
     @property
     def constants(self) -> Floats:
-        """R, above a last row of the noise's standard deviations."""
+        """R, above a row of the noise's standard deviations and a row of δ's upper end."""
         deviations = np.sqrt(self.noise.diagonal())
-        return np.vstack([self.noise / deviations / deviations[:, None], deviations])
+        most = np.full(len(deviations), self._most_excess)
+        return np.vstack([self.noise / deviations / deviations[:, None], deviations, most])
+
+    @property
+    def _most_excess(self) -> float:
+        return 1 + EXCESS_GROWTH * self.contrasts**2
 
     def _df(self, theta: Tensor, xp: Any) -> Tensor:
         place = 1 / (1 + xp.exp(-theta[..., STRENGTH]))
-        most = MOST_EXCESS + EXCESS_GROWTH * len(self.noise) ** 2
-        excess = LEAST_EXCESS * xp.exp(np.log(most / LEAST_EXCESS) * place)
-        noise_share = 1 / (1 + xp.exp(2 * theta[..., SCALE]))
-        return (len(self.noise) - 1 + excess) * (1 + NOISE_WEIGHT * noise_share * noise_share)
+        excess = LEAST_EXCESS * xp.exp(np.log(self._most_excess / LEAST_EXCESS) * place)
+        signal = xp.exp(2 * theta[..., SCALE]) * (1 + xp.exp(self._log_common(theta)))
+        share = 1 / (1 + signal)
+        return (len(self.noise) - 1 + excess) * (1 + NOISE_WEIGHT * share * share * share)
 
     def _log_scales(self, theta: Tensor, xp: Any) -> Tensor:
         own = theta[..., SHARED : SHARED + len(self.noise)]
         return theta[..., SCALE, None] + xp.exp(theta[..., SPREAD, None]) * own
 
-    def _common_share(self, theta: Tensor, xp: Any) -> Tensor:
-        return 1 / (1 + xp.exp(-COMMON_DEVIATION * theta[..., COMMON]))
+    def _log_common(self, theta: Tensor) -> Tensor:
+        return COMMON_MEAN + COMMON_DEVIATION * theta[..., COMMON]
 
     def wishart_given(self, theta: Tensor, xp: Any = np) -> tuple[Tensor, Tensor]:
         d, df = len(self.noise), self._df(theta, xp)
         scales = xp.exp(self._log_scales(theta, xp)) * np.sqrt(self.noise.diagonal())
         sharp = SHARPNESS * theta[SHARED + d :]
         loadings = sharp / xp.sqrt(1 + sharp * sharp)
-        common = self._common_share(theta, xp) * loadings[:, None] * loadings[None, :]
-        correlation = common * (1 - np.eye(d)) + np.eye(d)
-        return df * (scales[:, None] * correlation * scales[None, :] + self.noise), df
+        shape = xp.exp(self._log_common(theta)) * loadings[:, None] * loadings[None, :] + np.eye(d)
+        return df * (scales[:, None] * shape * scales[None, :] + self.noise), df
 
     def hyper_log_density(self, theta: Tensor, xp: Any = np) -> Tensor:
         normals, strength = theta[COMMON:], theta[STRENGTH]
-        spread = theta[SPREAD] - 0.5 * xp.exp(2 * theta[SPREAD])
+        spread = theta[SPREAD] - 0.5 / SPREAD_DEVIATION**2 * xp.exp(2 * theta[SPREAD])
         uniform = strength - 2 * xp.log(1 + xp.exp(strength))
-        return SCALE_POWER * theta[SCALE] + spread + uniform - 0.5 * (normals * normals).sum()
+        return theta[SCALE] + spread + uniform - 0.5 * (normals * normals).sum()
 
     def log_density(
         self, covariance: Tensor, noise: Tensor, xp: Any = np, theta: Tensor = None
@@ -117,5 +123,5 @@ class Hierarchical(Prior):
     def reported(self, theta: Floats) -> Floats:
         """The loadings are left out: turning them all round changes nothing."""
         shared = [theta[..., SCALE], theta[..., SPREAD], np.log(self._df(theta, np))]
-        shared.append(self._common_share(theta, np))
+        shared.append(self._log_common(theta))
         return np.concatenate([np.stack(shared, axis=-1), self._log_scales(theta, np)], axis=-1)

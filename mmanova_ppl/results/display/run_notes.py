@@ -63,10 +63,12 @@ def run_notes(draws: Draws, asked: int, posterior: str) -> list[str]:
     if (kept := report.convergence) is not None:
         if not draws.converged:
             notes.append(_failure(draws, kept))
-        elif draws.engine == "analytic" and draws.sampler == "gibbs":
+        elif draws.engine == "analytic":
+            opening = "Gibbs sampler on the strata: over every log determinant and trace"
+            if draws.sampler == "exact":
+                opening = "The hyperparameters come from a chain: over them and every criterion"
             notes.append(
-                "Gibbs sampler on the strata: over every log determinant and trace, R-hat is at "
-                f"most {kept.rhat:.3f} and the effective sample size at least "
-                f"{kept.bulk * chains * length / kept.iterations:,.0f}."
+                f"{opening}, R-hat is at most {kept.rhat:.3f} and the effective sample size at "
+                f"least {kept.bulk * chains * length / kept.iterations:,.0f}."
             )
     return notes
