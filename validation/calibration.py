@@ -1,4 +1,4 @@
-"""Simulation-based calibration of both engines, and of one that ignores the data."""
+"""Simulation-based calibration of every sampler, and of one that ignores the data."""
 
 import pandas as pd
 
@@ -11,7 +11,8 @@ from validation.common import RESULTS, publish, study_arguments, study_options
 # The model, the engine, and the number of replicates.
 STUDIES = {
     "closed form": ("inverse_wishart", "analytic", 1000),
-    "PyMC": ("unbalanced_missing", "pymc", 200),
+    "Gibbs sweep": ("unbalanced_missing", "gibbs", 1000),
+    "NUTS": ("unbalanced_missing", "pymc", 200),
     "ignores the data": ("unbalanced_missing", sample_prior, 200),
 }
 

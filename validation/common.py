@@ -65,14 +65,32 @@ def markdown(table: pd.DataFrame) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def publish(name: str, table: pd.DataFrame, out: Path | None, manual: Path = MANUAL) -> None:
-    """Print a table, keep it as a CSV file, and put it between its marks in the manual."""
-    print(table.to_string(index=False))
+def keep(name: str, table: pd.DataFrame, out: Path | None) -> None:
+    """Write a table, with its index, as a CSV file beside the studies."""
+    folder = out or RESULTS
+    folder.mkdir(parents=True, exist_ok=True)
+    table.to_csv(folder / f"{name}.csv", float_format="%.4g", lineterminator="\n")
+
+
+def show(name: str, table: pd.DataFrame, page: Path) -> None:
+    """Put a table between its marks in a page, if the page has them."""
+    marks = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    text = page.read_text(encoding="utf-8")
+    text = marks.sub(lambda found: f"{found[1]}\n{markdown(table)}\n{found[2]}", text)
+    page.write_text(text, encoding="utf-8")
+
+
+def publish(
+    name: str,
+    table: pd.DataFrame,
+    out: Path | None,
+    manual: Path = MANUAL,
+    columns: list[str] | None = None,
+) -> None:
+    """Print a table, keep it as a CSV file, and show it, or some of its columns, in the manual."""
+    print(table.to_string(index=False), flush=True)
     folder = out or RESULTS
     folder.mkdir(parents=True, exist_ok=True)
     table.to_csv(folder / f"{name}.csv", index=False, lineterminator="\n")
     if out is None:
-        marks = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-        text = manual.read_text(encoding="utf-8")
-        text = marks.sub(lambda found: f"{found[1]}\n{markdown(table)}\n{found[2]}", text)
-        manual.write_text(text, encoding="utf-8")
+        show(name, table[columns or table.columns], manual)

@@ -1,6 +1,5 @@
 """Coverage and width of 95% intervals in the paper's one-way simulation, and its figure."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,13 +7,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import mmanova_ppl as mm
-from mmanova_ppl.analytic.batched.refitting import refitter_for
-from mmanova_ppl.analytic.batched.repeated import Refitter
 from mmanova_ppl.checks.coverage.study import CRITERIA, simulate_intervals, tabulate
+from mmanova_ppl.checks.refitting import Refitter, refitter_for
 from mmanova_ppl.checks.study.runner import Outcome
 from mmanova_ppl.results.plots.style import COLOURS, DASHES, FONT, MARKERS, WIDTH
 from mmanova_ppl.simulate import one_way_covariances
-from validation.common import RESULTS, ROOT, publish, rate, study_arguments, study_options
+from validation.common import RESULTS, ROOT, keep, publish, rate, study_arguments, study_options
 
 MANUAL = ROOT / "docs" / "coverage.md"
 CASES = (1, 2, 3)
@@ -112,12 +110,6 @@ def figure(table: pd.DataFrame, case: int, replicates: int) -> Figure:
     key = axes[0, 0].get_legend_handles_labels()
     picture.legend(*key, loc="outside upper center", ncols=4, frameon=False, title=title)
     return picture
-
-
-def keep(name: str, table: pd.DataFrame, out: Path | None) -> None:
-    folder = out or RESULTS
-    folder.mkdir(parents=True, exist_ok=True)
-    table.to_csv(folder / f"{name}.csv", float_format="%.4g", lineterminator="\n")
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -1,7 +1,6 @@
 import pandas as pd
 
-from mmanova_ppl.priors.calibrated import SHIPPED
-from validation import coverage, prior_search
+from validation import coverage, hierarchical, truths
 from validation.common import RESULTS
 
 
@@ -13,8 +12,13 @@ def test_the_coverage_command_writes_its_tables_and_figures(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 3
 
 
-def test_the_search_scores_the_shipped_constants_first():
-    line = prior_search.search(2, {"rng": 1}, prior_search.CANDIDATES[:1]).iloc[0]
-    current = pd.read_csv(RESULTS / "prior_search.csv").iloc[0]
-    assert list(line.index) == list(current.index)
-    assert (current["shortfall"], current["floor"]) == (SHIPPED.shortfall, SHIPPED.floor)
+def test_the_hierarchical_study_gives_the_columns_that_are_published():
+    table = hierarchical.coverage_table([next(truths.confirming())], 2, {"rng": 1})
+    current = pd.read_csv(RESULTS / "confirming_in_full.csv")
+    assert list(table.reset_index().columns) == list(current.columns)
+    assert list(hierarchical.digest(table)) == list(pd.read_csv(RESULTS / "confirming.csv"))
+
+
+def test_no_truth_is_both_tuned_on_and_confirmed_on():
+    tuned = {(each.between.tobytes(), each.within.tobytes()) for each in truths.tuning()}
+    assert not any((t.between.tobytes(), t.within.tobytes()) in tuned for t in truths.confirming())

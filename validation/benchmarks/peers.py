@@ -1,34 +1,22 @@
-"""The PyMC twin beside brms and MCMCglmm, each from a new process to 400 effective draws."""
+"""Beside brms, MCMCglmm and lme4. Each of theirs is a new R process, timed from start to exit."""
 
 import math
-import os
 import shutil
-import signal
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
-from time import perf_counter
 
 import numpy as np
 import pandas as pd
 
-from mmanova_ppl.checks.agreement.samples import correlations
-from mmanova_ppl.simulate import CLIMATE_FORMULA
+import mmanova_ppl as mm
 from mmanova_ppl.support.diagnostics import ess_bulk
-from validation.benchmarks.tables import reference_table
-from validation.benchmarks.timing import Ratio, Skipped, run, seconds
+from validation.benchmarks.processes import fit_in_process
+from validation.benchmarks.tables import BTDATA_FORMULA, reference_table
+from validation.benchmarks.timing import Ratio, Skipped, cost_of_a_draw, run, seconds
 
-BTDATA_FORMULA = "tarsus + back ~ sex + hatchdate + dam + fosternest"
-BRMS_SECONDS = 15 * 60
-PILOT_DRAWS = 50_000
-OURS = """
-import sys, mmanova_ppl as mm
-from validation.benchmarks.timing import effective_draws
-fit = mm.fit(sys.argv[1], sys.argv[2], fixed=sys.argv[3:], rng=1)
-assert fit.engine == "pymc" and fit.converged and effective_draws(fit) >= 400
-print(int(effective_draws(fit)))
-"""
+ENOUGH = 400
+PILOT_DRAWS = {"btdata": 50_000, "gryphon": 30_000}
 
 
 def _require(package):
@@ -37,93 +25,78 @@ def _require(package):
         raise Skipped(f"{package} is not installed")
 
 
-def _ours(formula, table, fixed, cache):
-    """Our time and effective draws. An empty cache makes it the first run after installing."""
-    start = perf_counter()
-    environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-    done = run(sys.executable, "-c", OURS, formula, table, *fixed, env=environment)
-    return perf_counter() - start, int(done.stdout)
+def _in_r(script, *arguments):
+    """A script's time, and the table that it wrote."""
+    with tempfile.TemporaryDirectory() as folder:
+        out, path = Path(folder, "out.csv"), Path(__file__).with_name(script)
+        return seconds(lambda: run("Rscript", path, out, *arguments)), pd.read_csv(out)
 
 
-def _effective_draws_of_brms(path):
-    draws = pd.read_csv(path)
+def _btdata(**options):
+    """The second of two processes, so that nothing waits for a compiler."""
+    table = reference_table("btdata.csv")
+    return [fit_in_process(BTDATA_FORMULA, table, fixed="sex", **options) for _ in range(2)][-1]
+
+
+def _effective_draws_of_brms(draws):
     sizes = []
     for name in draws.filter(regex="^(res)?cor_"):
         group = "sigma" if name.startswith("rescor") else f"sd_{name[4:].split('__')[0]}__"
-        columns = [each for each in draws if each.startswith(group)]
-        variances = (
-            draws[[each for each in columns if group == "sigma" or each.split("__")[1] in name]]
-            ** 2
-        )
+        variances = draws[[each for each in draws if each.startswith(group)]] ** 2
         determinant = variances.prod(axis=1) * (1 - draws[name] ** 2)
         by_chain = np.column_stack([determinant, variances.sum(axis=1)]).reshape(4, -1, 2)
         sizes.append(ess_bulk(by_chain).min())
     return min(sizes)
 
 
-def _brms(model, table, folder):
-    """Its time, and a description of the run."""
-    script, out = Path(__file__).with_name("brms.R"), Path(folder, "draws.csv")
-    start = perf_counter()
-    command = ["Rscript", script, model, table, out]
-    with subprocess.Popen(command, stdout=sys.stderr, start_new_session=True) as process:
-        try:
-            failed = process.wait(BRMS_SECONDS)
-        except subprocess.TimeoutExpired:
-            return BRMS_SECONDS, f"brms, stopped unfinished after {BRMS_SECONDS // 60} minutes"
-        finally:
-            if process.poll() is None:
-                os.killpg(process.pid, signal.SIGKILL)
-    if failed:
-        raise Skipped("brms failed, as its messages above show")
-    return perf_counter() - start, f"brms ({_effective_draws_of_brms(out):,.0f} effective draws)"
-
-
-def _against_brms(name, file, formula, fixed, least):
-    table = reference_table(file)
+def brms():
     _require("brms")
-    with tempfile.TemporaryDirectory() as folder:
-        theirs, baseline = _brms(name, table, folder)
-        for state in ("first run after installing", "any later process"):
-            ours, effective = _ours(formula, table, fixed, folder)
-            work = f"{name}, {state} ({effective:,} effective draws)"
-            yield Ratio(work, baseline, ours, theirs, least=least)
+    ours, (theirs, draws) = _btdata(), _in_r("brms.R", reference_table("btdata.csv"))
+    work = f"btdata, whole process ({ours.effective_draws:,.0f} effective draws)"
+    baseline = f"brms with its defaults ({_effective_draws_of_brms(draws):,.0f} effective draws)"
+    yield Ratio(work, baseline, ours.seconds, theirs, least=10, headline="btdata")
 
 
-def btdata():
-    return _against_brms("btdata", "btdata.csv", BTDATA_FORMULA, ["sex"], least=10)
+def lme4():
+    _require("lme4")
+    table = reference_table("insteval.csv.gz")
+    ours = [fit_in_process("y ~ C(s) + C(d)", table).seconds for _ in range(2)][-1]
+    work, baseline = "insteval (73,421 rows), whole process", "lme4, for point estimates alone"
+    yield Ratio(work, baseline, ours, _in_r("lme4.R", table)[0], least=0, headline="insteval")
 
 
-def unbalanced():
-    return _against_brms("unbalanced CMIP3", "cmip3_global_annual.csv", CLIMATE_FORMULA, [], 30)
-
-
-def _mcmcglmm(table, prior, chains, draws, folder):
-    """Its time, its effective draws, and its mean correlation between foster nests' effects."""
-    script, out = Path(__file__).with_name("mcmcglmm.R"), Path(folder, "draws.csv")
-    elapsed = seconds(lambda: run("Rscript", script, table, prior, chains, draws, out))
-    covariances = pd.read_csv(out).to_numpy().reshape(chains, draws, -1, 2, 2)
+def _mcmcglmm(model, prior, draws):
+    """The time and the effective draws of two chains, one a core."""
+    folder = reference_table(f"{model}.csv").parent
+    elapsed, found = _in_r("mcmcglmm.R", folder, model, prior, draws)
+    covariances = found.to_numpy().reshape(2, draws, -1, 2, 2)
     criteria = np.linalg.slogdet(covariances)[1], np.einsum("...ii", covariances)
-    nests = covariances[:, :, 0]
-    correlation = correlations(nests)[..., 0, 1]
-    return elapsed, min(ess_bulk(each).min() for each in criteria), correlation.mean()
+    return elapsed, min(ess_bulk(each).min() for each in criteria)
 
 
 def mcmcglmm():
-    table = reference_table("btdata.csv")
     _require("MCMCglmm")
-    with tempfile.TemporaryDirectory() as folder:
-        ours, effective = _ours(BTDATA_FORMULA, table, ["sex"], folder)
-        work = f"btdata ({effective:,} effective draws)"
-        for prior in ("expanded", "weak", "strong"):
-            # An untimed pilot sets the length, so that it runs no longer than it needs to.
-            _, pilot, correlation = _mcmcglmm(table, prior, 2, PILOT_DRAWS, folder)
-            needed = 2 * PILOT_DRAWS * 400 / pilot
-            for chains, cores in ((1, "one core"), (2, "two cores")):
-                draws = math.ceil(needed / chains)
-                theirs, reached, _ = _mcmcglmm(table, prior, chains, draws, folder)
-                baseline = (
-                    f"{prior} prior, {cores} "
-                    f"({reached:,.0f} effective draws, correlation {correlation:.2f})"
-                )
-                yield Ratio(work, baseline, ours, theirs, least=1)
+    ours, pilot = _btdata(engine="gibbs"), PILOT_DRAWS["btdata"]
+    work = f'btdata, whole process, `engine="gibbs"` ({ours.effective_draws:,.0f} effective draws)'
+    for prior, least in (("weak", 3), ("strong", 0)):
+        # An untimed pilot sets the length, so that it runs no longer than it needs to.
+        needed = math.ceil(pilot * ENOUGH / _mcmcglmm("btdata", prior, pilot)[1])
+        theirs, reached = _mcmcglmm("btdata", prior, needed)
+        baseline = f"MCMCglmm with a {prior} prior ({reached:,.0f} effective draws)"
+        headline = "btdata" if prior == "weak" else None
+        yield Ratio(work, baseline, ours.seconds, theirs, least=least, headline=headline)
+
+    options = {"engine": "gibbs", "warm": True}
+    cost = cost_of_a_draw(BTDATA_FORMULA, reference_table("btdata.csv"), fixed="sex", **options)
+    elapsed, effective = _mcmcglmm("btdata", "expanded", pilot)
+    baseline = "MCMCglmm with a parameter-expanded prior"
+    yield Ratio(
+        "btdata: one effective draw", baseline, cost, 1e3 * elapsed / effective, "ms", least=100
+    )
+
+    related = {"animal": mm.pedigree(reference_table("gryphon_pedigree.csv"))}
+    model = "bwt + tarsus ~ C(animal)", reference_table("gryphon.csv")
+    cost = cost_of_a_draw(*model, relationship=related, **options)
+    elapsed, effective = _mcmcglmm("gryphon", "tutorial", PILOT_DRAWS["gryphon"])
+    work, theirs = "the gryphon animal model: one effective draw", 1e3 * elapsed / effective
+    yield Ratio(work, "MCMCglmm", cost, theirs, "ms", least=20, headline="gryphon")

@@ -8,6 +8,8 @@ import pandas as pd
 
 from validation.benchmarks.timing import Skipped
 
+BTDATA_FORMULA = "tarsus + back ~ sex + hatchdate + dam + fosternest"
+
 
 def reference_table(file):
     path = Path(os.environ.get("MMANOVA_REFERENCE", ""), "data", file)
@@ -28,3 +30,32 @@ def simulated(sizes, rows, responses, varying=None):
         labels = [f"level{code}" for code in range(size)]
         columns[f"f{number}"] = pd.Categorical.from_codes(codes, labels)
     return pd.DataFrame(columns | {f"y{j}": response for j, response in enumerate(values)})
+
+
+def at_random(sizes, rows, responses):
+    """Crossed factors whose levels are dealt to the rows at random, so with no closed form."""
+    rng = np.random.default_rng(1)
+    values, columns = rng.standard_normal((rows, responses)), {}
+    for number, size in enumerate(sizes):
+        codes = rng.integers(size, size=rows)
+        values += rng.standard_normal((size, responses))[codes]
+        columns[f"f{number}"] = pd.Categorical(codes)
+    return pd.DataFrame(columns).join(pd.DataFrame(values).add_prefix("y"))
+
+
+def bred(count, generations=10):
+    """A simulated pedigree, and two traits of heritability about a half for every animal.
+
+    A twentieth of each generation are the next one's sires, and half are its dams.
+    """
+    rng, size = np.random.default_rng(1), count // generations
+    parents, merit = np.zeros((count + 1, 2), int), rng.standard_normal((count + 1, 2))
+    for start in range(1 + size, count + 1, size):
+        young = slice(start, start + size)
+        parents[young, 0] = start - size + rng.integers(size // 20, size=size)
+        parents[young, 1] = start - 1 - rng.integers(size // 2, size=size)
+        merit[young] = merit[parents[young]].mean(axis=1) + merit[young] / np.sqrt(2)
+    traits = merit @ [[1, 0.5], [0, 0.87]] + rng.standard_normal(merit.shape)
+    animals = pd.DataFrame({"animal": np.arange(1, count + 1)})
+    pedigree = animals.assign(sire=parents[1:, 0], dam=parents[1:, 1])
+    return pedigree, animals.assign(y0=traits[1:, 0], y1=traits[1:, 1])

@@ -6,6 +6,7 @@ import tracemalloc
 from dataclasses import dataclass
 from time import perf_counter
 
+import mmanova_ppl as mm
 from mmanova_ppl.support.diagnostics import ess_bulk
 
 
@@ -15,7 +16,11 @@ class Skipped(Exception):
 
 @dataclass(frozen=True)
 class Ratio:
-    """Our cost beside a baseline's. `most` bounds ours over it; `least` bounds it over ours."""
+    """Our cost beside a baseline's. `most` bounds ours over it; `least` bounds it over ours.
+
+    Attributes:
+        headline: The README's name for this line, if it shows it.
+    """
 
     work: str
     baseline: str
@@ -24,22 +29,29 @@ class Ratio:
     unit: str = "s"
     most: float | None = None
     least: float | None = None
+    headline: str | None = None
 
     def row(self):
         ratio = self.ours / self.theirs
         if self.most is not None:
             shown, aim, met = f"{ratio:.2f}× its cost", f"≤ {self.most:g}×", ratio <= self.most
         else:
-            shown, aim = f"{1 / ratio:.1f}× as fast", f"≥ {self.least:g}×"
-            met = 1 / ratio >= self.least
+            shown, met = f"{1 / ratio:.1f}× as fast", 1 / ratio >= self.least
+            aim = f"≥ {self.least:g}×" if self.least else ""
         return {
             "work": self.work,
             "baseline": self.baseline,
-            "ours": f"{self.ours:.3g} {self.unit}",
-            "theirs": f"{self.theirs:.3g} {self.unit}",
+            "ours": _amount(self.ours, self.unit),
+            "theirs": _amount(self.theirs, self.unit),
             "ratio": shown,
-            "aim": aim + ("" if met else ", **missed**"),
+            "aim": aim,
+            "met": met,
+            "headline": self.headline or "",
         }
+
+
+def _amount(value, unit):
+    return f"{float(f'{value:.3g}'):,g} {unit}"
 
 
 def seconds(call):
@@ -71,3 +83,12 @@ def run(*command, **options):
 def effective_draws(fit):
     """The least bulk ESS over every batch's log determinant and trace."""
     return min(ess_bulk(fit.criterion(name).values).min() for name in ("log_determinant", "trace"))
+
+
+def cost_of_a_draw(formula, table, warm=False, **options):
+    """Milliseconds for each effective draw of a whole fit. `warm` first loads its kernels."""
+    if warm:
+        mm.fit(formula, table, draws=100, rng=1, **options)
+    start = perf_counter()
+    fit = mm.fit(formula, table, rng=1, **options)
+    return 1e3 * (perf_counter() - start) / effective_draws(fit)

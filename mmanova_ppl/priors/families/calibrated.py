@@ -1,7 +1,5 @@
 """An inverse-Wishart whose scale is set from the data."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.special import digamma
 
@@ -10,26 +8,15 @@ from mmanova_ppl.priors.prior import Prior
 from mmanova_ppl.priors.site import Site
 from mmanova_ppl.support.arrays import Floats
 
-
-@dataclass(frozen=True)
-class Tuning:
-    """The constants of the calibrated prior, as chosen by `validation.prior_search`.
-
-    Attributes:
-        shortfall: With few levels, κ is d less this. At 1, each variance has its classical df.
-        floor: The floor under the eigenvalues at d = 3 and few levels, in typical levels.
-        own_scale: Each response is measured in its own spread at 1, and in its noise at 0.
-    """
-
-    shortfall: float = 1.25
-    floor: float = 1.5
-    own_scale: float = 1 / 3
+# With few levels, κ is d less this. At 1, each variance has its classical df.
+SHORTFALL = 1.25
+# The floor under the eigenvalues at d = 3 and few levels, in typical levels.
+FLOOR = 1.5
+# Each response is measured in its own spread at 1, and in its noise at 0.
+OWN_SCALE = 1 / 3
 
 
-SHIPPED = Tuning()
-
-
-def floored_prior(scatter: Floats, noise: Floats, df: int, tuning: Tuning) -> InverseWishart:
+def floored_prior(scatter: Floats, noise: Floats, df: int) -> InverseWishart:
     """Raise κ, which stops traces being overstated, and lift the small eigenvalues of B_b.
 
     Raising κ alone would understate determinants. Ψ makes up for that where it adds least to
@@ -44,7 +31,7 @@ def floored_prior(scatter: Floats, noise: Floats, df: int, tuning: Tuning) -> In
         return InverseWishart(scale=np.zeros((1, 1)))
     # One level of noise keeps the matrix regular when levels are too few.
     padded = scatter + noise
-    units = np.sqrt(np.diag(padded) ** tuning.own_scale * np.diag(noise) ** (1 - tuning.own_scale))
+    units = np.sqrt(np.diag(padded) ** OWN_SCALE * np.diag(noise) ** (1 - OWN_SCALE))
     values, vectors = np.linalg.eigh(padded / units / units[:, None])
     rank = min(df, dimension)
     # The mean log of a Wishart's nonzero eigenvalues, for an identity covariance.
@@ -52,24 +39,21 @@ def floored_prior(scatter: Floats, noise: Floats, df: int, tuning: Tuning) -> In
     typical = np.exp(np.log(values[-rank:]).mean() - expected)
     # One while levels are few. Past that, a full κ would outlast the floor that offsets it.
     scarcity = min(1, (dimension + 1) / df)
-    floor = tuning.floor * (dimension + 1.5) / 4.5 * typical / scarcity**0.75
+    floor = FLOOR * (dimension + 1.5) / 4.5 * typical / scarcity**0.75
     lift = units[:, None] * vectors * np.sqrt(np.maximum(floor - values, 0))
-    kappa = (dimension - min(tuning.shortfall, df)) * (1 + scarcity**2) / 2
+    kappa = (dimension - min(SHORTFALL, df)) * (1 + scarcity**2) / 2
     return InverseWishart(scale=noise + lift @ lift.T, df=kappa, automatic=df < dimension)
 
 
-@dataclass(frozen=True, eq=False)
 class Calibrated(Prior):
     """The prior of `priors="calibrated"`: `floored_prior` of the batch's own B_b."""
-
-    tuning: Tuning = SHIPPED
 
     name = "calibrated"
     sites = ("batch",)
 
     def resolve(self, site: Site) -> Prior:
         estimates = site.estimates()
-        return floored_prior(estimates.T @ estimates, site.noise, site.df, self.tuning)
+        return floored_prior(estimates.T @ estimates, site.noise, site.df)
 
     def note(self, resolved: Prior, site: Site) -> str:
         return "The calibrated prior of {} takes its scale from these data."

@@ -1,0 +1,108 @@
+"""Data flows one way, so each part of the package imports only from those before it."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+import mmanova_ppl
+
+ROOT = Path(mmanova_ppl.__file__).parent
+ORDER = [
+    "version",
+    "support",
+    "tables",
+    "design",
+    "kernels",
+    "simulate",
+    "priors",
+    "draws",
+    "analytic",
+    "gibbs",
+    "mcmc",
+    "results",
+    "routes",
+    "model",
+    "checks",
+    "maps",
+    "cli",
+    "__main__",
+]
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.rglob("*.py")
+    if path != ROOT / "__init__.py"
+}
+
+
+def imports_of(module):
+    """Every name that it imports, inside functions and for type checking too."""
+    for node in ast.walk(ast.parse(FILES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (each.name for each in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{each.name}" for each in node.names)
+
+
+def own_imports(module):
+    for name in imports_of(module):
+        if name.startswith("mmanova_ppl."):
+            inner = name.removeprefix("mmanova_ppl.")
+            yield inner if inner in FILES else inner.rpartition(".")[0]
+
+
+def part_of(module):
+    return module.partition(".")[0]
+
+
+def test_each_part_imports_only_from_those_before_it():
+    upward = [
+        (module, other)
+        for module in FILES
+        for other in own_imports(module)
+        if ORDER.index(part_of(other)) > ORDER.index(part_of(module))
+    ]
+    assert not upward
+
+
+def test_results_have_no_circle_of_imports():
+    graph = {name: set(own_imports(name)) for name in FILES if part_of(name) == "results"}
+    assert set(TopologicalSorter(graph).static_order()) >= set(graph)
+
+
+@pytest.mark.parametrize(
+    "part, barred",
+    [
+        ("analytic", ("pymc", "pytensor")),
+        ("gibbs", ("pymc", "pytensor")),
+        ("mcmc", ("mmanova_ppl.analytic",)),
+        ("results", ("mmanova_ppl.analytic", "mmanova_ppl.gibbs", "mmanova_ppl.mcmc")),
+    ],
+)
+def test_the_engines_stay_apart(part, barred):
+    modules = [module for module in FILES if part_of(module) == part]
+    assert modules
+    assert not [(m, name) for m in modules for name in imports_of(m) if name.startswith(barred)]
+
+
+def test_nothing_asks_which_family_a_prior_is():
+    from mmanova_ppl.priors import FAMILIES
+
+    families = {family.__name__ for family in FAMILIES.values()}
+    asking = [
+        module
+        for module, path in FILES.items()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance"
+        if families & {getattr(each, "id", None) for each in ast.walk(node.args[1])}
+    ]
+    assert not asking
+
+
+def test_the_released_import_paths_work():
+    from mmanova_ppl.cli import main
+    from mmanova_ppl.priors import HalfT
+    from mmanova_ppl.results.draws import Draws
+
+    assert callable(main) and HalfT is mmanova_ppl.HalfT and Draws is mmanova_ppl.Draws

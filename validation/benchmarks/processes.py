@@ -1,0 +1,67 @@
+"""Time a fit as a whole new process, on this checkout or on the first release."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from contextlib import contextmanager
+from dataclasses import dataclass
+from time import perf_counter
+
+from validation.benchmarks.timing import Skipped, run
+from validation.common import ROOT
+
+FIRST_RELEASE = "8ba7f92"
+# It uses only public names, so that the first release runs it too.
+PROGRAM = """
+import json, resource, sys, mmanova_ppl as mm
+from validation.benchmarks.timing import effective_draws
+formula, table, options = json.loads(sys.argv[1])
+if "pedigree" in options:
+    options["relationship"] = {"animal": mm.pedigree(options.pop("pedigree"))}
+fit = mm.fit(formula, table, rng=1, **options)
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+peak *= 1 if sys.platform == "darwin" else 1024
+print(json.dumps([float(effective_draws(fit)), peak, fit.converged, fit.sampler]))
+"""
+
+
+@dataclass(frozen=True)
+class Process:
+    seconds: float
+    effective_draws: float
+    peak_bytes: float
+    sampler: str
+
+
+def fit_in_process(formula, table, *, cold=False, source=ROOT, **options):
+    """One converged fit. With `cold`, every compiler's cache is empty, as after installing."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"PYTHONPATH": str(source)}
+        if cold:
+            environment |= {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+        arguments = json.dumps([formula, str(table), options], default=str)
+        start = perf_counter()
+        done = run(sys.executable, "-c", PROGRAM, arguments, env=environment, cwd=source)
+        elapsed = perf_counter() - start
+    effective, peak, converged, sampler = json.loads(done.stdout)
+    if not converged:
+        raise Skipped(f"`{formula}` did not converge")
+    return Process(elapsed, effective, peak, sampler)
+
+
+@contextmanager
+def first_release():
+    """A folder with the first release's source, from the repository's history."""
+    try:
+        archive = run("git", "archive", FIRST_RELEASE, cwd=ROOT).stdout
+    except (OSError, subprocess.CalledProcessError):
+        raise Skipped(f"the commit {FIRST_RELEASE} is not in this clone") from None
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+        run(sys.executable, "-m", "compileall", "-q", folder)
+        yield folder

@@ -1,0 +1,59 @@
+"""Tables with no closed form: what a new process costs, and the Gibbs sweep beside NUTS."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+
+import mmanova_ppl as mm
+from mmanova_ppl.simulate import CLIMATE_FORMULA
+from validation.benchmarks.processes import first_release, fit_in_process
+from validation.benchmarks.tables import BTDATA_FORMULA, at_random, reference_table
+from validation.benchmarks.timing import Ratio, cost_of_a_draw, in_turns, run
+
+SOYBEAN_FORMULA = "yield + height + lodging + size + protein + oil ~ gen + env"
+
+
+def start_up():
+    table = reference_table("btdata.csv")
+
+    def btdata(**options):
+        return fit_in_process(BTDATA_FORMULA, table, fixed="sex", **options).seconds
+
+    times = in_turns(btdata, lambda: run(sys.executable, "-c", "import pymc"), repeats=3)
+    yield Ratio("btdata, whole process", "Python importing PyMC", *times, most=1.7)
+    with first_release() as source:
+        before = btdata(cold=True, source=source)
+    baseline = "the first release's first run, by NUTS"
+    yield Ratio("btdata, first run after installing", baseline, btdata(cold=True), before, most=1.3)
+    ours = btdata(cold=True, engine="pymc")
+    yield Ratio("btdata by NUTS, first run after installing", baseline, ours, before, most=1.6)
+
+
+def _tables():
+    soybean = pd.read_csv(reference_table("australia_soybean.csv"))
+    kept = np.random.default_rng(1).permutation(len(soybean))[len(soybean) // 10 :]
+    yield "soybean less a tenth of its rows", SOYBEAN_FORMULA, soybean.iloc[np.sort(kept)], 10
+    yield "unbalanced CMIP3", CLIMATE_FORMULA, reference_table("cmip3_global_annual.csv"), 1
+    for d, least in ((10, 20), (20, 50)):
+        work = f"1,200 rows on 60 × 30 levels, {d} responses"
+        yield work, ". ~ f0 + f1", at_random([60, 30], 1200, d), least
+
+
+def against_nuts():
+    # Imports and compiled kernels are loaded before any clock starts.
+    for engine in ("gibbs", "pymc"):
+        mm.fit(". ~ f0 + f1", at_random([6, 5], 50, 2), engine=engine, draws=100, rng=1)
+    for work, formula, table, least in _tables():
+        ours = cost_of_a_draw(formula, table, engine="gibbs", warm=True)
+        theirs = cost_of_a_draw(formula, table, engine="pymc")
+        yield Ratio(f"{work}: one effective draw", "our NUTS", ours, theirs, "ms", least=least)
+
+
+def insteval():
+    model = "y ~ C(s) + C(d)", reference_table("insteval.csv.gz")
+    fit_in_process(*model, draws=100)
+    ours, theirs = fit_in_process(*model), fit_in_process(*model, engine="pymc")
+    work = "insteval (73,421 rows), whole process"
+    yield Ratio(work, "our NUTS", ours.seconds, theirs.seconds, least=20)
+    yield Ratio("the same: peak memory", "a gigabyte", ours.peak_bytes / 1e6, 1000, "MB", most=1)
