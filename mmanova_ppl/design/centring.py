@@ -66,6 +66,8 @@ def choose_pivots(
 ) -> tuple[list[Shape], dict[str, Pivot]]:
     """Each covariate's pivot. One that is needed with two pivots gets a second name."""
 
+    intercepts = {frozenset(shape.factors) for shape in shapes if not shape.variables}
+
     @cache
     def n_levels(factors: frozenset[str]) -> int:
         columns = [codes[name] for name in factors]
@@ -73,7 +75,8 @@ def choose_pivots(
 
     def share_levels(first: Shape, second: Shape) -> bool:
         one, other = frozenset(first.factors), frozenset(second.factors)
-        if one == other or not (one and other):
+        # Only where it has no intercepts by name can another spelling of its levels supply them.
+        if one == other or not (one and other) or one in intercepts:
             return one == other
         return n_levels(one) == n_levels(other) == n_levels(one | other)
 

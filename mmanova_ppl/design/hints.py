@@ -94,11 +94,13 @@ def long_table_hints(responses: Sequence[str], columns: Sequence[str]) -> list[s
 def _acts_nested(design: Structure, residual: Residual, outer: Term, inner: Term) -> bool:
     """Whether the pairs of labels differ, while `inner` means nothing across `outer`."""
     cells, shape = design.cells, (outer.n_levels, inner.n_levels)
+    if residual.df <= (shape[0] - 1) * (shape[1] - 1):
+        return False
     pairs = np.ravel_multi_index((cells.levels(outer), cells.levels(inner)), shape)
     counts = total_by(pairs, cells.counts, shape[0] * shape[1]).reshape(shape)
     shared = counts.all(axis=0)
     df = (shape[0] - 1) * (int(shared.sum()) - 1)
-    if df < 2 or residual.df <= df or 2 * shared.sum() < shape[1]:
+    if df < 2 or 2 * shared.sum() < shape[1]:
         return False
     sums = sum_by(pairs, cells.by_cell[None][len(cells.columns) :], counts.size).reshape(-1, *shape)
     means = sums[..., shared] / counts[:, shared]

@@ -111,8 +111,9 @@ def select_rows(
     `unusable` marks more rows to drop, by what they lack.
     """
     table, responses, shapes = request.table, request.responses, request.shapes
-    labelled = {name: table.labels(name) for shape in shapes for name in shape.factors}
-    variables = [v for shape in shapes for v in shape.variables if v.column not in matrices]
+    grouping = dict.fromkeys(name for shape in shapes for name in shape.factors)
+    labelled = {name: table.labels(name) for name in grouping}
+    variables = dict.fromkeys(v for s in shapes for v in s.variables if v.column not in matrices)
     logged = {each.column for each in [*variables, *responses] if each.form == "log"}
     numeric = {
         v.column: _checked(table, v.column, table.numbers(v.column), v.column in logged)

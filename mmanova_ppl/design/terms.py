@@ -9,6 +9,7 @@ import numpy as np
 
 from mmanova_ppl.design.cells import Cells, number_combinations, total_by
 from mmanova_ppl.design.formula.shapes import Shape
+from mmanova_ppl.design.gram import DEPENDENT
 from mmanova_ppl.design.margins import Contrasts, contrasts_of, refines
 from mmanova_ppl.design.records import Term
 from mmanova_ppl.design.related import RelatedLevels, is_unrelated
@@ -102,6 +103,17 @@ def _check_distinct(first: Term, second: Term, cells: Cells) -> None:
         )
 
 
+def _check_independent(block: str, terms: Sequence[Term], cells: Cells) -> None:
+    columns = [cells.columns[term.covariate] for term in terms if term.block == block]
+    products = cells.products[np.ix_(columns, columns)]
+    lengths = np.sqrt(products.diagonal())
+    if np.linalg.eigvalsh(products / lengths / lengths[:, None])[0] < DEPENDENT:
+        raise MmanovaError(
+            f"The covariates of `{block}` depend linearly on each other. Take one out of the "
+            "bracket."
+        )
+
+
 def _is_margin(coarse: Term, fine: Term, cells: Cells) -> bool:
     return (
         coarse.covariate == fine.covariate
@@ -140,6 +152,8 @@ def build_terms(
             )
     for first, second in combinations(plain, 2):
         _check_distinct(first, second, cells)
+    for block in dict.fromkeys(term.block for term in plain if term.block):
+        _check_independent(block, plain, cells)
 
     margins = {
         term.name: [each for each in plain if _is_margin(each, term, cells)] for term in plain

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from layouts import design_of
 
 import mmanova_ppl as mm
-from mmanova_ppl.design.genomic import genomic_relationship
-from mmanova_ppl.design.pedigrees import pedigree
+from mmanova_ppl import genomic_relationship, pedigree
 
 
 def random_parents(n, rng):

@@ -148,6 +148,8 @@ def test_blocks_hold_their_terms_cross_products(table):
     np.testing.assert_allclose(design.block("g:x").replication, columns.T @ columns / 5, atol=1e-12)
     nested = design_of("y ~ (x|g/h)", table)
     assert [block.name for block in nested.blocks] == ["g + g:x", "g:h + g:h:x"]
+    [block] = design_of("y ~ h:g + (x|g:h)", table).blocks
+    assert [term.factors for term in block.terms] == [("g", "h")] * 2
 
 
 def test_a_block_has_a_closed_form_when_its_levels_are_alike(table):
@@ -173,6 +175,7 @@ def test_slopes_of_many_levels_need_no_dense_factor(table, monkeypatch):
         ("(x|g) + (z|g)", {}, "`g` is in two brackets"),
         ("(x|g)", {"fixed": "g:x"}, "cannot be fixed"),
         ("(year|t)", {}, "`year` does not vary within any level of `t`"),
+        ("(x + z + total|g)", {}, "depend linearly"),
         ("poly(year, 6)", {}, "at least 7 well-separated values of `year`, which has 6"),
         ("ns(g, 2)", {}, "`g` is a factor"),
         ("poly(x, 20):poly(z, 20):poly(w, 20)", {}, "too many columns"),
@@ -180,7 +183,7 @@ def test_slopes_of_many_levels_need_no_dense_factor(table, monkeypatch):
 )
 def test_refusals(table, right, options, message):
     with pytest.raises(mm.MmanovaError, match=message):
-        design_of(f"y ~ {right}", table, **options)
+        design_of(f"y ~ {right}", table.assign(total=table.x + table.z), **options)
 
 
 def truncated_powers(x, knots):

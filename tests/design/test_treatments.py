@@ -49,8 +49,9 @@ def test_every_spelling_of_yates_s_oats_gives_the_textbook_s_answer(oats, right,
     assert_textbook_width(levels.sel(V="Victory") - levels.sel(V="Marvellous"))
 
 
-def test_the_twin_gives_the_textbook_s_width(oats):
-    fit = fit_oats(oats, "V*N + B*V", engine="pymc")
+@pytest.mark.parametrize("engine", ["pymc", "gibbs"])
+def test_the_samplers_give_the_textbook_s_width(oats, engine):
+    fit = fit_oats(oats, "V*N + B*V", engine=engine)
     assert_textbook_width(fit.contrast("V", "Victory", "Marvellous"))
 
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 from math import prod
 
@@ -32,13 +33,15 @@ class Shape:
     bracket: tuple[str, ...] = field(default=(), compare=False)
     covariate: str | None = field(default=None, compare=False)
 
-    @property
+    @cached_property
     def name(self) -> str:
         factors = [Variable(f, "ide" if f in self.copies else "plain") for f in self.factors]
         return _product_name([*factors, *self.variables]) or INTERCEPT
 
-    @property
+    @cached_property
     def source(self) -> str:
+        if not any(variable.part for variable in self.variables):
+            return self.name
         return replace(self, variables=tuple(replace(v, part=0) for v in self.variables)).name
 
     @property
@@ -81,8 +84,12 @@ def _columns_of(variable: Variable) -> list[Variable]:
 class _Shapes:
     """The distinct shapes so far. `a:b` and `b:a` are one, which keeps its first spelling."""
 
-    def __init__(self, factors: Collection[str], labels: Collection[str]) -> None:
-        self._factors, self._labels = factors, labels
+    def __init__(self, parsed: ParsedFormula, labels: Collection[str]) -> None:
+        self._factors, self._labels = _plain_factors(parsed, labels), labels
+        # The terms of a block number their levels alike, so they name their factors in one order.
+        blocks = [each for each in parsed.brackets if any(each.effects)]
+        orders = [tuple(dict.fromkeys(v.column for v in each.factors)) for each in blocks]
+        self._orders = {frozenset(order): order for order in orders}
         self._products: dict[frozenset[Variable], Product] = {}
         self.found: dict[object, Shape] = {}
 
@@ -99,6 +106,7 @@ class _Shapes:
     def of(self, term: Product) -> list[Shape]:
         """One shape, or one for each column of a curve."""
         factors = tuple(dict.fromkeys(each.column for each in term if self.is_factor(each)))
+        factors = self._orders.get(frozenset(factors), factors)
         copies = frozenset(each.column for each in term if each.form == "ide")
         columns = [_columns_of(each) for each in term if not self.is_factor(each)]
         if len(self.found) + prod(map(len, columns)) > 2 * MAX_TERMS:
@@ -131,6 +139,9 @@ def _with_trends_renamed(shapes: Sequence[Shape]) -> list[Shape]:
         for name in shape.factors
     }
 
+    if not clashing:
+        return list(shapes)
+
     def renamed(each: Variable) -> Variable:
         clashes = each.form == "plain" and each.column in clashing
         return Variable(each.column, "power") if clashes else each
@@ -140,7 +151,7 @@ def _with_trends_renamed(shapes: Sequence[Shape]) -> list[Shape]:
 
 def shapes_of(parsed: ParsedFormula, labels: Collection[str]) -> list[Shape]:
     """The intercept and each distinct term, given which columns hold labels and not numbers."""
-    maker = _Shapes(_plain_factors(parsed, labels), labels)
+    maker = _Shapes(parsed, labels)
     for term in [(), *parsed.terms]:
         maker.of(term)
     written = list(maker.found.values())
