@@ -15,6 +15,7 @@ import pytest
 
 import mmanova_ppl as mm
 from mmanova_ppl.cli import main
+from mmanova_ppl.model import FIT_KEYWORDS, MODEL_KEYWORDS
 from mmanova_ppl.simulate import CLIMATE_FORMULA
 from support import reference_path
 
@@ -180,3 +181,93 @@ def test_a_kernel_runs_with_nowhere_to_keep_its_code(tmp_path):
     paths = {"PYTHONPATH": str(Path(mm.__file__).parents[1])}
     command = [sys.executable, tmp_path / "script.py"]
     assert subprocess.check_output(command, env=os.environ | nowhere | paths).strip() == b"8"
+
+
+@pytest.fixture
+def herd(tmp_path):
+    """Simulated records of twelve half-sibs, and their pedigree and its matrix as files."""
+    rng = np.random.default_rng(1)
+    table = mm.simulate_one_way(1, 12, 4, rng=1).astype({"alpha": str})
+    table = table.assign(
+        n=rng.integers(1, 5, 48), se=rng.uniform(0.2, 0.4, 48), sex=["f", "m"] * 24
+    )
+    table.to_csv(tmp_path / "herd.csv", index=False)
+    parents = pd.DataFrame({"id": table["alpha"].unique(), "sire": ["A", "B"] * 6, "dam": 0})
+    parents.to_csv(tmp_path / "pedigree.csv", index=False)
+    mm.pedigree(parents).matrix(parents["id"]).to_csv(tmp_path / "matrix.csv")
+    return tmp_path
+
+
+class Stop(Exception):
+    pass
+
+
+@pytest.fixture
+def reached(run, herd, monkeypatch):
+    """The model and the options that a command would fit with. Nothing is sampled."""
+    seen = []
+
+    def fit(model, **options):
+        seen.extend([model, options])
+        raise Stop
+
+    def reach(*flags, formula="y1 + y2 ~ C(alpha)"):
+        assert "Stop" in run("fit", "herd.csv", formula, *flags)[2]
+        return seen[-2:]
+
+    monkeypatch.setattr(mm.Model, "fit", fit)
+    monkeypatch.chdir(herd)
+    return reach
+
+
+def test_every_keyword_has_a_flag(capsys):
+    with pytest.raises(SystemExit):
+        main(["fit", "--help"])
+    flags = set(re.findall(r"--[\w-]+", capsys.readouterr().out))
+    keywords = {*MODEL_KEYWORDS, *FIT_KEYWORDS, "seed"} - {"rng", "read"}
+    assert {f"--{name.replace('_', '-')}" for name in keywords} <= flags
+
+
+def test_the_residual_s_flags_reach_the_model(reached):
+    flags = "--known-error", "y1=se", "--known-error", "y2=se"
+    table = pd.read_csv("herd.csv")
+    residual = reached("--residual-by", "sex", "--weights", "n", *flags)[0].design.residual
+    assert residual.groups == ("residual[f]", "residual[m]")
+    np.testing.assert_array_equal(residual.weights, table["n"])
+    np.testing.assert_allclose(residual.known[:, 1, 1], table["se"] ** 2)
+
+
+@pytest.mark.parametrize(("file", "levels"), [("pedigree.csv", 14), ("matrix.csv", 12)])
+def test_a_relationship_is_a_pedigree_or_a_matrix(reached, file, levels):
+    model, _ = reached("--relationship", f"alpha={file}")
+    matrix = np.asarray(model.design.term("alpha").relationship)
+    assert len(matrix) == levels
+    np.testing.assert_allclose(matrix[0, :3], [1, 0, 0.25])
+
+
+def test_interactions_are_as_the_formula_spells_them_unless_given(reached):
+    formula = "y1 ~ (1|alpha) + (1|sex) + (1|alpha:sex)"
+    terms = [
+        reached(*flags, formula=formula)[0].design.term("alpha:sex")
+        for flags in ([], ["--interactions", "centred"])
+    ]
+    assert [bool(term.centred) for term in terms] == [False, True]
+
+
+@pytest.mark.parametrize("prior", ["hierarchical", "alpha=Hierarchical()"])
+def test_the_hierarchical_prior_by_flag(reached, prior):
+    assert isinstance(reached("--priors", prior)[0].priors["alpha"], mm.Hierarchical)
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        (["--engine", "gibbs"], {"engine": "gibbs", "sampler": "gibbs"}),
+        (["--sampler", "nuts", "--backend", "tape"], {"engine": "pymc", "sampler": "nuts"}),
+    ],
+)
+def test_an_engine_by_flag(run, data, flags, expected):
+    _, out, _ = run("fit", data, "y1 ~ alpha", "--draws", 200, "--format", "json", *flags)
+    result = json.loads(out)
+    assert {name: result[name] for name in expected} == expected
+    assert "--backend" not in flags or result["settings"]["backend"] == "tape"

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import scipy.linalg  # noqa: F401 (loads BLAS)
@@ -80,3 +81,11 @@ def test_the_process_s_own_limit_is_heeded(kind, monkeypatch):
     )
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
     assert 2e8 < float(printed.stdout) < 5e8
+
+
+@pytest.mark.parametrize(
+    ("text", "home"), [("threadpool_limits", "threads.py"), ("cache=True", "compiling.py")]
+)
+def test_what_is_unsafe_to_do_directly_is_done_in_one_place(text, home):
+    sources = Path(mm.__file__).parent.rglob("*.py")
+    assert [path.name for path in sources if text in path.read_text(encoding="utf-8")] == [home]

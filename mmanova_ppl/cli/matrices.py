@@ -6,12 +6,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from mmanova_ppl.design.pedigrees import Pedigree, pedigree
 from mmanova_ppl.support import limits
 from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.tables.table import ReadOptions, Table, read_table
 from mmanova_ppl.tables.unpacking import first_bytes
 
 _HEADER_BYTES = 1 << 22
+_MOST_PEDIGREE_COLUMNS = 50
 
 
 def read_correlation(path: str) -> pd.DataFrame:
@@ -19,9 +21,22 @@ def read_correlation(path: str) -> pd.DataFrame:
     return _matrix(read_table(path, ReadOptions(header_row=1)), path)
 
 
-def read_relationship(path: str) -> object:
+def read_relationship(path: str) -> pd.DataFrame | Pedigree:
+    """A matrix with a column for each level, or a pedigree, whose few columns are not that."""
     limits.check_dense_levels(_labels_in_header(path), f"The matrix in `{path}`")
-    return _matrix(read_table(path, ReadOptions(header_row=1)), path)
+    table = read_table(path, ReadOptions(header_row=1))
+    if len(table.columns) > _MOST_PEDIGREE_COLUMNS or _is_symmetric(table, path):
+        return _matrix(table, path)
+    names_levels = set(table.columns[1:]) & set(table.labels(table.columns[0])[1])
+    return _matrix(table, path) if names_levels else pedigree(table)
+
+
+def _is_symmetric(table: Table, path: str) -> bool:
+    try:
+        values = _matrix(table, path).to_numpy()
+    except MmanovaError:
+        return False
+    return np.allclose(values, values.T)
 
 
 def _labels_in_header(path: str) -> int:
