@@ -1,5 +1,9 @@
-"""Every Python example in the manual runs, and prints what the manual shows."""
+"""Every Python example in the manual runs, and prints what the manual shows.
 
+With MMANOVA_UPDATE_MANUAL=1, what an example prints is written into its page instead.
+"""
+
+import os
 import re
 from pathlib import Path
 
@@ -12,6 +16,8 @@ ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(
     r"^```python\n(.*?)^```\n(?:\n<!-- output -->\n```text\n(.*?)^```$)?", re.MULTILINE | re.DOTALL
 )
+FIGURE = re.compile(r"\d+(?:[.,]\d+)*")
+RULE = re.compile(r"-{3,}")
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
@@ -20,13 +26,24 @@ PAGES = [
 
 
 def shows(printed, shown):
-    parts = (re.escape(" ".join(part.split())) for part in re.split(r"(?m)^\.\.\.$", shown))
-    return re.fullmatch(".*".join(parts), " ".join(printed.split())) is not None
+    """The same words. A figure may differ by its rounding and its Monte Carlo error."""
+    parts = [" ".join(part.split()) for part in re.split(r"(?m)^\.\.\.$", RULE.sub("", shown))]
+    figure = f"({FIGURE.pattern})"
+    pattern = ".*".join(figure.join(map(re.escape, FIGURE.split(part))) for part in parts)
+    match = re.fullmatch(pattern, " ".join(RULE.sub("", printed).split()))
+    return bool(match) and all(map(_is_near, match.groups(), FIGURE.findall(" ".join(parts))))
+
+
+def _is_near(printed, shown):
+    now, then = (float(text.replace(",", "")) for text in (printed, shown))
+    last_digit = 10.0 ** -len(shown.partition(".")[2])
+    return now == pytest.approx(then, rel=0.15, abs=1.01 * last_digit)
 
 
 def test_a_changed_output_is_noticed():
-    assert shows("a 1\nb  2\nc 3\n", "a 1\n...\nc 3\n")
-    assert not shows("a 1\nb 2\nc 4\n", "a 1\n...\nc 3\n")
+    assert shows("a 1.02\nb  2\nc 3,100\n", "a 1.00\n...\nc 3,000\n")
+    assert not shows("a 1.30\n", "a 1.00\n")
+    assert not shows("b 1.00\n", "a 1.00\n")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -40,6 +57,11 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch, capsys):
             code = "\n" * text.count("\n", 0, example.start(1)) + example[1]
             exec(compile(code, str(page), "exec"), names)
             printed = capsys.readouterr().out
-            assert example[2] is None or shows(printed, example[2]), f"It now prints:\n{printed}"
+            if example[2] is not None and os.environ.get("MMANOVA_UPDATE_MANUAL"):
+                before = text[example.start() : example.start(2)]
+                updated = page.read_text("utf-8").replace(example[0], f"{before}{printed}```")
+                page.write_text(updated, "utf-8")
+            elif example[2] is not None:
+                assert shows(printed, example[2]), f"It now prints:\n{printed}"
     finally:
         plt.close("all")
