@@ -8,9 +8,11 @@ from typing import Any, NoReturn
 
 from mmanova_ppl.cli.console import Status, write
 from mmanova_ppl.cli.flags import add_model_flags, model_options
+from mmanova_ppl.mcmc.settings import BACKENDS
 from mmanova_ppl.model import Model
 from mmanova_ppl.results.display.text import printable
 from mmanova_ppl.results.storage.writing import check_writable
+from mmanova_ppl.routes import ENGINES, SAMPLERS
 from mmanova_ppl.simulate import CLIMATE_FORMULA, simulate_climate
 from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.version import __version__
@@ -50,9 +52,9 @@ def _parser() -> argparse.ArgumentParser:
     fit = command("fit", _fit, "fit a formula to a table")
     validate = command("validate", _validate, "test whether the two engines agree on a table")
     for each in (demo, fit):
-        each.add_argument("--engine", choices=("auto", "analytic", "gibbs", "pymc"))
+        each.add_argument("--engine", choices=ENGINES)
         each.add_argument("--format", choices=("table", "csv", "json"), default="table")
-    fit.add_argument("--sampler", choices=("auto", "exact", "gibbs", "nuts"))
+    fit.add_argument("--sampler", choices=SAMPLERS)
     fit.add_argument(
         "--levels", action=argparse.BooleanOptionalAction, help="keep the levels' draws"
     )
@@ -62,7 +64,7 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument("--posterior", choices=("joint", "sequential"))
         each.add_argument(
             "--backend",
-            choices=("auto", "tape", "numba", "jax", "pymc"),
+            choices=BACKENDS,
             help="what compiles the model for NUTS",
         )
         each.add_argument(
