@@ -19,7 +19,7 @@ import numpy as np
 
 from mmanova_ppl.analytic import stacks
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.least_squares import level_estimates
+from mmanova_ppl.design.least_squares import joint_estimates
 from mmanova_ppl.design.records import INTERCEPT, Term
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.support.arrays import Floats
@@ -110,9 +110,8 @@ def level_means(priors: Priors) -> dict[str, Floats]:
 
 def estimates_of(design: Design, subspace: Subspace, means: Mapping[str, Floats]) -> Floats:
     """β̂ - β₀, (level, kd). Their scatter is the paper's B_b."""
-    alone = [level_estimates(design, term) for term in subspace.terms]
+    estimates = np.hstack(joint_estimates(design, subspace.terms))
     if subspace.name in means:
         shift = design.cells.shift if subspace.name == INTERCEPT else 0
-        return alone[0] + (shift - means[subspace.name])
-    together = np.linalg.solve(subspace.replication, np.diag(subspace.replication.diagonal()))
-    return np.hstack(list(np.tensordot(together, alone, 1))) if len(alone) > 1 else alone[0]
+        return estimates + (shift - means[subspace.name])
+    return estimates

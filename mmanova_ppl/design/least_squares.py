@@ -1,5 +1,6 @@
 """Least-squares levels and the residuals' scatter, from the cells."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +33,15 @@ def level_estimates(design: Structure, term: Term) -> Floats:
     replications = replications.reshape(term.n_levels, -1)
     means = np.divide(sums, replications, np.zeros(sums.shape), where=replications > 0)
     return design.contrasts(term).project(means)
+
+
+def joint_estimates(design: Structure, terms: Sequence[Term]) -> list[Floats]:
+    """β̂ of terms on the same levels, whose columns have the same cross-products C in each level."""
+    alone = [level_estimates(design, term) for term in terms]
+    if len(terms) == 1:
+        return alone
+    products = np.array([[design.cells.weights(a, b).sum() for b in terms] for a in terms])
+    return list(np.tensordot(np.linalg.solve(products, np.diag(products.diagonal())), alone, 1))
 
 
 def joint_coefficients(design: Structure) -> Floats:
@@ -93,7 +103,14 @@ def _is_definite(matrix: Floats) -> bool:
 def _by_projection(design: Structure) -> tuple[dict[str, Floats], int]:
     flats = joint_terms(design)
     coefficients = joint_coefficients(design)
-    levels = {t.name: level_estimates(design, t) for t in design.terms if t.basis is None}
+    blocks: dict[str, list[Term]] = {}
+    for term in (term for term in design.terms if term.basis is None):
+        blocks.setdefault(term.block or term.name, []).append(term)
+    levels = {
+        term.name: values
+        for terms in blocks.values()
+        for term, values in zip(terms, joint_estimates(design, terms), strict=True)
+    }
     for term, place in zip(flats, coefficient_slices(flats), strict=True):
         levels[term.name] = design.flat_basis(term) @ coefficients[place]
     return levels, sum(term.df for term in design.terms)
