@@ -15,56 +15,64 @@ from mmanova_ppl.support.diagnostics import ess_bulk
 CHAINS = 4
 WARM_UP = 100
 PILOT = 150
-# The least effective draws for each draw kept.
-LEAST = 0.27
+# Effective draws for each draw kept: what thinning aims at, and the least that passes. The aim is
+# high because completing a draw with its levels costs more than a sweep.
+AIM, LEAST = 0.6, 0.27
+# Hyperparameters mix slowly and are not the result, so they need only this share of those two.
+LENIENCE = 0.37
 
 
 class Chains(Protocol):
-    """`CHAINS` chains, to be thinned until each draw is worth `aim` independent ones."""
-
     sampler: str
-    aim: float
 
-    def advance(self, draws: int, thin: int) -> tuple[list[Floats], dict[str, Floats]]:
-        """Each stratum's next (chain, draw, order, order) roots of G, and any hyperparameters."""
+    def advance(self, draws: int, thin: int) -> dict[str | int, Floats]:
+        """The next (chain, draw, ...) of each root of G, by place, and hyperparameters, by name."""
 
 
-def _watched(
-    strata: Sequence[Stratum], roots: Sequence[Floats], others: dict[str, Floats], units: Floats
-) -> Floats:
-    """Every log determinant, trace and hyperparameter, with the responses in `units`."""
+def _watched(strata: Sequence[Stratum], found: dict[str | int, Floats], units: Floats) -> Floats:
+    """Every log determinant and trace, with the responses in `units`, and each hyperparameter."""
     series = []
-    for stratum, root in zip(strata, roots, strict=True):
+    for place, stratum in enumerate(strata):
         if not stratum.is_confined:
-            series.append(np.log(np.einsum("...ii->...i", root)).sum(axis=-1))
-        squares = np.einsum("...ij,...ij->...i", root, root)
+            series.append(np.log(np.einsum("...ii->...i", found[place])).sum(axis=-1))
+        squares = np.einsum("...ij,...ij->...i", found[place], found[place])
         series.append((squares / np.resize(units, stratum.order) ** 2).sum(axis=-1))
-    return np.concatenate([np.stack(series, axis=-1), *others.values()], axis=-1)
+    others = [found[stratum.name] for stratum in strata if stratum.mixture]
+    return np.concatenate([np.stack(series, axis=-1), *others], axis=-1)
 
 
 def run_chains(chains: Chains, strata: Sequence[Stratum], draws: int) -> Run:
     """Draw at least `draws` in equal chains, thinning further until they mix well."""
-    length, thin = -(-draws // CHAINS), 1
+    wanted, thin, mixed = -(-draws // CHAINS), 1, [each.name for each in strata if each.mixture]
+    lenience = LENIENCE if mixed else 1.0
     chains.advance(1, WARM_UP)
     # In the residual's units, so that the user's choice of them cannot change the thinning.
     units = np.linalg.norm(strata[-1].root, axis=1)
     # A slow chain looks faster than it is in a short pilot, so the pilot is repeated as thinned.
     while thin < MOST_THIN:
-        pilot = _watched(strata, *chains.advance(PILOT, thin), units)
+        pilot = _watched(strata, chains.advance(PILOT, thin), units)
         efficiency = ess_bulk(pilot).min() / (CHAINS * PILOT)
-        thin = thinning_for(chains.aim, thin, efficiency)
+        thin = thinning_for(lenience * AIM, thin, efficiency)
         if efficiency > 0.1:
             break
     # R-hat and ESS mean little on chains shorter than the pilot.
-    total = CHAINS * max(length, PILOT)
-    least, most = LEAST * total, 1 + max(0.01, 30 / total)
+    length = max(wanted, PILOT)
+    found, least = chains.advance(length, thin), lenience * LEAST * CHAINS * length
     for attempts_left in (2, 1, 0):
-        roots, others = chains.advance(total // CHAINS, thin)
-        watched = _watched(strata, roots, others, np.ones(1))
-        verdict = judge_series(watched, chains.sampler, least_ess=least, most_rhat=most)
-        if verdict.passed or not attempts_left:
+        verdict = judge_series(
+            _watched(strata, found, units),
+            chains.sampler,
+            least_ess=least,
+            most_rhat=1 + max(0.01, 8 / least),
+        )
+        step = min(thinning_for(least * AIM / LEAST, 2, 2 * verdict.ess), MOST_THIN // thin, 16)
+        if verdict.passed or not attempts_left or step < 2:
             break
-        thin = thinning_for(chains.aim, min(2 * thin, MOST_THIN), min(2 * verdict.ess / total, 1))
-    kept = [np.moveaxis(root[:, :length].reshape(-1, *root.shape[2:]), 0, -1) for root in roots]
-    others = {name: values[:, :length] for name, values in others.items()}
-    return Run(kept, chains.sampler, CHAINS, Diagnostics(verdict, thin=thin), others)
+        # The chains go on from where they are, and the draws so far are thinned to match.
+        thin *= step
+        more = chains.advance(length - length // step, thin)
+        found = {k: np.hstack([each[:, step - 1 :: step], more[k]]) for k, each in found.items()}
+    found = {key: each[:, :wanted] for key, each in found.items()}
+    roots = [np.moveaxis(np.vstack(list(found[place])), 0, -1) for place in range(len(strata))]
+    hyperparameters = {name: found[name] for name in mixed}
+    return Run(roots, chains.sampler, CHAINS, Diagnostics(verdict, thin=thin), hyperparameters)

@@ -30,8 +30,6 @@ def padded(matrix: Floats, order: int) -> Floats:
 
 class GibbsChains:
     sampler = "gibbs"
-    # High, because completing a draw with its levels costs more than a sweep.
-    aim = 0.6
 
     def __init__(self, strata: Sequence[Stratum], rng: np.random.Generator) -> None:
         from mmanova_ppl.analytic.compiled.sweep import Problem
@@ -68,9 +66,9 @@ class GibbsChains:
 
         run(self.rngs[chain], self.states[chain], self.problem, thin, out[chain, chosen])
 
-    def advance(self, draws: int, thin: int) -> tuple[list[Floats], dict[str, Floats]]:
+    def advance(self, draws: int, thin: int) -> dict[str | int, Floats]:
         out = np.zeros((CHAINS, draws, *self.problem.data.shape))
         step = max(1, int(CALL_WORK / (thin * self._work)))
         for chosen in (slice(start, start + step) for start in range(0, draws, step)):
             in_parallel(partial(self.fill, chosen=chosen, thin=thin, out=out), range(CHAINS))
-        return [out[:, :, s, :order, :order] for s, order in enumerate(self.problem.orders)], {}
+        return {s: out[:, :, s, :order, :order] for s, order in enumerate(self.problem.orders)}

@@ -18,17 +18,15 @@ from mmanova_ppl.analytic.gibbs_chains import GibbsChains, padded
 from mmanova_ppl.analytic.strata import Stratum
 from mmanova_ppl.priors.hyperparameters import start
 from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.diagnostics import ess_mean
 from mmanova_ppl.support.threads import in_parallel, streams
-
-# Lower than the Gibbs chains' own aim, as a step of θ costs more than a draw's levels.
-AIM = 0.4
 
 
 def _estimates(stratum: Stratum) -> Floats:
     return np.ascontiguousarray(stratum.root / stratum.scales[:, None])
 
 
-def _reported(strata: Sequence[Stratum], thetas: Sequence[Floats]) -> dict[str, Floats]:
+def _reported(strata: Sequence[Stratum], thetas: Sequence[Floats]) -> dict[str | int, Floats]:
     mixed = [stratum for stratum in strata if stratum.mixture]
     return {s.name: s.mixture.reported(theta) for s, theta in zip(mixed, thetas, strict=True)}
 
@@ -36,7 +34,7 @@ def _reported(strata: Sequence[Stratum], thetas: Sequence[Floats]) -> dict[str, 
 class RejectionChains:
     """Chains on θ, followed by rejection, which is expected to keep `share` of its proposals."""
 
-    sampler, aim = "exact", AIM
+    sampler = "exact"
 
     def __init__(self, strata: Sequence[Stratum], rng: np.random.Generator) -> None:
         self._strata, self._rngs, self.share = strata, streams(rng, CHAINS), 1.0
@@ -44,30 +42,39 @@ class RejectionChains:
             s: each.mixture.constants for s, each in enumerate(strata) if each.mixture
         }
         self._thetas = [[start(own, c) for c in self._constants.values()] for own in self._rngs]
-        in_parallel(lambda chain: self._propose(chain, 1, WARM_UP, 1), range(CHAINS))
+        # Each θ takes steps in proportion to how slowly it mixed while warming up.
+        self._paces = dict.fromkeys(self._constants, 1.0)
+        walks = in_parallel(lambda chain: self._walk(chain, 2 * WARM_UP, 1), range(CHAINS))
+        for place in self._paces:
+            thetas = np.array([own[place][0][WARM_UP // 2 :] for own in walks])
+            self._paces[place] = 1 / ess_mean(strata[place].mixture.reported(thetas)).min()
+        self._paces = {s: pace / max(self._paces.values()) for s, pace in self._paces.items()}
 
-    def _propose(self, chain: int, states: int, steps: int, each: int) -> list[Floats]:
-        """Take `steps` to each of `states` values of θ, and make `each` proposals there.
-
-        Returns those that are kept: every root of G, and then every θ.
-        """
-        rng, strata, thetas = self._rngs[chain], list(self._strata), []
+    def _walk(self, chain: int, states: int, steps: int) -> dict[int, tuple[Floats, ...]]:
+        """By place, the next `states` of θ, `steps` apart, with the stratum's root and df."""
+        found: dict[int, tuple[Floats, ...]] = {}
         for (place, constants), theta in zip(
             self._constants.items(), self._thetas[chain], strict=True
         ):
-            old = strata[place]
+            old, own = self._strata[place], int(np.ceil(steps * self._paces[place]))
             out = (
                 np.empty((states, len(theta))),
                 np.empty((states, *old.root.shape)),
                 np.empty(states),
             )
-            kernels.walk(
-                rng, theta, constants, _estimates(old), float(old.df), old.scales, steps, out
-            )
+            given = constants, _estimates(old), float(old.df), old.scales
+            kernels.walk(self._rngs[chain], theta, *given, own, out)
+            found[place] = out
+        return found
+
+    def _propose(self, chain: int, states: int, steps: int, each: int) -> list[Floats]:
+        """Of `each` proposals at every state of θ, those kept: every root of G, then every θ."""
+        strata, thetas = list(self._strata), []
+        for place, out in self._walk(chain, states, steps).items():
             values, roots, dfs = (np.moveaxis(array, 0, -1).repeat(each, axis=-1) for array in out)
-            strata[place] = replace(old, root=roots, df=dfs)
+            strata[place] = replace(strata[place], root=roots, df=dfs)
             thetas.append(values)
-        kept, found = rejection.propose(strata, rng, states * each)
+        kept, found = rejection.propose(strata, self._rngs[chain], states * each)
         return [*found, *(values[:, kept] for values in thetas)]
 
     def count_kept(self, proposals: int) -> int:
@@ -95,16 +102,14 @@ class RejectionChains:
             np.moveaxis(np.concatenate(each, axis=-1), -1, 0) for each in zip(*parts, strict=True)
         ]
 
-    def advance(self, draws: int, thin: int) -> tuple[list[Floats], dict[str, Floats]]:
+    def advance(self, draws: int, thin: int) -> dict[str | int, Floats]:
         chains = in_parallel(partial(self._advance, draws=draws, thin=thin), range(CHAINS))
         found, count = list(map(np.stack, zip(*chains, strict=True))), len(self._strata)
-        return found[:count], _reported(self._strata, found[count:])
+        return _reported(self._strata, found[count:]) | dict(enumerate(found[:count]))
 
 
 class MixedGibbsChains(GibbsChains):
     """The Gibbs chains, with θ among their variables."""
-
-    aim = AIM
 
     def __init__(self, strata: Sequence[Stratum], rng: np.random.Generator) -> None:
         super().__init__(strata, rng)
@@ -130,8 +135,8 @@ class MixedGibbsChains(GibbsChains):
         into = out[chain, chosen], self._drawn[chain, chosen]
         kernels.run(self.rngs[chain], state, own, self._mixtures, thin, into)
 
-    def advance(self, draws: int, thin: int) -> tuple[list[Floats], dict[str, Floats]]:
+    def advance(self, draws: int, thin: int) -> dict[str | int, Floats]:
         self._drawn = np.empty((CHAINS, draws, *self._thetas.shape[1:]))
-        roots, _ = super().advance(draws, thin)
+        roots = super().advance(draws, thin)
         thetas = [self._drawn[:, :, m, :length] for m, length in enumerate(self._lengths)]
-        return roots, _reported(self._strata, thetas)
+        return roots | _reported(self._strata, thetas)

@@ -21,27 +21,12 @@ from mmanova_ppl.priors.families.hierarchical import (
     SPREAD_DEVIATION,
     STRENGTH,
 )
+from mmanova_ppl.priors.inverses import factor, invert, put_back, take_out
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.compiling import kernel
 
 # In place of ν, this says that the data are U itself.
 GIVEN = -1.0
-
-
-@kernel
-def _factor(matrix: Floats) -> float:
-    """Overwrite a lower triangle with its Cholesky factor, and return the log determinant."""
-    total, product = 0.0, 1.0
-    for i in range(len(matrix)):
-        for j in range(i + 1):
-            entry = matrix[i, j]
-            for k in range(j):
-                entry -= matrix[i, k] * matrix[j, k]
-            matrix[i, j] = math.sqrt(entry) if i == j else entry / matrix[j, j]
-        product *= matrix[i, i]
-        if not 1e-100 < product < 1e100:
-            total, product = total + math.log(product), 1.0
-    return 2 * (total + math.log(product))
 
 
 @kernel
@@ -95,8 +80,8 @@ def _log_density(
             total -= scale[i, j] * data[i, j] * (0.5 if i == j else 1.0)
             pooled[i, j] = scale[i, j] + data[i, j]
     if count != GIVEN:
-        total = -(count + df) / 2 * _factor(pooled)
-    total += df / 2 * _factor(scale)
+        total = -(count + df) / 2 * factor(pooled)
+    total += df / 2 * factor(scale)
     for i in range(COMMON, len(theta)):
         total -= theta[i] ** 2 / 2
     total += theta[SCALE] + theta[SPREAD] - math.exp(2 * theta[SPREAD]) / SPREAD_DEVIATION**2 / 2
@@ -104,17 +89,119 @@ def _log_density(
 
 
 @kernel
+def _move_responses(
+    rng: np.random.Generator,
+    theta: Floats,
+    constants: Floats,
+    data: Floats,
+    count: float,
+    work: Floats,
+) -> None:
+    """Move each z_j and w_j several times. They change one row of Ψ, so a move needs no matrix."""
+    d, df, spread = len(data), _df(theta, constants), math.exp(theta[SPREAD])
+    common = math.sqrt(_common(theta))
+    scale, pooled, loadings, rows = work[0], work[1], np.empty(d), np.empty((2, 5, d))
+    _fill_scale(theta, constants, df, scale, loadings)
+    if count != GIVEN:
+        for i in range(d):
+            for j in range(i + 1):
+                pooled[i, j] = scale[i, j] + data[i, j]
+        invert(pooled, work[2])
+    invert(scale, work[2])
+    # About the best step in z_j, for the information that the data can have on log t_j.
+    reach = 2.4 / math.sqrt(1 + spread**2 * 2 / (1 / df + (count != GIVEN) / count))
+    for j in range(d):
+        pull = 0.0
+        for k in range(d):
+            cross = data[max(j, k), min(j, k)]
+            rows[0, 0, k], rows[0, 1, k] = df * constants[j, k], df * loadings[k]
+            rows[1, 0, k], rows[1, 1, k] = rows[0, 0, k] + cross, rows[0, 1, k]
+            pull += (k != j) * cross * rows[0, 1, k]
+        a, b, c = take_out(scale, j, rows[0])
+        e, f, g = take_out(pooled, j, rows[1]) if count != GIVEN else (0.0, 0.0, 0.0)
+        z, w, current, own, both = theta[SHARED + j], theta[SHARED + d + j], -np.inf, 1.0, 1.0
+        t = math.exp(theta[SCALE] + spread * z)
+        for move in range(7):
+            new_z, new_w, new_t, odds = z, w, t, 0.0
+            if move % 2:
+                new_z += reach * rng.standard_normal()
+                new_t, odds = math.exp(theta[SCALE] + spread * new_z), (z * z - new_z * new_z) / 2
+            elif move:
+                # This proposal leaves the normal prior of w as it is.
+                memory = 0.9 * (move == 4)
+                new_w = memory * w + math.sqrt(1 - memory**2) * rng.standard_normal()
+            x = new_t * common * new_w / math.sqrt(SHARPNESS**-2 + new_w * new_w)
+            diagonal = df * (1 + new_t * new_t + x * x)
+            new_own = diagonal - a - x * (b + c * x)
+            new_both = diagonal + data[j, j] - e - x * (f + g * x)
+            found = df / 2 * math.log(new_own)
+            if count == GIVEN:
+                found -= diagonal * data[j, j] / 2 + x * pull
+            else:
+                found -= (count + df) / 2 * math.log(new_both)
+            if move == 0 or -rng.standard_exponential() < found - current + odds < np.inf:
+                z, w, t, current, own, both, loadings[j] = (
+                    new_z,
+                    new_w,
+                    new_t,
+                    found,
+                    new_own,
+                    new_both,
+                    x,
+                )
+        theta[SHARED + j], theta[SHARED + d + j] = z, w
+        put_back(scale, j, rows[0], loadings[j], own)
+        if count != GIVEN:
+            put_back(pooled, j, rows[1], loadings[j], both)
+
+
+@kernel
 def _regroup(rng: np.random.Generator, theta: Floats, d: int) -> None:
     """Move s with every t_j held. The likelihood does not change."""
-    step, squares = rng.standard_normal() * 1.7 / math.sqrt(d), 0.0
+    squares, variance, moved = 0.0, math.exp(2 * theta[SPREAD]), 0.0
     for j in range(SHARED, SHARED + d):
         squares += theta[j] ** 2
-    change = math.exp(2 * theta[SPREAD]) / SPREAD_DEVIATION**2 * math.expm1(2 * step)
-    change += squares * math.expm1(-2 * step)
-    if (1 - d) * step - change / 2 > -rng.standard_exponential():
-        theta[SPREAD] += step
+    for _ in range(3):
+        step = rng.standard_normal() * 1.7 / math.sqrt(d)
+        growth = math.exp(2 * step)
+        change = variance / SPREAD_DEVIATION**2 * (growth - 1) + squares * (1 / growth - 1)
+        if (1 - d) * step - change / 2 > -rng.standard_exponential():
+            squares, variance, moved = squares / growth, variance * growth, moved + step
+    theta[SPREAD] += moved
+    shrink = math.exp(-moved)
+    for j in range(SHARED, SHARED + d):
+        theta[j] *= shrink
+
+
+@kernel
+def _propose(rng: np.random.Generator, trial: Floats, move: int, d: int) -> float:
+    """Change what the responses share. Returns the log of the reverse move's odds."""
+    step, spread, mean = rng.standard_normal(), math.exp(trial[SPREAD]), 0.0
+    for j in range(SHARED, SHARED + d):
+        mean += trial[j] / d
+    if move in (0, 4):
+        trial[SCALE] += step * (2.5 * rng.random() if move else 1 / math.sqrt(d) * rng.random())
+    elif move == 1:
+        # μ from its prior given every t_j.
+        before = -mean * math.sqrt(d) - spread / math.sqrt(d)
+        trial[SCALE] += (step - before) * spread / math.sqrt(d)
         for j in range(SHARED, SHARED + d):
-            theta[j] *= math.exp(-step)
+            trial[j] -= (step - before) / math.sqrt(d)
+        return (step * step - before * before) / 2
+    elif move == 2:
+        # s, with the mean of log t_j held.
+        trial[SPREAD] += step * 2.5 * rng.random()
+        trial[SCALE] += (spread - math.exp(trial[SPREAD])) * mean
+    elif move in (3, 6):
+        trial[STRENGTH] += step * 3
+    else:
+        # The common factor takes some variance from each t_j, and with it κ may be larger.
+        before = math.log1p(_common(trial) / 2)
+        trial[COMMON] += step * (1.5 if move == 5 else 0.4)
+        growth = math.log1p(_common(trial) / 2) - before
+        trial[SCALE] -= growth * 0.25 * rng.random()
+        trial[STRENGTH] += growth * rng.random()
+    return 0.0
 
 
 @kernel
@@ -126,32 +213,21 @@ def _sweep(
     count: float,
     log_volume: float,
 ) -> None:
-    """Move each coordinate in turn, and last μ with every t_j held."""
-    d = len(data)
-    work, trial = np.empty((3, d, d)), theta.copy()
-    df = _df(theta, constants)
-    df_terms = _df_terms(df, d, count, log_volume)
-    current = df_terms + _log_density(theta, constants, df, data, count, work)
-    for move in range(len(theta) + 1):
-        # Steps of mixed lengths need no tuning, whether the data say much or little.
-        step = rng.standard_normal() * 3 * math.exp(-2.5 * rng.random())
-        if move == len(theta):
-            trial[SCALE] += step * math.exp(theta[SPREAD]) / math.sqrt(d)
-            for j in range(SHARED, SHARED + d):
-                trial[j] -= step / math.sqrt(d)
-        else:
-            trial[move] += step * (0.3 if move == SCALE else 2.0 if move == STRENGTH else 1.0)
-        trial_df, trial_terms = df, df_terms
-        if move in (SCALE, STRENGTH, COMMON) or move == len(theta):
-            trial_df = _df(trial, constants)
-            trial_terms = _df_terms(trial_df, d, count, log_volume)
-        found = trial_terms + _log_density(trial, constants, trial_df, data, count, work)
-        accepted = -rng.standard_exponential() < found - current < np.inf
-        if accepted:
-            df, df_terms, current = trial_df, trial_terms, found
+    """Move each response's own coordinates, and then those that they share."""
+    d, work = len(data), np.empty((3, len(data), len(data)))
+    _move_responses(rng, theta, constants, data, count, work)
+    _regroup(rng, theta, d)
+    trial, current = theta.copy(), -np.inf
+    for move in range(-1, 8):
+        odds = _propose(rng, trial, move, d) if move >= 0 else 0.0
+        df = _df(trial, constants)
+        found = _df_terms(df, d, count, log_volume) + _log_density(
+            trial, constants, df, data, count, work
+        )
+        accepted = move < 0 or -rng.standard_exponential() < found - current + odds < np.inf
+        current = found if accepted else current
         for j in range(len(theta)):
             theta[j] = trial[j] = trial[j] if accepted else theta[j]
-    _regroup(rng, theta, d)
 
 
 @kernel
@@ -184,7 +260,7 @@ def scale_root(theta: Floats, constants: Floats, out: Floats) -> float:
     d = len(out)
     df = _df(theta, constants)
     _fill_scale(theta, constants, df, out, np.empty(d))
-    _factor(out)
+    factor(out)
     for i in range(d):
         for j in range(d):
             out[i, j] = out[i, j] * constants[d, i] if j <= i else 0.0
@@ -194,17 +270,8 @@ def scale_root(theta: Floats, constants: Floats, out: Floats) -> float:
 @kernel
 def update_given(rng: np.random.Generator, theta: Floats, constants: Floats, root: Floats) -> None:
     """One sweep in place, given any (d, columns) square root of U."""
-    lower, d = _scatter(root, constants), len(root)
-    log_volume = _factor(lower)
-    inverse, precision = np.zeros((d, d)), np.zeros((d, d))
-    for i in range(d):
-        for j in range(i + 1):
-            inverse[i, j] = i == j
-            for k in range(j, i):
-                inverse[i, j] -= lower[i, k] * inverse[k, j]
-            inverse[i, j] /= lower[i, i]
-            for k in range(j + 1):
-                precision[j, k] += inverse[i, j] * inverse[i, k]
+    precision = _scatter(root, constants)
+    log_volume = invert(precision, np.empty(precision.shape))
     _sweep(rng, theta, constants, precision, GIVEN, log_volume)
 
 
