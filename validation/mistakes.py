@@ -1,8 +1,8 @@
-"""Mistakes to plant in the closed form, each on a design where it matters."""
+"""Mistakes to plant in the closed form or the sweep, each on a design where it matters."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import xarray as xr
@@ -11,10 +11,12 @@ from scipy.linalg import helmert
 import mmanova_ppl as mm
 from mmanova_ppl import analytic
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.draws import Draws
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.support.arrays import Seed
 from models import catalogue
+from validation.sweep_mistakes import no_determinant, no_phantom_levels, sweep_with
 
 Populations = dict[str, xr.DataArray]
 DRAWS = 4000
@@ -25,12 +27,22 @@ def _model(name: str) -> mm.Model:
     return catalogue()[name].model()
 
 
+def _populations(design: Design, priors: Priors, found: Draws) -> Populations:
+    fit = Fit(design, priors, found)
+    return {population: fit.covariances(population) for population in ("super", "finite")}
+
+
 def _draw(
     design: Design, priors: Priors, rng: np.random.Generator, draws: int, posterior: str = "joint"
 ) -> Populations:
     found = analytic.sample(design, priors, draws=draws, rng=rng, posterior=posterior, levels=False)
-    fit = Fit(design, priors, found)
-    return {population: fit.covariances(population) for population in ("super", "finite")}
+    return _populations(design, priors, found)
+
+
+def _in_sweep(
+    mistake: Callable, model: mm.Model, rng: np.random.Generator, draws: int
+) -> Populations:
+    return _populations(model.design, model.priors, sweep_with(mistake, model, rng, draws))
 
 
 def printed_residual_df(model: mm.Model, rng: np.random.Generator, draws: int) -> Populations:
@@ -122,4 +134,8 @@ MISTAKES = {
     "missing Jacobian": Mistake("one_way_1_8x5", missing_jacobian),
     "wrong replication for a slope": Mistake("slopes", slope_replication),
     "batches shuffled against each other": Mistake("nested", shuffled_batches),
+    "the sweep without phantom levels": Mistake("crossed", partial(_in_sweep, no_phantom_levels)),
+    "the sweep's interweaving without its determinant": Mistake(
+        "crossed", partial(_in_sweep, no_determinant)
+    ),
 }

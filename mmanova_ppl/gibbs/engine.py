@@ -7,7 +7,7 @@ import numpy as np
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.draws import Convergence, Diagnostics, Draws, NotApplicable
-from mmanova_ppl.draws.convergence import LEAST_ESS, MOST_THIN, judge, thinning_for, watched
+from mmanova_ppl.draws.convergence import LEAST_ESS, judge, thinning_for, watched
 from mmanova_ppl.draws.record import MOST_RHAT
 from mmanova_ppl.gibbs.chain import Chain
 from mmanova_ppl.gibbs.layout import Layout
@@ -27,8 +27,8 @@ PILOT = 150
 LEAST_EFFICIENCY, MARGIN = 0.25, 1.4
 ENOUGH_ESS = 1000
 MOST_ATTEMPTS = 4
-# Thinning stops where one kept draw would take about this many multiplications: half a second.
-MOST_WORK_A_DRAW = 5e8
+# Thinning stops at this many sweeps a draw, or at this many multiplications: half a second.
+MOST_THIN, MOST_WORK_A_DRAW = 256, 5e8
 MOST_CONTRASTS = 3000
 MOST_KNOWN_PRODUCTS = 3e7
 

@@ -77,11 +77,10 @@ class Problem:
         """Roughly the multiplications in one sweep."""
         layout, sizes = self.layout, self.totals.sizes.astype(float)
         strata = np.full(len(sizes), 5.0)
-        if self.design.residual.known is not None:
-            strata[len(layout.blocks) :] += len(layout.kinds.examples) / len(
-                self.design.residual.groups
-            )
         strata *= self.totals.sliced
+        if layout.marginal:
+            strata[len(layout.blocks) :] = 5
+            strata[-1] += len(layout.kinds.examples)
         strata[self.hierarchy.owners[:, 0]] += 20 / sizes[self.hierarchy.owners[:, 0]]
         if len(layout.spectrum.weights):
             strata[-1] += (
@@ -102,6 +101,7 @@ class Problem:
         return LooseRows(
             layout.loose_design,
             layout.loose_scores,
+            layout.marginal,
             kinds.of_row.astype(np.intp),
             len(self.design.residual.groups),
             len(layout.blocks) + layout.group_of_row[kinds.examples],

@@ -68,7 +68,6 @@ def totals_of(design: Design, priors: Priors, whitener: Floats) -> Totals:
             parts.append((place, names.index(other)))
             loadings.append(np.zeros((largest, largest)))
             loadings[-1][:m, : d * loading.shape[1]] = np.kron(loading, np.eye(d))
-    has_known = np.isin(names, design.residual.groups) & (design.residual.known is not None)
     return Totals(
         np.array(sizes, np.intp),
         np.array(parts, np.intp).reshape(-1, 2),
@@ -78,7 +77,7 @@ def totals_of(design: Design, priors: Priors, whitener: Floats) -> Totals:
         phantoms,
         half_t,
         powers,
-        (half_t[:, 0] > 0) | has_known,
+        half_t[:, 0] > 0,
     )
 
 
@@ -93,7 +92,7 @@ def hierarchy_of(design: Design, priors: Priors, whitener: Floats) -> Hierarchy:
     owners = np.array(
         [(place, prior.n_coordinates) for place, prior in own.items()], np.intp
     ).reshape(-1, 2)
-    constants = np.zeros((len(own), largest + 1, largest))
+    constants = np.zeros((len(own), largest + 2, largest))
     for padded, prior in zip(constants, own.values(), strict=True):
         height, width = prior.constants.shape
         padded[:height, :width] = prior.constants

@@ -66,6 +66,7 @@ CASES = {
     ),
     "one-level batch": _model("a + x", priors={"x": mm.InverseWishart(SCALE, 3, mean=[1, -5])}),
     "missing responses": _model("a + x", gaps=0.3),
+    "responses seldom together": _model("a", gaps=0.9, priors=mm.InverseWishart(SCALE, 3)),
     "fractional and negative df": _model(
         "parent + g",
         priors={

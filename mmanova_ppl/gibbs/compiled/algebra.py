@@ -6,16 +6,17 @@ from mmanova_ppl.analytic.compiled import algebra, interweaving
 from mmanova_ppl.gibbs.compiled.linking import (
     Stack,
     Vector,
+    inlined,
     linked,
     routine,
 )
 from mmanova_ppl.gibbs.compiled.tables import Forms, Sparse
 from mmanova_ppl.support.arrays import Floats
-from mmanova_ppl.support.compiling import kernel
 
 # A pivot that keeps less of its entry than this is rounding error.
 LEAST_PIVOT = 1e-15
 ROWS_AT_A_TIME = 128
+ONE = np.uintp(1)
 
 dot, place, product = linked(algebra.dot), linked(algebra.place), linked(algebra.product)
 solve_lower, orthogonalise = linked(algebra.solve_lower), linked(algebra.orthogonalise)
@@ -38,17 +39,17 @@ def stack_of_zeros(count: int, height: int, width: int) -> Stack:
     return np.zeros((count, height, width))
 
 
-@routine()
+@routine(allocates=False)
 def uniform(rng: np.random.Generator) -> float:
     return rng.random()
 
 
-@routine()
+@routine(allocates=False)
 def normal(rng: np.random.Generator) -> float:
     return rng.standard_normal()
 
 
-@routine()
+@routine(allocates=False)
 def chi_square(rng: np.random.Generator, df: float) -> float:
     return 2.0 * rng.standard_gamma(df / 2.0)
 
@@ -98,7 +99,7 @@ def factorise(matrix: Floats, first: int, last: int) -> None:
                 total -= matrix[i, k] * matrix[j, k]
             if i == j:
                 least = LEAST_PIVOT * abs(matrix[j, j]) + 1e-300
-                matrix[j, j] = np.sqrt(total if total > least else least)
+                matrix[j, j] = (total if total > least else least) ** 0.5
                 reciprocal = 1.0 / matrix[j, j]
             else:
                 matrix[i, j], matrix[j, i] = total * reciprocal, 0.0
@@ -119,20 +120,47 @@ def draw_step(rng: np.random.Generator, root: Floats, step: Vector, first: int, 
             step[k] -= root[i, k] * value
 
 
-@kernel
-def gather(matrix: Sparse, row: int, state: Floats, response: int) -> float:
-    """One row of the matrix times one of the state."""
+@routine(allocates=False)
+def _gather_run(
+    values: Vector, first: int, last: int, column: int, state: Floats, row: int
+) -> float:
     total = 0.0
-    for entry in range(matrix.starts[row], matrix.starts[row + 1]):
-        total += matrix.values[entry] * state[response, matrix.columns[entry]]
+    for step in range(np.uintp(last - first)):
+        total += values[np.uintp(first) + step] * state[row, np.uintp(column) + step]
     return total
 
 
-@kernel
+@routine(allocates=False)
+def _spread_run(
+    values: Vector, first: int, last: int, column: int, state: Floats, row: int, amount: float
+) -> None:
+    for step in range(np.uintp(last - first)):
+        state[row, np.uintp(column) + step] += values[np.uintp(first) + step] * amount
+
+
+@inlined
+def gather(matrix: Sparse, row: int, state: Floats, response: int) -> float:
+    """One row of the matrix times one of the state."""
+    starts, columns, values = matrix
+    place, total = np.uintp(2 * row), 0.0
+    first, run, last = starts[place], starts[place + ONE], starts[place + ONE + ONE]
+    for entry in range(first, run):
+        total += values[entry] * state[np.uintp(response), columns[entry]]
+    if run < last:
+        total += _gather_run(values, run, last, columns[run], state, response)
+    return total
+
+
+@inlined
 def spread(matrix: Sparse, row: int, state: Floats, response: int, amount: float) -> None:
     """Add a multiple of one row of the matrix to one of the state."""
-    for entry in range(matrix.starts[row], matrix.starts[row + 1]):
-        state[response, matrix.columns[entry]] += matrix.values[entry] * amount
+    starts, columns, values = matrix
+    place = np.uintp(2 * row)
+    first, run, last = starts[place], starts[place + ONE], starts[place + ONE + ONE]
+    for entry in range(first, run):
+        state[np.uintp(response), columns[entry]] += values[entry] * amount
+    if run < last:
+        _spread_run(values, run, last, columns[run], state, response, amount)
 
 
 @routine()

@@ -91,16 +91,16 @@ def complete_errors(
     precisions: Stack,
     state: Floats,
     scatters: Stack,
-) -> Floats:
+) -> None:
     """Draw each loose row's own error, and put it in `scatters` for the stand-in that is there.
 
-    A fresh error is drawn and then corrected by kriging. Returns the errors with their known
-    parts left in, (row, response).
+    A fresh error is drawn and then corrected by kriging.
     """
-    design, scores, kinds, first_source, groups, _, known, responses, completed = loose
+    design, scores, _, kinds, first_source, groups, _, known, responses, completed = loose
     d, first_group = len(state), len(roots) - len(scatters)
-    whole, work = matrix_of_zeros(len(kinds), d), matrix_of_zeros(5, d)
+    work = matrix_of_zeros(6, d)
     stand_in, own, other, surprise, normals = work[0], work[1], work[2], work[3], work[4]
+    whole = work[5]
     for row in range(len(kinds)):
         kind = kinds[row]
         group = groups[kind]
@@ -113,13 +113,13 @@ def complete_errors(
                 own[i] = 0.0
                 for j in range(i + 1):
                     own[i] += roots[group, i, j] * normals[j]
-                whole[row, i] = own[i]
+                whole[i] = own[i]
                 for j in range(d if len(known) else 0):
-                    whole[row, i] += known[kind, i, j] * other[j]
+                    whole[i] += known[kind, i, j] * other[j]
             for i in range(0 if correcting else d):
                 surprise[i] = 0.0
                 for j in range(d):
-                    gap = stand_in[j] - whole[row, j]
+                    gap = stand_in[j] - whole[j]
                     surprise[i] += precisions[first_source + kind, i, j] * gap
                 for j in range(d):
                     normals[j] += roots[group, i, j] * surprise[i]
@@ -127,7 +127,6 @@ def complete_errors(
         for i in range(d):
             for j in range(d):
                 scatters[group - first_group, i, j] += own[i] * own[j] - stand_in[i] * stand_in[j]
-            value = responses[i, row] - stand_in[i] + whole[row, i]
+            value = responses[i, row] - stand_in[i] + whole[i]
             spread(scores, row, state, i, value - completed[i, row])
             completed[i, row] = value
-    return whole

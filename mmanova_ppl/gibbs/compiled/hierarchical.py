@@ -9,7 +9,7 @@ from mmanova_ppl.gibbs.compiled.tables import Hierarchy, Totals
 from mmanova_ppl.priors import hyperparameters
 
 # Their Metropolis steps mix more slowly than the rest of a sweep.
-UPDATES = 4
+UPDATES = 2
 
 update_given = linked(hyperparameters.update_given, theta=Vector)
 scale_root = linked(hyperparameters.scale_root, theta=Vector)
@@ -22,7 +22,7 @@ def redraw_hyperparameters(
     for index in range(len(hierarchy.owners)):
         owner, length = hierarchy.owners[index, 0], hierarchy.owners[index, 1]
         m, theta = totals.sizes[owner], hierarchy.thetas[index][:length]
-        constants, scale = corner(hierarchy.constants, index, m + 1, m), matrix_of_zeros(m, m)
+        constants, scale = corner(hierarchy.constants, index, m + 2, m), matrix_of_zeros(m, m)
         frame, inverse = corner(hierarchy.frames, 0, m, m), corner(hierarchy.frames, 1, m, m)
         total = product(frame, root_without(totals, roots, owner, -1))
         for _ in range(UPDATES):

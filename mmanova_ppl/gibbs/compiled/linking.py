@@ -110,6 +110,13 @@ def routine(
     return lambda function: _register(compile_(function), optional)
 
 
+def inlined(function: Function) -> Function:
+    """A decorator for a function so short that a call through a pointer would double its cost."""
+    return cached(numba.njit, fastmath={"reassoc", "contract"}, forceinline=True, _nrt=False)(
+        function
+    )
+
+
 def linked(kernel: Function, **exact: Any) -> Function:
     """An ordinary kernel as a routine. `exact` annotates any array that is not a matrix."""
     return _register(kernel, optional=False, **exact)
@@ -117,7 +124,10 @@ def linked(kernel: Function, **exact: Any) -> Function:
 
 def needed_by(function: Any) -> list[Any]:
     """A routine and all that it always needs, callees first."""
-    named = (function.__globals__.get(name) for name in function.__code__.co_names)
+    named = [function.__globals__.get(name) for name in function.__code__.co_names]
+    # An inlined function brings its own callees.
+    for each in [each.py_func for each in named if hasattr(each, "py_func")]:
+        named += [each.__globals__.get(name) for name in each.__code__.co_names]
     callees = [each for each in named if inspect.isfunction(each) and each in _ROUTINES]
     below = [need for each in callees if not _ROUTINES[each].optional for need in needed_by(each)]
     return list(dict.fromkeys([*below, function]))

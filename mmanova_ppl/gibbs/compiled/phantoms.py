@@ -76,7 +76,7 @@ def draw_phantoms(rng: np.random.Generator, loading: Floats, data: Floats, count
             for k in range(m):
                 points[i, j] += stacked[i, k] * data[k, j]
         if given + i < count:
-            points[i, given + i] = np.sqrt(chi_square(rng, count - given - i))
+            points[i, given + i] = chi_square(rng, count - given - i) ** 0.5
     return solve_lower(information, points, True)
 
 

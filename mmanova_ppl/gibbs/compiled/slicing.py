@@ -17,6 +17,7 @@ from mmanova_ppl.gibbs.compiled.algebra import (
     solve_lower,
     stack_of_zeros,
     store,
+    transpose,
     uniform,
     vector_of_zeros,
 )
@@ -34,14 +35,30 @@ PASSES_ON_BINS = 3
 
 
 @routine()
-def _empty_strata(count: int, m: int, known: int) -> Strata:
+def _empty_strata(count: int, m: int, known: int, views: int) -> Strata:
     scatters, weights = stack_of_zeros(count, m, m), matrix_of_zeros(count, 2)
-    return Strata(vector_of_zeros(count), scatters, weights, stack_of_zeros(known, m, m))
+    further = stack_of_zeros(known, m, m), stack_of_zeros(views, m, m)
+    return Strata(vector_of_zeros(count), scatters, weights, further[0], further[1])
+
+
+@routine()
+def _restrict(covariance: Floats, views: Stack, which: int) -> None:
+    """Overwrite a lower triangle with that of what a view sees, padded with unit variances."""
+    m = len(covariance)
+    view = corner(views, which, m, m)
+    for i in range(m):
+        for j in range(i):
+            covariance[j, i] = covariance[i, j]
+    half = product(view, covariance)
+    for i in range(m):
+        for j in range(i + 1):
+            covariance[i, j] = dot(half, i, view, j)
+        covariance[i, i] += dot(view, i, view, i) == 0.0
 
 
 @routine()
 def _log_likelihood(roots: Stack, first: int, second: int, strata: Strata) -> float:
-    counts, scatters, weights, known = strata
+    counts, scatters, weights, known, views = strata
     m, total = scatters.shape[1], 0.0
     one, two = corner(roots, first, m, m), corner(roots, second, m, m)
     pair, root, row = stack_of_zeros(2, m, m), matrix_of_zeros(m, m), vector_of_zeros(m)
@@ -53,6 +70,8 @@ def _log_likelihood(roots: Stack, first: int, second: int, strata: Strata) -> fl
             for j in range(i + 1):
                 root[i, j] = weights[s, 0] * pair[0, i, j] + weights[s, 1] * pair[1, i, j]
                 root[i, j] += known[s, i, j] if len(known) else 0.0
+        if len(views):
+            _restrict(root, views, s)
         factorise(root, 0, m)
         volume = 1.0
         for last in range(m):
@@ -149,37 +168,62 @@ def slice_given_scatter(
     count: float,
 ) -> None:
     """Redraw a covariance from its own levels or errors."""
-    strata = _empty_strata(1, len(scatter_root), 0)
+    strata = _empty_strata(1, len(scatter_root), 0, 0)
     strata.counts[0], strata.weights[0, 0] = count, 1.0
     add_outer(scatter_root, scatter_root, strata.scatters[0])
     _slice(rng, totals, roots, covariance, covariance, strata, 1)
 
 
 @routine(optional=True)
-def slice_given_known_errors(
+def slice_given_rows(
     rng: np.random.Generator,
     totals: Totals,
     roots: Stack,
     covariance: int,
     loose: LooseRows,
-    errors: Floats,
+    state: Floats,
+    scatter: Floats,
+    n_rows: float,
 ) -> None:
-    """Redraw a group's covariance from each row's own and known errors, added together."""
-    d, first, count = errors.shape[1], 0, 0
-    for group in loose.groups:
-        first, count = first + (group < covariance), count + (group == covariance)
-    counts, scatters, weights, known = _empty_strata(count, d, count)
-    for kind in range(count):
-        weights[kind, 0] = 1.0
-        add_outer(loose.known[first + kind], loose.known[first + kind], known[kind])
-    for row in range(len(errors)):
+    """Redraw a group's covariance from what its rows observe, with their own errors integrated out.
+
+    Each kind of loose row is a stratum. The last stratum is the other rows, which are what the
+    loose ones leave of `scatter` and `n_rows`.
+    """
+    d, first, count, has_gaps = len(state), 0, 0, False
+    for kind in range(len(loose.groups)):
+        first += loose.groups[kind] < covariance
+        count += loose.groups[kind] == covariance
+        has_gaps |= dot(loose.views[kind], d - 1, loose.views[kind], d - 1) == 0.0
+    strata = _empty_strata(
+        count + 1, d, (count + 1) * (len(loose.known) > 0), (count + 1) * has_gaps
+    )
+    counts, scatters, weights, known, views = strata
+    store(scatter, scatters, count)
+    counts[count], weights[count, 0], error = n_rows, 1.0, vector_of_zeros(d)
+    for row in range(len(loose.kinds)):
         kind = loose.kinds[row] - first
         if 0 <= kind < count:
-            counts[kind] += 1.0
+            counts[kind], counts[count] = counts[kind] + 1.0, counts[count] - 1.0
+            for i in range(d):
+                error[i] = loose.responses[i, row] - gather(loose.design, row, state, i)
             for i in range(d):
                 for j in range(d):
-                    scatters[kind, i, j] += errors[row, i] * errors[row, j]
-    _slice(rng, totals, roots, covariance, covariance, Strata(counts, scatters, weights, known), 1)
+                    scatters[kind, i, j] += error[i] * error[j]
+                    scatters[count, i, j] -= error[i] * error[j]
+    if counts[count] == 0.0:
+        store(matrix_of_zeros(d, d), scatters, count)
+    for kind in range(count):
+        weights[kind, 0] = 1.0
+        if len(known):
+            add_outer(loose.known[first + kind], loose.known[first + kind], known[kind])
+        if has_gaps:
+            view = corner(loose.views, first + kind, d, d)
+            store(view, views, kind)
+            store(product(product(view, scatters[kind]), transpose(view)), scatters, kind)
+    for i in range(d * has_gaps):
+        views[count, i, i] = 1.0
+    _slice(rng, totals, roots, covariance, covariance, strata, 1)
 
 
 @routine(optional=True)
@@ -199,13 +243,13 @@ def redraw_without_levels(
     """
     batch, first, pulls, weights, bins = spectrum
     d, n, residual = len(state), len(weights), len(roots) - 1
-    exact, binned = _empty_strata(n + 1, d, 0), _empty_strata(bins[n] + 1, d, 0)
-    counts, scatters, shares, _ = exact
+    exact, binned = _empty_strata(n + 1, d, 0, 0), _empty_strata(bins[n] + 1, d, 0, 0)
+    counts, scatters, shares, _, _ = exact
     counts[n], shares[n, 1] = n_rows - n, 1.0
     store(scatter, scatters, n)
     error, estimate = vector_of_zeros(d), vector_of_zeros(d)
     for s in range(n):
-        counts[s], shares[s, 0], shares[s, 1], norm = 1.0, weights[s], 1.0, np.sqrt(weights[s])
+        counts[s], shares[s, 0], shares[s, 1], norm = 1.0, weights[s], 1.0, weights[s] ** 0.5
         for i in range(d):
             error[i] = -gather(pulls, s, state, i) / norm
             estimate[i] = error[i] + norm * state[i, first + s]

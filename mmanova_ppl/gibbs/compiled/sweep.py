@@ -28,7 +28,7 @@ from mmanova_ppl.gibbs.compiled.linking import (
 from mmanova_ppl.gibbs.compiled.phantoms import draw_conjugate
 from mmanova_ppl.gibbs.compiled.slicing import (
     redraw_without_levels,
-    slice_given_known_errors,
+    slice_given_rows,
     slice_given_scatter,
 )
 from mmanova_ppl.gibbs.compiled.tables import (
@@ -85,7 +85,7 @@ def _run(
         sources: The covariance whose inverse gives a source's precision, and which block of it.
     """
     d, scatters, sizes, sliced = len(state), errors.latest, totals.sizes, totals.sliced
-    has_loose, has_known, whole = len(loose.kinds) > 0, len(loose.known) > 0, state
+    has_loose, first_group = len(loose.kinds) > 0, len(roots) - len(scatters)
     for sweep in range(len(record.roots) * thin):
         if len(hierarchy.owners) and not levels_only:
             redraw_hyperparameters(rng, hierarchy, totals, roots)
@@ -113,14 +113,17 @@ def _run(
                 set_precisions(sources, roots, which, sizes[which], precisions)
 
         error_scatters(forms, errors, state)
+        if loose.marginal and not levels_only:
+            for group in range(len(scatters)):
+                which, count = first_group + group, errors.counts[group]
+                slice_given_rows(rng, totals, roots, which, loose, state, scatters[group], count)
+            set_loose_precisions(loose, roots, precisions)
         if has_loose:
-            whole = complete_errors(rng, loose, roots, precisions, state, scatters)
-        for group in range(0 if levels_only else len(scatters)):
-            which, count = len(roots) - len(scatters) + group, errors.counts[group]
+            complete_errors(rng, loose, roots, precisions, state, scatters)
+        for group in range(0 if levels_only or loose.marginal else len(scatters)):
+            which, count = first_group + group, errors.counts[group]
             scatter = corner(scatters, group, d, d)
-            if has_known:
-                slice_given_known_errors(rng, totals, roots, which, loose, whole)
-            elif sliced[which]:
+            if sliced[which]:
                 factorise(scatter, 0, d)
                 slice_given_scatter(rng, totals, roots, which, scatter, count)
             else:
@@ -129,11 +132,6 @@ def _run(
                 draw_conjugate(rng, totals, roots, which, scatter, count)
 
         if sweep % thin == thin - 1:
-            if has_known:
-                # The rows' own errors were integrated out of the last step, so draw them again.
-                set_loose_precisions(loose, roots, precisions)
-                error_scatters(forms, errors, state)
-                complete_errors(rng, loose, roots, precisions, state, scatters)
             _keep(record, sweep // thin, roots, scatters, state, hierarchy.thetas)
 
 
@@ -145,7 +143,7 @@ def sweeps_for(
         set_loose_precisions: len(loose.kinds),
         complete_errors: len(loose.kinds),
         slice_given_scatter: totals.sliced.any(),
-        slice_given_known_errors: len(loose.known),
+        slice_given_rows: loose.marginal,
         redraw_without_levels: len(spectrum.weights),
         redraw_hyperparameters: len(hierarchy.owners),
     }

@@ -24,7 +24,11 @@ GRADIENT = OWN_PRIOR = -1
 
 
 class Sparse(NamedTuple):
-    """A matrix by rows."""
+    """A matrix by rows. A row is some scattered entries, then perhaps a run of adjacent columns.
+
+    Attributes:
+        starts: Where each row's scattered entries start, and where its run does, in turn.
+    """
 
     starts: Starts
     columns: Columns
@@ -114,6 +118,7 @@ class LooseRows(NamedTuple):
     Attributes:
         design: Times the state, a row's mean.
         scores: Where a row adds to the state's scores. Empty if levels see only observed values.
+        marginal: Whether the residual is drawn from what the rows observe, and not as completed.
         kinds: Each row's kind. Kind k has the precision of source `k + first_source`.
         groups: Each kind's residual covariance.
         views: For each kind, orthonormal rows that span what it observes, and then zero rows.
@@ -124,6 +129,7 @@ class LooseRows(NamedTuple):
 
     design: Sparse
     scores: Sparse
+    marginal: bool
     kinds: Places
     first_source: int
     groups: Places
@@ -181,13 +187,15 @@ class Pieces(NamedTuple):
 
 
 class Strata(NamedTuple):
-    """Sets of points, each from N(0, a Σ + b Σ' + known). `known` may be empty.
+    """Sets of points, each from N(0, a Σ + b Σ' + known), seen through `views`.
 
     Attributes:
         weights: Each one's a and b.
+        known, views: As in `LooseRows`, but `known` is the covariance. Either may be empty.
     """
 
     counts: Vector
     scatters: Stack
     weights: Floats
     known: Stack
+    views: Stack

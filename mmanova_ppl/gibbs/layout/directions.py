@@ -22,6 +22,8 @@ LEAST_SHARE, LEAST_FAMILY_SHARE = 0.2, 0.3
 # About the most entries that one set of added moves may have, beyond a few for each coefficient.
 MOST_ENTRIES = 200_000
 MOST_JOINT = 600
+# Correlated terms may be tight in any combination, so up to this many moves are made as one.
+MOST_AT_ONCE = 12
 SINGULAR = 1e-9
 
 
@@ -64,9 +66,12 @@ def _through_pedigree(gram: Matrix, span: Span, cross: Floats) -> Floats:
     """A fit that moves relatives without rows along with the others."""
     from scipy.sparse.linalg import cg
 
-    places = span.places[0]
+    places = span.places.ravel()
     own = gram[places][:, places]
-    system = Matrix(own + span.precision * (own.data.min() / 2))
+    # The prior weighs as much as half a row.
+    rows = 2 * max(span.terms[0].replication, 1)
+    least = [each[each > 0].mean() / rows for each in own.diagonal().reshape(span.places.shape)]
+    system = Matrix(own + sparse.kron(sparse.diags_array(least), span.precision))
     scaling = sparse.diags_array(1 / system.diagonal())
     return np.array([cg(system, row, rtol=1e-8, maxiter=500, M=scaling)[0] for row in cross])
 
@@ -87,10 +92,10 @@ def _against(gram: Matrix, places: Integers, span: Span, inverse: Matrix) -> lis
     # These axes make the moves independent under the block's prior as well as in the rows.
     axes = linalg.eigh(np.diag(1 - shares[-count:]), fits @ fits.T)[1]
     directions, fits = axes.T @ directions, axes.T @ fits
-    if span.precision.nnz > span.count and len(span.terms) == 1:
+    if span.precision.nnz > span.count:
         fits = _through_pedigree(gram, span, directions @ cross)
     both = Matrix(np.hstack([directions, -fits])) @ selection(np.r_[places, own], size)
-    return [Family(Matrix(both))]
+    return [Family(Matrix(both), count if len(span.terms) > 1 and count <= MOST_AT_ONCE else 1)]
 
 
 def _own_family(span: Span, block: int, size: int) -> Family:

@@ -16,8 +16,20 @@ from mmanova_ppl.support.threads import one_blas_thread
 # Levels see only what a row observes, which mixes best, unless there are more patterns of gaps
 # than this, or a dense block with more coefficients. They then see the rows as last completed.
 MOST_PATTERNS, MOST_DENSE = 500, 100
+# A covariance mixes as slowly as its two responses are seldom together, unless the gaps are
+# integrated out. That is done below this share of rows, if patterns × d⁵ is no more than this.
+SELDOM, MOST_MARGINAL_WORK = 0.15, 300_000
 # The eigenvalues in one bin differ by about this share.
 BIN_WIDTH = 0.15
+
+
+def _gaps_slow_it(design: Design, kinds: sources.Kinds) -> bool:
+    d, patterns = len(design.responses), kinds.patterns[kinds.pattern_of_kind].astype(float)
+    together = (
+        (patterns.T * np.bincount(kinds.of_row)) @ patterns if len(kinds.rows) else np.zeros(1)
+    )
+    least = together.min() + len(design.rows) - len(kinds.rows)
+    return bool(least < SELDOM * len(design.rows) and len(patterns) * d**5 <= MOST_MARGINAL_WORK)
 
 
 class Layout:
@@ -30,6 +42,7 @@ class Layout:
         groups: The same by residual group alone.
         sources: Each source's covariance and block of its inverse, or -1 if it is set elsewhere.
             The last ones belong to the `proper` terms.
+        marginal: As in `LooseRows`.
         work: Roughly the multiplications in one sweep.
     """
 
@@ -51,6 +64,7 @@ class Layout:
         self.size = size = self.basis.shape[1]
 
         self.kinds = kinds = sources.kinds_of(design)
+        self.marginal = design.residual.known is not None or _gaps_slow_it(design, kinds)
         self.group_of_row = sources.groups_of(design)
         densest = max((span.count for span in self.blocks if span.is_dense), default=0)
         costly = len(kinds.patterns) > MOST_PATTERNS or densest > MOST_DENSE
@@ -111,7 +125,7 @@ class Layout:
     def _work(self, d: int) -> float:
         moves, forms = self.program.moves, self.program.forms
         matrices = moves.pulls, moves.directions, forms.matrix, self.loose_design, self.loose_scores
-        m = d * moves.curvatures.shape[1]
+        m = d * max((len(span.terms) for span in self.blocks), default=1)
         products = len(moves.parts) + len(forms.owners) + 4 * len(self.kinds.rows)
         factors = (~moves.repeats).sum() / 4 + 3 * len(self.kinds.examples)
         factors += 40 * len(self.program.stages) + 3 * len(forms.pieces)

@@ -14,6 +14,8 @@ Matrix: TypeAlias = sparse.csr_array
 ROUNDING = 1e-12
 # A row or column with this many entries may be dense, and BLAS is about this much faster there.
 CROWDED = 32
+# So many adjacent columns are worth a loop of their own, which needs no indices.
+LEAST_RUN = 16
 
 
 def rows_of(matrix: Matrix) -> Integers:
@@ -83,9 +85,12 @@ def compiled(matrices: Sequence[Matrix]) -> Sparse:
     """Their rows, one matrix after another."""
     for matrix in matrices:
         matrix.sort_indices()
-    lengths = np.concatenate([[0], *(np.diff(matrix.indptr) for matrix in matrices)])
-    return Sparse(
-        np.cumsum(lengths).astype(np.uint64),
-        np.concatenate([matrix.indices.astype(np.uint32) for matrix in matrices]),
-        np.concatenate([matrix.data for matrix in matrices], dtype=float),
-    )
+    ends = np.cumsum(np.concatenate([np.diff(matrix.indptr) for matrix in matrices]))
+    columns = np.concatenate([matrix.indices.astype(np.uint32) for matrix in matrices])
+    firsts = np.r_[0, ends][:-1]
+    breaks = np.flatnonzero(np.diff(columns, prepend=np.uint32(0)) != 1)
+    runs = np.maximum(np.r_[0, breaks][np.searchsorted(breaks, ends)], firsts)
+    runs = np.where(ends - runs >= LEAST_RUN, runs, ends)
+    starts = np.r_[np.column_stack([firsts, runs]).ravel(), len(columns)]
+    values = np.concatenate([matrix.data for matrix in matrices], dtype=float)
+    return Sparse(starts.astype(np.uint64), columns, values)
