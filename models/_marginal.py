@@ -63,6 +63,7 @@ class Posterior:
         log_prior: Takes each batch's covariance and then the residual's.
         normal: (effects, mean, covariance) for each one-level term with a normal prior.
         diagonal: Batches whose correlation is drawn but then set to zero.
+        weights, known: Row i's error has the covariance known[i] + Σ_ε / weights[i].
     """
 
     y: pd.DataFrame
@@ -71,6 +72,8 @@ class Posterior:
     log_prior: Callable[..., np.ndarray]
     normal: tuple[tuple[np.ndarray, np.ndarray, np.ndarray], ...] = ()
     diagonal: tuple[str, ...] = ()
+    weights: np.ndarray | float = 1.0
+    known: np.ndarray | None = None
 
     def sample(self, draws: int, rng: np.random.Generator) -> xr.DataArray:
         log_density = self._log_density()
@@ -109,12 +112,15 @@ class Posterior:
         ])  # fmt: skip
         contrasts = linalg.null_space(flat.T).T if flat.size else np.eye(seen.sum())
         residual, known = contrasts @ y[seen], np.zeros((len(contrasts),) * 2)
+        if self.known is not None:
+            known += contrasts @ linalg.block_diag(*self.known)[np.ix_(seen, seen)] @ contrasts.T
+        errors = np.diag(np.repeat(np.ones(len(self.y)) / np.sqrt(self.weights), 2))
         for design, mean, covariance in self.normal:
             loading = contrasts @ stacked(design)[:, 0]
             residual, known = residual - loading @ mean, known + loading @ covariance @ loading.T
         loadings = [
             np.tensordot(contrasts, stacked(design), 1)
-            for design in (*self.batches.values(), np.eye(len(y)))
+            for design in (*self.batches.values(), errors)
         ]
         parts = np.array([np.einsum("mli,nlj->ijmn", each, each) for each in loadings])
         parts = (parts * self._masks()[..., None, None]).reshape(4 * len(loadings), -1)

@@ -4,10 +4,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
 
 
 def flat_covariance(batch: str, size: int, estimates: np.ndarray | None = None) -> Any:
@@ -27,7 +25,6 @@ def flat_covariance(batch: str, size: int, estimates: np.ndarray | None = None) 
     root = guess @ (pt.eye(size)[below].set(ratios) * pt.exp(logs))
     # Σ = A D² Aᵀ, with A unit lower triangular, has the Jacobian Π D_ii^(2 (size - i)).
     pm.Potential(f"jacobian {batch}", logs @ (2.0 * np.arange(size, 0, -1)))
-    pm.Deterministic(f"super {batch}", root @ root.T)
     return root
 
 
@@ -38,7 +35,7 @@ def paper_prior(batch: str, root: Any, noise: Any = None, replication: Any = 1.0
     pm.Potential(f"prior {batch}", -(root.shape[0] + 1) * half_log_determinant)
 
 
-def normal_levels(root: Any, noise: Any, estimates: np.ndarray) -> Any:
+def normal_levels(batch: str, root: Any, noise: Any, estimates: np.ndarray) -> Any:
     """Rows from N(0, root rootᵀ), in coordinates that suit a small covariance and a large one.
 
     Plain non-centred levels keep NUTS out of a few-level posterior's upper tail. These are
@@ -49,38 +46,18 @@ def normal_levels(root: Any, noise: Any, estimates: np.ndarray) -> Any:
     signal = solve(noise, root)
     scale = pt.linalg.cholesky(pt.eye(estimates.shape[1]) + signal.T @ signal)
     centre = solve(scale, signal.T @ solve(noise, estimates.T))
-    white = solve(scale.T, centre + pm.Flat("z", shape=estimates.T.shape), lower=False)
+    white = solve(scale.T, centre + pm.Flat(f"z {batch}", shape=estimates.T.shape), lower=False)
     jacobian = -len(estimates) * pt.log(pt.diagonal(scale)).sum()
-    pm.Potential("levels", jacobian - (white**2).sum() / 2)
+    pm.Potential(f"levels {batch}", jacobian - (white**2).sum() / 2)
     return (root @ white).T
 
 
-def finite(batch: str, levels: Any, df: Any) -> None:
-    pm.Deterministic(f"finite {batch}", levels.T @ levels / df)
-
-
-def sample(
-    model: pm.Model, responses: pd.Index | list[str], draws: int, rng: np.random.Generator
-) -> dict[str, xr.DataArray]:
-    """Both populations' covariances, as `mm.agreement` takes them."""
-    import nutpie
-
-    posterior = nutpie.sample(
-        nutpie.compile_pymc_model(model),
-        draws=draws // 4,
-        tune=1000,
-        chains=4,
-        cores=1,
-        target_accept=0.95,
-        seed=int(rng.integers(2**31)),
-        progress_bar=False,
-    ).posterior
-    arrays = {}
-    for population in ("super", "finite"):
-        names = [name for name in model.named_vars if name.startswith(f"{population} ")]
-        arrays[population] = xr.DataArray(
-            np.stack([posterior[name] for name in names], axis=2),
-            dims=("chain", "draw", "batch", "response", "response_bis"),
-            coords={"batch": [name.split(" ", 1)[1] for name in names], "response": responses},
-        )
-    return arrays
+def report(responses: list[str], roots: dict[str, Any], finite: dict[str, Any]) -> None:
+    """Both populations' covariances, under the names that `mm.agreement` looks for."""
+    coords = {"batch": list(roots), "finite_batch": list(finite), "response": responses}
+    pm.modelcontext(None).add_coords(coords | {"response_bis": responses})
+    matrices, square = [root @ root.T for root in roots.values()], ("response", "response_bis")
+    pm.Deterministic("covariance", pt.stack(matrices), dims=("batch", *square))
+    pm.Deterministic(
+        "finite_covariance", pt.stack([*finite.values()]), dims=("finite_batch", *square)
+    )

@@ -23,7 +23,7 @@ from models import Entry
 def by_hand(table: pd.DataFrame) -> Any:
     import pymc as pm
 
-    from models._pymc import finite, flat_covariance, paper_prior
+    from models._pymc import flat_covariance, normal_levels, paper_prior, report
 
     y = table[["tas", "pr"]].to_numpy()
     (i, models), (j, scenarios) = table["model"].factorize(), table["scenario"].factorize()
@@ -38,19 +38,21 @@ def by_hand(table: pd.DataFrame) -> Any:
     }
     with pm.Model() as model:
         noise = flat_covariance("residual", 2)
+        roots, finite = {"residual": noise}, {}
         paper_prior("residual", noise)
         mean = np.column_stack([one, x, x**2 - np.mean(x**2)]) @ pm.Flat("mu", shape=(3, 2))
         for name, (contrasts, level, covariate) in batches.items():
             df, count = contrasts.shape
             replication = covariate @ covariate / count
             estimates = contrasts[:, level] @ (covariate[:, None] * y) / replication
-            root = flat_covariance(name, 2, estimates)
+            root = roots[name] = flat_covariance(name, 2, estimates)
             paper_prior(name, root, noise, replication)
-            levels = contrasts.T @ pm.MvNormal(name, np.zeros(2), chol=root, shape=(df, 2))
+            levels = contrasts.T @ normal_levels(name, root, noise / replication**0.5, estimates)
             mean += covariate[:, None] * levels[level]
-            finite(name, levels, df)
+            finite[name] = levels.T @ levels / df
         pm.MvNormal("y", mean, chol=noise, observed=y)
-        finite("residual", y - mean, len(y))
+        finite["residual"] = (y - mean).T @ (y - mean) / len(y)
+        report(["tas", "pr"], roots, finite)
     return model
 
 
@@ -58,4 +60,5 @@ MODEL = Entry(
     "tas + pr ~ model*scenario + decade + I(decade**2) + model:decade + scenario:decade",
     mm.simulate_climate,
     by_hand=by_hand,
+    without_tape=True,
 )

@@ -19,7 +19,7 @@ from models import Entry
 def by_hand(table: pd.DataFrame) -> Any:
     import pymc as pm
 
-    from models._pymc import finite, flat_covariance, normal_levels, paper_prior
+    from models._pymc import flat_covariance, normal_levels, paper_prior, report
 
     y = table[["y1", "y2", "y3"]].to_numpy()
     i, labels = pd.factorize(table["alpha"])
@@ -30,13 +30,19 @@ def by_hand(table: pd.DataFrame) -> Any:
         between, within = flat_covariance("alpha", 3), flat_covariance("residual", 3)
         paper_prior("alpha", between, within, n / n_alpha)
         paper_prior("residual", within)
-        free = normal_levels(between, within * (n_alpha / n) ** 0.5, contrasts @ means)
+        free = normal_levels("alpha", between, within * (n_alpha / n) ** 0.5, contrasts @ means)
         alpha = pm.Deterministic("alpha", contrasts.T @ free)
         mean = pm.Flat("mu", shape=3) + alpha[i]
         pm.MvNormal("y", mean, chol=within, observed=y)
-        finite("alpha", alpha, n_alpha - 1)
-        finite("residual", y - mean, n)
+        errors = y - mean
+        finite = {"alpha": alpha.T @ alpha / (n_alpha - 1), "residual": errors.T @ errors / n}
+        report(["y1", "y2", "y3"], {"alpha": between, "residual": within}, finite)
     return model
 
 
-MODEL = Entry("y1 + y2 + y3 ~ alpha", partial(mm.simulate_one_way, 1, 5, 3), by_hand=by_hand)
+MODEL = Entry(
+    "y1 + y2 + y3 ~ alpha",
+    partial(mm.simulate_one_way, 1, 5, 3),
+    by_hand=by_hand,
+    without_tape=True,
+)

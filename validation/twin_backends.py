@@ -1,8 +1,9 @@
-"""Time each way of sampling the twin, from a cold start to 400 effective draws.
+"""Time NUTS on each back end, as a whole process from a cold start.
 
     python -m validation.twin_backends DATA "FORMULA" [--fixed TERM ...] [--backends NAME ...]
 
 Each runs twice in a new process: first with empty caches, then with what the first run left.
+`--against FOLDER` adds the default of the version that is checked out there.
 """
 
 import argparse
@@ -14,84 +15,69 @@ import tempfile
 import time
 from importlib.metadata import version
 from importlib.util import find_spec
+from pathlib import Path
 
-BACKENDS = ("default", "pymc", "nutpie-numba", "nutpie-jax")
-DRAWS, TUNE = 400, 300
+import pandas as pd
 
+from validation.common import ROOT, publish
 
-def covariance_draws(backend: str, arguments: argparse.Namespace) -> tuple[object, int]:
-    """(chain, draw, batch, d, d) draws, and the number of divergences."""
-    from mmanova_ppl.model import Model
+BACKENDS = ("tape", "numba", "jax", "pymc")
+# It uses only what every version has.
+SCRIPT = """
+import json, sys
+import mmanova_ppl as mm
 
-    model = Model(arguments.formula, arguments.data, fixed=arguments.fixed)
-    if backend == "default":
-        fit = model.fit(engine="pymc", draws=4 * DRAWS, rng=1)
-        return fit.covariances().values, int(fit.draws.sample_stats["diverging"].sum())
-    options = {"draws": DRAWS, "tune": TUNE, "chains": 4, "target_accept": 0.85}
-    if backend == "pymc":
-        import pymc as pm
-
-        with model.to_pymc():
-            trace = pm.sample(nuts_sampler="pymc", random_seed=1, progressbar=False, **options)
-    else:
-        import nutpie
-
-        compiled = nutpie.compile_pymc_model(model.to_pymc(), backend=backend.split("-")[1])
-        trace = nutpie.sample(compiled, seed=1, progress_bar=False, **options)
-    return trace.posterior["covariance"].values, int(trace.sample_stats["diverging"].sum())
+formula, data, options = json.loads(sys.argv[1])
+fit = mm.fit(formula, data, engine="pymc", rng=1, **options)
+ran = fit.settings.get("backend", "tape")
+assert ran == options.get("backend", ran), fit.notes
+print(json.dumps({"converged": bool(fit.converged)}))
+"""
 
 
-def sample_here(backend: str, arguments: argparse.Namespace) -> None:
-    import numpy as np
-
-    from mmanova_ppl.support.diagnostics import ess_bulk
-
-    matrices, divergences = covariance_draws(backend, arguments)
-    criteria = np.linalg.slogdet(matrices).logabsdet, np.einsum("...ii->...", matrices)
-    effective = min(ess_bulk(values).min() for values in criteria)
-    print(json.dumps({"effective draws": round(effective), "divergences": divergences}))
-
-
-def time_in_new_process(backend: str, cache: str) -> dict[str, object]:
-    caches = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-    command = [sys.executable, "-m", "validation.twin_backends", *sys.argv[1:], "--here", backend]
+def time_in_new_process(call: list[object], checkout: Path, cache: str) -> dict[str, object]:
+    environment = os.environ | {
+        "NUMBA_CACHE_DIR": cache,
+        "PYTENSOR_FLAGS": f"base_compiledir={cache}",
+        "PYTHONPATH": str(checkout),
+    }
+    command = [sys.executable, "-c", SCRIPT, json.dumps(call)]
     before, start = os.times(), time.perf_counter()
-    done = subprocess.run(command, env=os.environ | caches, capture_output=True, text=True)
+    done = subprocess.run(command, cwd=checkout, env=environment, capture_output=True, text=True)
     wall, after = time.perf_counter() - start, os.times()
     if done.returncode:
-        raise SystemExit(f"{backend} failed:\n{done.stderr}")
-    cpu = (
-        after.children_user + after.children_system - before.children_user - before.children_system
-    )
+        raise SystemExit(f"{call} failed:\n{done.stderr}")
+    cpu = sum(after[2:4]) - sum(before[2:4])
     times = {"CPU s": round(cpu, 1), "wall s": round(wall, 1)}
     return times | json.loads(done.stdout.splitlines()[-1])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("data")
+    parser.add_argument("data", type=Path)
     parser.add_argument("formula")
     parser.add_argument("--fixed", nargs="*", default=[])
     parser.add_argument("--backends", nargs="+", choices=BACKENDS, default=BACKENDS)
-    parser.add_argument("--here", help=argparse.SUPPRESS)
+    parser.add_argument("--against", type=Path, help="a checkout of an earlier version")
+    parser.add_argument("--out", type=Path, help="write here, and leave the manual alone")
     arguments = parser.parse_args()
-    if arguments.here:
-        return sample_here(arguments.here, arguments)
-    import pandas as pd
-
-    from validation.common import ROOT, publish
+    runs = {name: (ROOT, {"backend": name}) for name in arguments.backends}
+    if "jax" in runs and find_spec("jax") is None:
+        print("Skipped jax, as JAX is not installed.", file=sys.stderr)
+        del runs["jax"]
+    if arguments.against:
+        runs["earlier version"] = (arguments.against.resolve(), {})
 
     lines = []
-    for backend in arguments.backends:
-        if backend == "nutpie-jax" and find_spec("jax") is None:
-            print(f"Skipped {backend}, as JAX is not installed.", file=sys.stderr)
-            continue
+    for name, (checkout, options) in runs.items():
+        options = options | {"fixed": arguments.fixed}
+        call = [arguments.formula, str(arguments.data.resolve()), options]
         with tempfile.TemporaryDirectory() as cache:
             for caches in ("empty", "full"):
-                line = {"back end": backend, "PyMC": version("pymc"), "caches": caches}
-                lines.append(line | time_in_new_process(backend, cache))
+                line = {"back end": name, "PyMC": version("pymc"), "caches": caches}
+                lines.append(line | time_in_new_process(call, checkout, cache))
                 print(lines[-1], file=sys.stderr)
-    publish("twin_backends", pd.DataFrame(lines), None, ROOT / "docs" / "pymc.md")
+    publish("twin_backends", pd.DataFrame(lines), arguments.out, ROOT / "docs" / "pymc.md")
 
 
 if __name__ == "__main__":

@@ -13,8 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 import mmanova_ppl as mm
-from mmanova_ppl.draws.convergence import judge
-from validation.common import ROOT, publish
+from validation.common import ROOT, publish, show
 
 CLIMATE = "tas + pr ~ model*scenario + decade + I(decade**2) + model:decade + scenario:decade"
 PENGUINS = "bill_length_mm + bill_depth_mm + flipper_length_mm + body_mass_g ~ species + sex"
@@ -32,7 +31,8 @@ UNBALANCED = {
 
 
 def convergence(fit: mm.Fit) -> dict[str, object]:
-    verdict = judge(fit.draws)
+    report = fit.draws.diagnostics
+    verdict = report.convergence
     return {
         "rows": f"{len(fit.design.rows):,}",
         "responses": len(fit.design.responses),
@@ -40,8 +40,22 @@ def convergence(fit: mm.Fit) -> dict[str, object]:
         "bulk ESS": f"{verdict.bulk:,.0f}",
         "tail ESS": f"{verdict.tail:,.0f}",
         "divergences": verdict.divergences,
-        "runs": 1 + any("run again" in note for note in fit.notes),
+        "runs": 1 + len(report.abandoned),
+        "converged": fit.converged,
+        "back end": report.backend,
     }
+
+
+def summary(table: pd.DataFrame) -> pd.DataFrame:
+    sizes = table[["bulk ESS", "tail ESS"]].map(lambda text: int(text.replace(",", "")))
+    line = {
+        "tables": len(table),
+        "converged in the first run": (table["converged"] & (table["runs"] == 1)).sum(),
+        "largest R-hat": table["R-hat"].max(),
+        "least effective size": f"{sizes.min(axis=None):,}",
+        "divergences": table["divergences"].sum(),
+    }
+    return pd.DataFrame([line])
 
 
 def main() -> None:
@@ -66,6 +80,7 @@ def main() -> None:
         print(pd.DataFrame(lines).to_string(index=False))
     else:
         publish("twin_convergence", pd.DataFrame(lines), None, ROOT / "docs" / "pymc.md")
+        show("twin_convergence_summary", summary(pd.DataFrame(lines)), ROOT / "docs" / "pymc.md")
     if sys.platform == "linux":
         import resource
 

@@ -10,25 +10,40 @@ import pandas as pd
 from tqdm import tqdm
 
 import mmanova_ppl as mm
+from mmanova_ppl import gibbs
 from mmanova_ppl.checks.agreement.reports import Agreement, Calibration
 from mmanova_ppl.checks.agreement.validate import DRAWS
 from mmanova_ppl.checks.study.runner import run_study
 from mmanova_ppl.support.compat import load_arviz
 from models import Entry, catalogue
-from validation.common import publish, study_arguments, study_options
+from validation.common import RESULTS, publish, study_arguments, study_options
 
 # For each line. At the default 1%, a table of this length would often hold a false alarm.
 FALSE_ALARM = 0.001
-ENGINES = "closed form, PyMC"
+ENGINES = "closed form, NUTS"
+WITHOUT_TAPE = "closed form, NUTS without the tape"
 BY_HAND = "closed form, hand-written PyMC"
-REFERENCE = "PyMC, NumPy reference"
-CALIBRATION = "PyMC, calibration"
+SWEEP = "Gibbs, NUTS"
+REFERENCE = "NUTS, NumPy reference"
+CALIBRATION = "NUTS, calibration"
+KINDS = {
+    "engines": ENGINES,
+    "without-tape": WITHOUT_TAPE,
+    "by-hand": BY_HAND,
+    "sweep": SWEEP,
+    "reference": REFERENCE,
+    "calibration": CALIBRATION,
+}
+STORED = RESULTS / "verdicts.csv"
 
 
 def comparisons(entry: Entry) -> list[str]:
+    model = entry.model()
     applies = {
-        ENGINES: not entry.model().obstacles,
+        ENGINES: not model.obstacles,
+        WITHOUT_TAPE: entry.without_tape,
         BY_HAND: entry.by_hand is not None,
+        SWEEP: bool(model.obstacles) and not gibbs.obstacles(model.design, model.priors),
         REFERENCE: entry.reference is not None,
     }
     return [name for name in applies if applies[name]] or [CALIBRATION]
@@ -38,21 +53,37 @@ def run(
     entry: Entry, comparison: str, draws: int, rng: np.random.Generator
 ) -> Agreement | Calibration:
     table, model = entry.table(), entry.model()
-    if comparison == ENGINES:
+    if comparison in (ENGINES, WITHOUT_TAPE, SWEEP):
         options = {"draws": draws, "rng": rng, "false_alarm": FALSE_ALARM, "progress": False}
-        return mm.validate(entry.formula, table, **options, **entry.options)
+        backend = "numba" if comparison == WITHOUT_TAPE else "auto"
+        return mm.validate(entry.formula, table, backend=backend, **options, **entry.options)
     if comparison == CALIBRATION:
         return mm.calibrate(model, rng=rng, false_alarm=FALSE_ALARM, progress=False)
     if comparison == BY_HAND:
         load_arviz()
-        from models import _pymc
-
-        other: Any = _pymc.sample(entry.by_hand(table), list(model.design.responses), draws, rng)
+        other: Any = mm.sample(
+            entry.by_hand(table), draws=draws, rng=rng, target_accept=0.95, progress=False
+        )
     else:
         other = entry.reference(table).sample(draws, rng)
     engine = "analytic" if comparison == BY_HAND else "pymc"
     fit = model.fit(engine=engine, draws=draws, rng=rng, levels=False, progress=False)
     return mm.agreement(fit, other, false_alarm=FALSE_ALARM)
+
+
+def summary(table: pd.DataFrame) -> pd.DataFrame:
+    """One line for each kind of comparison."""
+    kinds = table.assign(agree=table["verdict"] == "agree").groupby("compared")
+    found = kinds.agg(models=("model", "size"), agree=("agree", "sum"))
+    found["largest detectable shift"] = kinds["detectable shift"].max()
+    return found.loc[[kind for kind in KINDS.values() if kind in found.index]].reset_index()
+
+
+def _with_stored(table: pd.DataFrame, every: list[tuple[str, str]]) -> pd.DataFrame:
+    """The new lines, and the stored ones that the catalogue still has, in its order."""
+    both = pd.concat([table, pd.read_csv(STORED, dtype=str)]).drop_duplicates(["model", "compared"])
+    both = both.set_index(["model", "compared"])
+    return both.loc[[job for job in every if job in both.index]].reset_index()
 
 
 def _line(name: str, comparison: str, draws: int, rng: np.random.Generator) -> dict[str, Any]:
@@ -62,6 +93,7 @@ def _line(name: str, comparison: str, draws: int, rng: np.random.Generator) -> d
         "quantities": len(check.table),
         "excess": f"{check.worst['excess']:.2f}",
         "detectable shift": f"{check.detectable_shift:.3f}",
+        "ran": " against ".join(getattr(check, "ran", ())),
         "report": str(check),
     }
 
@@ -70,13 +102,16 @@ def main(argv: list[str] | None = None) -> int:
     entries = catalogue()
     parser = study_arguments(__doc__)
     parser.add_argument("names", nargs="*", help="some models, in place of all")
+    parser.add_argument("--only", nargs="+", choices=KINDS, help="some kinds of comparison")
+    parser.add_argument("--store", action="store_true", help="keep a subset with the stored lines")
     parser.add_argument("--draws", type=int, default=DRAWS)
     arguments = parser.parse_args(argv)
     if absent := [name for name in arguments.names if name not in entries]:
         parser.error(f"there is no model {absent[0]}: choose from {', '.join(entries)}")
-    jobs = [
-        (name, how) for name in arguments.names or entries for how in comparisons(entries[name])
-    ]
+    every = [(name, how) for name, entry in entries.items() for how in comparisons(entry)]
+    names, kinds = arguments.names or entries, [KINDS[kind] for kind in arguments.only or KINDS]
+    if not (jobs := [(name, how) for name, how in every if name in names and how in kinds]):
+        parser.error("none of those models allows such a comparison")
 
     with study_options(arguments) as options:
 
@@ -93,10 +128,13 @@ def main(argv: list[str] | None = None) -> int:
             table = pd.DataFrame(list(tqdm(lines, "verdicts", len(jobs), disable=None)))
 
     reports = table.pop("report")
-    if arguments.names and not arguments.out:
-        print(table.to_string(index=False))
-    else:
+    if arguments.out:
         publish("verdicts", table, arguments.out)
+    elif arguments.store or jobs == every:
+        publish("verdicts", stored := _with_stored(table, every), None)
+        publish("verdicts_summary", summary(stored), None)
+    else:
+        print(table.drop(columns="ran").to_string(index=False))
     failed = table["verdict"] != "agree"
     for name, report in zip(table["model"][failed], reports[failed], strict=True):
         print(f"\n{name}\n{report}")

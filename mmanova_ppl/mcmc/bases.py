@@ -92,6 +92,23 @@ def level_basis(design: Design, term: Term) -> Basis:
     return _orthonormal(basis)
 
 
+def staged_bases(design: Design, term: Term) -> list[Basis]:
+    """`level_basis`, in the parts that NUTS takes in turn: a pedigree's parents, then the rest.
+
+    Given its parents, an animal without offspring depends on nothing but its own rows.
+    """
+    basis = level_basis(design, term)
+    if basis.is_orthogonal or term.block is not None:
+        return [basis] if basis.matrix.shape[1] else []
+    childless = np.diff(basis.matrix.tocsc().indptr) == 1
+    parts = (~childless, False), (childless, True)
+    return [
+        Basis(basis.matrix[:, chosen], basis.inverse[chosen], orthogonal)
+        for chosen, orthogonal in parts
+        if chosen.any()
+    ]
+
+
 def halving_contrasts(counts: Floats) -> sparse.csr_array:
     """Orthonormal contrasts that halve the levels again and again. `counts` is (response, level).
 

@@ -106,7 +106,9 @@ def _standard(
             **options,
         )
         found = ARVIZ_NAMES
-    posterior, statistics = trace["posterior"], trace["sample_stats"]
+    posterior = trace["posterior"]
+    # Some step methods for discrete variables report nothing.
+    statistics = getattr(trace, "sample_stats", {})
     # Both samplers answer Ctrl-C by returning what they have.
     if (posterior.sizes["chain"], posterior.sizes["draw"]) != (CHAINS, length):
         raise KeyboardInterrupt

@@ -215,7 +215,7 @@ def spoiled(array, value, place=(1, 7, 1, 0, 1)):
         (lambda b: b.rename(draw="sample"), "has the dims"),
         (lambda b: b.isel(draw=slice(0)), "no draws"),
         (lambda b: b.astype(complex), "real matrices"),
-        (lambda b: b.values, "Give a fit, a DataArray"),
+        (lambda b: b.values, "Give a fit, the result"),
         (lambda b: {"finite": b}, "the same population"),
         (lambda b: {"sup": b}, "`population` cannot be 'sup'"),
         (lambda b: {"super": b, "finite": b[:2]}, "differ in chains"),
@@ -250,5 +250,5 @@ def test_reports_show_any_label_and_are_written(pair, tmp_path):
     assert json.loads((tmp_path / "new/verdict.json").read_text())["verdict"] == "disagree"
     assert len(pd.read_csv(tmp_path / "new/quantities.csv")) == len(check.table)
     assert plt.imread(tmp_path / "new/ecdf.png").std() > 0
-    with pytest.raises(MmanovaError, match="Cannot write"):
+    with pytest.raises(MmanovaError, match="Cannot make the folder"):
         check.write(tmp_path / "new/verdict.txt")

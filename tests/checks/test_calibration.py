@@ -79,9 +79,9 @@ def test_it_resumes_on_any_executor_whatever_was_fitted_between(model, tmp_path)
     assert "Too few replicates" in resumed.reasons[0]
 
 
-def test_an_unbalanced_model_goes_through_pymc():
+def test_an_unbalanced_model_goes_to_the_sweep():
     check = mm.calibrate(catalogue()["unbalanced_missing"].model(), replicates=2, rng=1)
-    assert (check.engine, check.verdict) == ("pymc", "inconclusive")
+    assert (check.engine, check.verdict) == ("gibbs", "inconclusive")
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 from dataclasses import replace
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import mmanova_ppl as mm
@@ -19,6 +21,49 @@ def test_the_engines_agree(check):
     assert [fit.engine for fit in check.fits] == list(check.labels) == ["analytic", "pymc"]
     assert set(check.table.index.get_level_values(0)) == {"super", "finite", "finite / super"}
     assert check.detectable_shift < 0.12
+
+
+def test_the_verdict_says_what_ran(check):
+    assert check.ran[0].startswith("the closed form, by ")
+    assert check.ran[1] == "the PyMC model, by nutpie's NUTS on the tape"
+    assert f"{check.ran[0]}, against {check.ran[1]}." in " ".join(str(check).split())
+
+
+def test_with_no_closed_form_the_sweep_is_compared_with_nuts():
+    entry = catalogue()["correlated_slopes_unbalanced"]
+    found = mm.validate(entry.formula, entry.table(), draws=4000, rng=1, false_alarm=FALSE_ALARM)
+    assert found.verdict == "agree"
+    assert [fit.sampler for fit in found.fits] == ["gibbs", "nuts"]
+    assert set(found.table.index.get_level_values(0)) == {"super", "finite", "finite / super"}
+
+    sweep, nuts = found.fits
+    ((name, joint),) = nuts.draws.joint.items()
+    signs = np.outer([1, 1, -1, -1], [1, 1, -1, -1])
+    flipped = replace(nuts, draws=replace(nuts.draws, joint={name: joint * signs}))
+    wrong = mm.agreement(sweep, flipped)
+    assert (wrong.verdict, wrong.worst.name[1]) == ("disagree", name)
+
+
+def test_takes_a_trace_and_counts_its_divergences(check):
+    trace = mm.sample(ENTRY.by_hand(ENTRY.table()), rng=1, target_accept=0.95)
+    found = mm.agreement(check.fits[0], trace, false_alarm=FALSE_ALARM)
+    assert (found.verdict, found.labels) == ("agree", ("analytic", "trace"))
+    assert set(found.table.index.get_level_values(0)) == {"super", "finite", "finite / super"}
+    trace.sample_stats["diverging"].values[0, :9] = True
+    doubtful = mm.agreement(check.fits[0], trace)
+    assert doubtful.verdict == "inconclusive"
+    assert "of 4,000 iterations diverged" in doubtful.reasons[0]
+    del trace.posterior["covariance"]
+    with pytest.raises(mm.MmanovaError, match="no variable `covariance`"):
+        mm.agreement(check.fits[0], trace)
+
+
+def test_a_name_that_a_spreadsheet_would_run_is_written_as_text(tmp_path):
+    model = mm.Model("y1 ~ `=1+1`", ENTRY.table().rename(columns={"alpha": "=1+1"}))
+    mm.agreement(model.fit(rng=1), model.fit(rng=2)).write(tmp_path)
+    batches = pd.read_csv(tmp_path / "quantities.csv")["batch"]
+    assert batches.str.contains("=1+1", regex=False).any()
+    assert not batches.str.startswith("=").any()
 
 
 def test_the_papers_order_of_truncation_does_not(check):
@@ -51,8 +96,8 @@ def test_few_draws_are_inconclusive_and_one_seed_gives_one_report():
 @pytest.mark.parametrize(
     ("rows", "options", "message"),
     [
-        (14, {}, "no closed form.*calibrate"),
-        (15, {"priors": mm.HalfT()}, "HalfT prior.*calibrate"),
+        (14, {"correlation": np.eye(3)}, "Only NUTS.*calibrate"),
+        (15, {"backend": "c"}, "backend"),
         (15, {"prior": None}, "Did you mean `priors`"),
         (15, {"rng": "one"}, "`rng` cannot be"),
     ],

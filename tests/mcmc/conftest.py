@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mmanova_ppl.design.genomic import genomic_relationship
+from mmanova_ppl.design.pedigrees import pedigree
 from mmanova_ppl.model import Model
 from mmanova_ppl.priors import Diagonal, HalfT, InverseWishart, Normal, PseudoInverseWishart
 
@@ -40,17 +42,27 @@ def small_model(name):
     one_level = {"Intercept": InverseWishart(SCALE, 5, mean=[8, 1, 0]), "x": InverseWishart(1, 4)}
     known = {"a": decay[:3, :3], "b": np.eye(3), "residual": SCALE}
     matrices = {"M": rng.normal(size=(len(table), 3, 3)), "own": ["x", "w", "v"]}
+    known_errors = (roots := rng.normal(size=(len(table), 2, 2))) @ roots.mT
+    parents = pd.DataFrame({"a": list("01234"), "sire": list("ss001"), "dam": [None, *"d1d2"]})
+    markers = genomic_relationship(pd.DataFrame(rng.integers(3, size=(5, 3)), list("01234")))
     formula, data, options = {
         "one response": ("y ~ a + b", table, {}),
         "empty cell and slopes": ("y + z ~ a*b + x + a:x", table, {}),
-        "free interaction": ("y + z ~ a*b", table, {"interactions": "free"}),
         "nested and fixed": ("y + z ~ c + a/b", table, {"fixed": "c"}),
-        "missing responses": ("y + z + u ~ a + b + x", gaps, {}),
         "mixed priors": ("y + z + u ~ a*b + x", gaps, {"priors": mixed}),
         "confined": ("y + z + u ~ b/c + a", table, {"priors": {"b": PseudoInverseWishart()}}),
         "known correlations": ("y + z + u ~ a + b", gaps, {"correlation": known}),
         "one-level batches": ("y + z + u ~ a + x", table, {"priors": one_level}),
-        "relationship": ("y + z ~ a + b", table, {"relationship": {"a": decay}}),
+        "correlated slopes": ("y + z ~ x + (1 + x|a) + b", table, {}),
+        "groups and weights": (
+            "y + z ~ a + x",
+            gaps.assign(n=table.index % 4 + 1),
+            {"residual_by": "c", "weights": "n"},
+        ),
+        "known errors": ("y + z ~ a", table, {"known_error": known_errors}),
+        "hierarchical": ("y + z ~ a + b", table, {"priors": "hierarchical"}),
+        "pedigree": ("y + z ~ a + x", table, {"relationship": {"a": pedigree(parents)}}),
+        "singular": ("y + z ~ a", table, {"relationship": {"a": markers}}),
         "matrix covariates": (
             "y + z + u ~ a + M + own + a:own",
             gaps,
@@ -64,14 +76,17 @@ def small_model(name):
     params=[
         "one response",
         "empty cell and slopes",
-        "free interaction",
         "nested and fixed",
-        "missing responses",
         "mixed priors",
         "confined",
         "known correlations",
         "one-level batches",
-        "relationship",
+        "correlated slopes",
+        "groups and weights",
+        "known errors",
+        "hierarchical",
+        "pedigree",
+        "singular",
         "matrix covariates",
     ]
 )

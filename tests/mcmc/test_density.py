@@ -177,7 +177,7 @@ def test_equals_a_plain_density_plus_the_log_jacobian(model, dense_limit):
     assert np.ptp(gaps_from_plain_density(model, dense_limit, model.priors)) < 1e-5
 
 
-@pytest.mark.parametrize("name", ["empty cell and slopes", "mixed priors", "relationship"])
+@pytest.mark.parametrize("name", ["empty cell and slopes", "groups and weights", "pedigree"])
 def test_so_it_does_in_the_coordinates_of_large_batches(named_model, name):
     model = named_model(name)
     assert np.ptp(gaps_from_plain_density(model, 0, model.priors)) < 1e-5

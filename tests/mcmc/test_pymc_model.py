@@ -8,7 +8,6 @@ from pymc.model_graph import ModelGraph
 from scipy import stats
 
 import mmanova_ppl as mm
-from mmanova_ppl import mcmc
 from mmanova_ppl.checks.calibration.generative import simulate
 from support import FALSE_ALARM, real_table
 
@@ -18,7 +17,7 @@ PROPER = {"a": mm.InverseWishart(1, 4), "residual": mm.InverseWishart(9, 4)}
 
 
 def twin_of(model, coordinates="nuts"):
-    return mcmc.build_model(model.design, model.priors, coordinates)
+    return model.to_pymc(coordinates=coordinates)
 
 
 def one_way(**options):
@@ -82,7 +81,7 @@ def test_fixing_the_covariances_gives_the_textbook_shrinkage(coordinates):
     table, between, within = real_table("dyestuff.csv"), 500.0, 2500.0
     twin = twin_of(mm.Model("Yield ~ Batch", table), coordinates)
     fixed = pm.do(twin, {"covariance": np.reshape([between, within], (2, 1, 1))})
-    trace = mcmc.sample_model(fixed, rng=1)
+    trace = mm.sample(fixed, rng=1)
     assert "covariance" not in trace.posterior
     levels = trace.posterior["Batch_levels"].to_numpy()[..., 0]
     contrast, share = levels[..., 4] - levels[..., 5], between / (between + within / 5)
@@ -125,7 +124,7 @@ def test_an_improper_prior_is_named(coordinates, priors, named):
 def test_log_likelihood_predictions_and_new_data():
     model = one_way(priors=PROPER)
     with twin_of(model) as twin:
-        trace = mcmc.sample_model(twin, draws=40, tune=300, rng=1)
+        trace = mm.sample(twin, draws=40, tune=300, rng=1)
         pm.compute_log_likelihood(trace, progressbar=False)
         drawn = trace.posterior.to_dataset() if hasattr(trace, "children") else trace.posterior
         drawn, y = drawn.isel(chain=0, draw=0), model.design.rows.response_matrix()

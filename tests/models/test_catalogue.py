@@ -2,6 +2,7 @@ import ast
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from scipy.linalg import helmert
@@ -12,19 +13,30 @@ from models import catalogue
 from models._marginal import Posterior, effects, paper_prior
 from support import FALSE_ALARM
 from validation import verdicts
+from validation.common import MANUAL, markdown
 
 ENTRIES = catalogue()
 QUICK = [
-    *("one_way_2_5x3", "crossed", "nested", "slopes", "too_few_levels", "calibrated_prior"),
-    *("known_correlation_by_batch", "pseudo_inverse_wishart", "unbalanced_missing", "relationship"),
+    *("crossed", "nested", "too_few_levels", "hierarchical", "residual_groups"),
+    *("known_correlation_by_batch", "pseudo_inverse_wishart", "known_errors", "pedigree"),
 ]
 
 
 @pytest.mark.parametrize("name", ENTRIES)
-def test_a_model_has_a_reference_exactly_when_it_has_no_closed_form(name):
+def test_every_model_is_fitted_in_two_ways(name):
     entry = ENTRIES[name]
     assert entry.table().equals(entry.table())
-    assert bool(entry.model().obstacles) == (entry.reference is not None)
+    assert verdicts.CALIBRATION not in verdicts.comparisons(entry)
+
+
+def test_every_comparison_has_a_stored_verdict_and_all_agree():
+    stored = pd.read_csv(verdicts.STORED, dtype=str)
+    wanted = [(name, how) for name, entry in ENTRIES.items() for how in verdicts.comparisons(entry)]
+    assert list(zip(stored["model"], stored["compared"], strict=True)) == wanted
+    assert set(stored["verdict"]) == {"agree"}
+    assert markdown(verdicts.summary(stored)) in MANUAL.read_text(encoding="utf-8")
+    without_tape = stored["ran"][stored["compared"] == verdicts.WITHOUT_TAPE]
+    assert without_tape.str.contains("numba").tolist() == [True, True]
 
 
 def test_adding_a_model_is_adding_one_file(tmp_path, monkeypatch):
@@ -35,7 +47,7 @@ def test_adding_a_model_is_adding_one_file(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", QUICK)
 def test_a_quick_subset_agrees(name):
-    (comparison,) = verdicts.comparisons(ENTRIES[name])
+    comparison = verdicts.comparisons(ENTRIES[name])[0]
     check = verdicts.run(ENTRIES[name], comparison, 4000, np.random.default_rng(1))
     assert check.verdict == "agree", check
 
@@ -88,13 +100,13 @@ def test_the_hand_written_one_way_model_has_the_density_of_its_equations():
         free, z, mu = rng.normal(size=(2, 6)) / 2, rng.normal(size=(3, 4)), rng.normal(size=3)
         between, within = (root(each) @ root(each).T for each in free)
         expected = -2 * np.log(np.linalg.det(between + within / 3) * np.linalg.det(within))
-        point = {"z": z, "mu": mu}
+        point = {"z alpha": z, "mu": mu}
         for batch, each in zip(("alpha", "residual"), free, strict=True):
             point |= {f"log diagonal {batch}": each[:3], f"ratios {batch}": each[3:]}
             slopes = [(entries(each + h) - entries(each - h)) / 2e-6 for h in 1e-6 * np.eye(6)]
             expected += np.linalg.slogdet(slopes).logabsdet
         alpha = levels(point)
-        steps = [levels(point | {"z": z + h.reshape(3, 4)}) - alpha for h in np.eye(12)]
+        steps = [levels(point | {"z alpha": z + h.reshape(3, 4)}) - alpha for h in np.eye(12)]
         expected += np.linalg.slogdet((helmert(5) @ steps).reshape(12, 12)).logabsdet
         expected += stats.multivariate_normal(cov=between).logpdf(helmert(5) @ alpha).sum()
         errors = y - mu - alpha.repeat(3, axis=0)
@@ -110,8 +122,8 @@ def test_hand_written_covariance_stays_flat_when_measured_from_estimates():
 
     rng = np.random.default_rng(1)
     with pm.Model() as model:
-        flat_covariance("b", 3, rng.standard_normal((5, 3)))
-    (matrix,) = model.replace_rvs_by_values([model["super b"]])
+        root = flat_covariance("b", 3, rng.standard_normal((5, 3)))
+    (matrix,) = model.replace_rvs_by_values([root @ root.T])
     evaluate = model.compile_fn(
         [matrix[np.tril_indices(3)], model.logp()], inputs=model.value_vars, mode="FAST_COMPILE"
     )

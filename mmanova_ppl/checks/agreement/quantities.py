@@ -9,6 +9,7 @@ import numpy as np
 from mmanova_ppl.checks.agreement.samples import Side, correlations
 from mmanova_ppl.draws import CovarianceDraws
 from mmanova_ppl.draws.scaled import ScaledCovariances
+from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError
 
@@ -49,6 +50,8 @@ def quantities(a: Side, b: Side) -> Iterator[Quantity]:
             if quantity.name in JOINT_CRITERIA:
                 sizes[quantity.key] = quantity
             yield quantity
+    if a.fit is not None and b.fit is not None and "super" in a.populations:
+        yield from _beyond_the_batches(a.fit, b.fit)
     for criterion in JOINT_CRITERIA if len(a.responses) > 1 else ("trace",):
         for population, covariances in a.populations.items():
             names = covariances.names
@@ -58,6 +61,27 @@ def quantities(a: Side, b: Side) -> Iterator[Quantity]:
         for (population, batch, name), first in sizes.items():
             if (population, name) == ("finite", criterion) and ("super", batch, name) in sizes:
                 yield from _joint("finite / super", batch, first, sizes["super", batch, name])
+
+
+def _beyond_the_batches(a: Fit, b: Fit) -> Iterator[Quantity]:
+    """What only fits hold: the correlations between a block's terms, and hyperparameters."""
+    if a.design.responses != b.design.responses:
+        return
+    d = len(a.design.responses)
+    for name in a.draws.joint.keys() & b.draws.joint.keys():
+        joint = [fit.draws.joint[name] for fit in (a, b)]
+        labels = [f"{t.name}[{r}]" for t in a.design.block(name).terms for r in a.design.responses]
+        logs = tuple(np.linalg.slogdet(each).logabsdet for each in joint)
+        yield Quantity("super", name, "log_determinant", logs)
+        between = [(i, j) for i, j in combinations(range(len(labels)), 2) if i // d != j // d]
+        scaled = [correlations(each) for each in joint]
+        for i, j in (between[at] for at in _spread(len(between), MOST_CORRELATIONS)):
+            values = tuple(each[..., i, j] for each in scaled)
+            yield Quantity("super", name, f"correlation({labels[i]}, {labels[j]})", values)
+    for name in a.draws.hyperparameters.keys() & b.draws.hyperparameters.keys():
+        for place, label in enumerate(a.priors[name].hyperparameter_names):
+            values = tuple(fit.draws.hyperparameters[name][..., place] for fit in (a, b))
+            yield Quantity("super", name, f"hyperparameter({label})", values)
 
 
 def marginals(

@@ -4,7 +4,6 @@ import json
 import os
 from dataclasses import dataclass
 from html import escape
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -12,8 +11,8 @@ import pandas as pd
 
 from mmanova_ppl.checks.study.runner import check_count
 from mmanova_ppl.results.display.text import printable, wrap
+from mmanova_ppl.results.storage.writing import Content, csv_text, write_folder
 from mmanova_ppl.support.arrays import Floats
-from mmanova_ppl.support.errors import MmanovaError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -95,29 +94,30 @@ class Report:
         """Write verdict.txt, verdict.json, quantities.csv and ecdf.png into `directory`."""
         from matplotlib.figure import Figure
 
-        folder, worst = Path(directory), self.worst
+        worst = self.worst
         line = {name: value if np.isfinite(value) else None for name, value in worst.items()}
         record = {
             "verdict": self.verdict,
             "subject": self._subject(),
+            "headline": self._headline(),
             "false_alarm": self.false_alarm,
             "detectable_shift": self.detectable_shift,
             "worst": dict(zip(self.table.index.names, worst.name, strict=True)) | line,
             "reasons": self.reasons,
             "notes": self.notes,
         }
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            text = "\n".join([str(self), *(f"Note: {note}" for note in self.notes)])
-            (folder / "verdict.txt").write_text(text + "\n", encoding="utf-8")
-            (folder / "verdict.json").write_text(json.dumps(record, indent=2) + "\n")
-            self.table.to_csv(folder / "quantities.csv")
-            self._draw(Figure(), LINES_SHOWN).savefig(folder / "ecdf.png", dpi=130)
-        except OSError as error:
-            raise MmanovaError(
-                f"Cannot write to `{folder}` ({error.strerror}). "
-                "Name a directory that you can write to."
-            ) from error
+        text = "\n".join([str(self), *(f"Note: {note}" for note in self.notes)])
+        figure = self._draw(Figure(), LINES_SHOWN)
+        files: dict[str, Content] = {
+            "verdict.txt": text + "\n",
+            "verdict.json": json.dumps(record, indent=2) + "\n",
+            "quantities.csv": csv_text(self.table.reset_index()),
+            "ecdf.png": lambda stream: figure.savefig(stream, format="png", dpi=130),
+        }
+        write_folder(directory, files)
+
+    def _headline(self) -> str:
+        return f"Verdict: {self.verdict} ({self._subject()})"
 
     def _subject(self) -> str:
         raise NotImplementedError
@@ -130,7 +130,7 @@ class Report:
 
     def _sentences(self) -> list[str]:
         failed, count = int((self.table["excess"] > 1).sum()), len(self.table)
-        lines = [f"Verdict: {self.verdict} ({self._subject()})", *self.reasons]
+        lines = [self._headline(), *self.reasons]
         lines.append(
             f"Beyond chance: {failed:,} of {count:,} quantities, at a false alarm rate of "
             f"{100 * self.false_alarm:g}% for all together."
@@ -179,15 +179,20 @@ class Agreement(Report):
     Attributes:
         labels: The names of a and b.
         fits: The sides that were fits.
+        ran: What made each side, in words.
     """
 
     labels: tuple[str, str]
     fits: tuple["Fit", ...]
+    ran: tuple[str, str] = ("given draws", "given draws")
 
     shown_columns = ("probability", "a", "b", "shift", "limit")
 
     def _subject(self) -> str:
         return " against ".join(self.labels)
+
+    def _headline(self) -> str:
+        return f"{super()._headline()}: {self.ran[0]}, against {self.ran[1]}."
 
     def _axis_labels(self) -> tuple[str, str]:
         return "Quantile of the pooled draws", f"ECDF of {' less ECDF of '.join(self.labels)}"

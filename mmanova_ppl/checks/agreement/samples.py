@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mmanova_ppl.checks.agreement.sources import is_trace, read_trace, what_ran
 from mmanova_ppl.draws import CovarianceDraws, DenseCovariances
 from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.support.arrays import Booleans, Floats
@@ -24,6 +25,7 @@ class Side:
     Attributes:
         precision: The rounding error of the type that its numbers came in.
         fit: The fit that it came from, if it did.
+        ran: What made it, in words.
     """
 
     label: str
@@ -31,12 +33,14 @@ class Side:
     populations: Mapping[str, CovarianceDraws]
     precision: float = DOUBLE
     fit: Fit | None = None
+    ran: str = "given draws"
+    divergences: int = 0
 
 
 def read_sides(a: Any, b: Any, labels: tuple[str, str] | None) -> tuple[Side, Side]:
     """Both sides, with the populations that they share, and responses in the same order."""
     if labels is None:
-        first, second = (each.engine if isinstance(each, Fit) else "draws" for each in (a, b))
+        first, second = map(_label, (a, b))
         labels = ("a", "b") if first == second else (first, second)
     if isinstance(labels, str) or len(labels) != 2 or labels[0] == labels[1]:
         raise MmanovaError(f"`labels` cannot be {labels!r}. Give two different names.")
@@ -69,12 +73,21 @@ def read_sides(a: Any, b: Any, labels: tuple[str, str] | None) -> tuple[Side, Si
     return aligned(one), aligned(other)
 
 
+def _label(given: Any) -> str:
+    return given.engine if isinstance(given, Fit) else "trace" if is_trace(given) else "draws"
+
+
 def _read(given: Any, label: str) -> Side:
     if isinstance(given, Fit):
         populations = {"super": given.draws.superpopulation, "finite": given.draws.finite}
         for covariances in populations.values():
             _refuse(~np.isfinite(covariances.traces()), covariances.names, label, _NOT_FINITE)
-        return Side(label, given.design.responses, populations, fit=given)
+        return Side(
+            label, given.design.responses, populations, fit=given, ran=what_ran(given.draws)
+        )
+    if is_trace(given):
+        trace = read_trace(given, label)
+        return replace(_read(trace.arrays, label), ran=trace.ran, divergences=trace.divergences)
     if isinstance(given, xr.DataArray):
         given = {given.attrs.get("population", "super"): given}
     if not (
@@ -83,8 +96,9 @@ def _read(given: Any, label: str) -> Side:
         and all(isinstance(array, xr.DataArray) for array in given.values())
     ):
         raise MmanovaError(
-            f"`{label}` is a {type(given).__name__}. Give a fit, a DataArray with the dims "
-            f"{listing(DIMS)}, or a dict of those with the keys `super` and `finite`."
+            f"`{label}` is a {type(given).__name__}. Give a fit, the result of `pm.sample`, a "
+            f"DataArray with the dims {listing(DIMS)}, or a dict of those with the keys `super` "
+            "and `finite`."
         )
     for population in given:
         check_choice("population", population, POPULATIONS)

@@ -12,8 +12,9 @@ from mmanova_ppl.checks.agreement import quantile_tests
 from mmanova_ppl.checks.agreement.quantities import KEY_NAMES, Quantity, omissions, quantities
 from mmanova_ppl.checks.agreement.reports import Agreement, Curves, describe
 from mmanova_ppl.checks.agreement.samples import Side, read_sides
+from mmanova_ppl.draws.record import MOST_DIVERGENT
 from mmanova_ppl.support.arrays import Floats
-from mmanova_ppl.support.errors import MmanovaError, listing
+from mmanova_ppl.support.errors import MmanovaError, counted, listing
 
 # Effective draws that every quantity needs, on both sides, for each verdict.
 FEWEST_TO_AGREE = 400
@@ -26,8 +27,9 @@ def agreement(
     """Test whether two posteriors give the same distributions of covariance criteria.
 
     Args:
-        a, b: Each is a fit, a DataArray shaped like `Fit.covariances()`, or a dict of those with
-            the keys "super" and "finite". A lone array is the superpopulation unless its
+        a, b: Each is a fit; the result of `pm.sample` with a variable `covariance`, and perhaps
+            `finite_covariance`; a DataArray shaped like `Fit.covariances()`; or a dict of those
+            with the keys "super" and "finite". A lone array is the superpopulation unless its
             `attrs["population"]` says otherwise. The two runs must be independent.
         false_alarm: The most that the chance of "disagree" can be when both sides are right.
         labels: What the report calls the two sides.
@@ -72,9 +74,14 @@ def agreement(
         notes.append(f"Singular on both sides, so without a determinant: {listing(singular)}.")
     labelled = (sides[0].label, sides[1].label)
     fits = tuple(side.fit for side in sides if side.fit is not None)
-    return Agreement(
-        verdict, table, float(false_alarm), tuple(reasons), tuple(notes), curves, labelled, fits
-    )
+    notes += [
+        f"`{side.label}` has {counted(side.divergences, 'divergence')}."
+        for side in sides
+        if side.divergences
+    ]
+    ran = (sides[0].ran, sides[1].ran)
+    report = (verdict, table, float(false_alarm), tuple(reasons), tuple(notes), curves)
+    return Agreement(*report, labelled, fits, ran)
 
 
 def check_false_alarm(false_alarm: Any) -> None:
@@ -120,6 +127,11 @@ def _unconverged(side: Side, table: pd.DataFrame, letter: str) -> Iterator[str]:
     rhats = table[f"rhat_{letter}"]
     if side.fit is not None and not side.fit.draws.converged:
         yield f"`{side.label}` reports that it has not converged. See its notes."
+    elif side.divergences > MOST_DIVERGENT * chains * length:
+        yield (
+            f"`{side.label}` has not converged: {side.divergences:,} of {chains * length:,} "
+            "iterations diverged. Raise `target_accept`, or write the model in other coordinates."
+        )
     elif length > 1 and (traces == traces[:, :1]).all():
         yield f"`{side.label}` has not converged: its chains never move."
     elif rhats.max() > quantile_tests.rhat_limit(chains, length, len(table)):

@@ -8,6 +8,8 @@ the levels exactly N(0, Σ_b), so the model is the paper's whatever the estimate
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -89,6 +91,7 @@ def conditional_levels(
     spreads = _spreads(design, priors, plan, atlas, covariances)
     roots, gains = _posteriors(design, priors, plan, spreads)
     levels: dict[str, Tensor] = {}
+    parts: list[Tensor] = []
     first = 0
     for index, stage in enumerate(stages):
         term, frame = stage.columns.term, stage.columns.frame
@@ -101,7 +104,7 @@ def conditional_levels(
         mean: Tensor = np.zeros(d) if prior is None else distributions.level_mean(prior, d)
         estimates = stage.estimates @ frame.T - mean
         if stage.couplings:
-            estimates = _shift(stage, stages[:index], levels) + estimates
+            estimates = _shift(stage, stages[:index], parts) + estimates
         if spread.earlier:
             mean = pt.concatenate([levels[each] for each in spread.earlier], 1) @ spread.regression
             estimates = estimates - sparse_dot(stage.basis.inverse, mean)
@@ -115,6 +118,7 @@ def conditional_levels(
             options: Any = {"default_transform": transform, "support_point": transform.origin}
             given = (start, centre, own_roots[stage.group])
             levels[term.name] = distributions.Flat(name, term.name, *given, dims=dims, **options)
+            parts.append(levels[term.name])
             continue
         z = distributions.Standardised(
             unused(f"{term.name}_z"), centre, own_roots[stage.group], (len(stage.group), rank)
@@ -122,7 +126,15 @@ def conditional_levels(
         coefficients = rows_dot(centre + z, (own_roots @ spread.factor[:, :rank].T)[stage.group])
         values = sparse_dot(stage.basis.matrix, coefficients) + mean
         values = pt.specify_shape(values, stage.levels.shape)
-        levels[term.name] = pm.Deterministic(name, values if term.factors else values[0], dims=dims)
+        before = [
+            part for each, part in zip(stages, parts, strict=False) if each.columns.term is term
+        ]
+        if not any(each.columns.term is term for each in stages[index + 1 :]):
+            total = reduce(add, before, values)
+            levels[term.name] = pm.Deterministic(
+                name, total if term.factors else total[0], dims=dims
+            )
+        parts.append(levels[term.name] if term.name in levels and not before else values)
     return levels
 
 
@@ -208,10 +220,10 @@ def _posteriors(
     return roots, noise_roots.mT @ (signals @ roots.mT)
 
 
-def _shift(stage: Stage, earlier: tuple[Stage, ...], levels: Mapping[str, Tensor]) -> Tensor:
+def _shift(stage: Stage, earlier: tuple[Stage, ...], levels: list[Tensor]) -> Tensor:
     """What the earlier levels' departures from their estimates add to a stage's estimates."""
     origin = np.concatenate([each.levels @ each.columns.frame.T for each in earlier])
-    values = [pt.atleast_2d(levels[each.columns.term.name]) for each in earlier]
+    values = [pt.atleast_2d(each) for each in levels]
     departures = pt.concatenate(values) - origin
     shifts = []
     for response, coupling in enumerate(stage.couplings):

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import Term
-from mmanova_ppl.mcmc.bases import level_basis
+from mmanova_ppl.mcmc.bases import Basis, staged_bases
 from mmanova_ppl.mcmc.coordinates.regression import Regression, regression_of
 from mmanova_ppl.mcmc.coordinates.ridge import effects_of
 from mmanova_ppl.mcmc.coordinates.stages import Stage, plan_stages
@@ -34,7 +34,7 @@ class Guess:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`guesses` has every covariance. `stages` lacks the terms that have no coefficient."""
+    """`guesses` has every covariance. A term has a stage for each of its `staged_bases`."""
 
     regression: Regression
     stages: tuple[Stage, ...]
@@ -98,17 +98,19 @@ def _with_noise(
         noise = matrix * np.trace(np.linalg.solve(matrix, noise)) / d
     noise, _ = _with_prior(noise, count, prior, np.eye(d))
 
-    basis_of = {term.name: level_basis(design, term) for term in design.terms}
     place = {term.name: at for block in design.blocks for at, term in enumerate(block.terms)}
 
-    def turn(term: Term) -> tuple[bool, bool, bool, int, int]:
+    def turn(part: tuple[Term, Basis]) -> tuple[bool, bool, bool, int, int]:
         # A proper prior comes first, because later terms are integrated out as if they had none.
-        # So do relatives, whose estimates are coupled densely to every earlier level.
-        flat, basis = prior_of(design, priors, term) is None, basis_of[term.name]
+        # So do parents, whose estimates are coupled densely to every earlier level.
+        term, basis = part
+        flat = prior_of(design, priors, term) is None
         return not term.flat, flat, basis.is_orthogonal, term.n_levels, place.get(term.name, 0)
 
-    terms = sorted((t for t in design.terms if basis_of[t.name].matrix.shape[1]), key=turn)
-    bases = [basis_of[term.name] for term in terms]
+    parts = sorted(
+        ((t, basis) for t in design.terms for basis in staged_bases(design, t)), key=turn
+    )
+    terms, bases = [term for term, _ in parts], [basis for _, basis in parts]
     regression = regression_of(design, terms, np.linalg.cholesky(noise), weights)
     spread = np.nanvar(design.rows.response_matrix(), axis=0) @ np.diag(np.linalg.inv(noise)) / d
     variance = spread * weights.mean() + 1
@@ -143,10 +145,13 @@ def _guess_covariances(
     d = len(design.responses)
     spreads = np.zeros((len(stages) + 1, d, d))
     spreads[-1] = np.eye(d)
-    guesses = {}
+    guesses: dict[str, Guess] = {}
     for index, stage in reversed(list(enumerate(stages))):
         term, frame = stage.columns.term, stage.columns.frame
         if term.flat:
+            continue
+        if term.name in guesses:
+            spreads[index] = guesses[term.name].spread
             continue
         noises = np.tensordot(stage.weights.min(axis=0), spreads, 1)
         trust = (1 + np.einsum("gii->g", noises)[stage.group] / d / ratios[index]) ** -2.0
