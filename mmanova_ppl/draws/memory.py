@@ -39,6 +39,6 @@ def check_memory(design: Design, draws: int, levels: bool, known_correlation: bo
     elif d > 20 and not known_correlation:
         remedies.append("a known `correlation=` (--correlation)")
     raise MmanovaError(
-        f"{draws:,} draws would need {needed / 1e9:,.1f} GB, and the limit is "
+        f"{draws:,} draws would need {needed / 1e9:,.3g} GB, and the limit is "
         f"{most / 1e9:.3g} GB (MMANOVA_MEMORY_GB). Use {', or '.join(remedies)}."
     )

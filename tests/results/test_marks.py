@@ -13,6 +13,7 @@ import mmanova_ppl as mm
 from mmanova_ppl.results.display.export import to_json
 from mmanova_ppl.results.display.finding import finding
 from mmanova_ppl.results.marks import prior_sentences
+from mmanova_ppl.support.diagnostics import rhat
 
 
 def few_environments(**options):
@@ -73,3 +74,27 @@ def test_unequal_fixed_cells_are_not_called_balanced(lost):
     fit = mm.fit("y ~ a + b", table[lost:], fixed=["a", "b"], draws=8, rng=1)
     assert ("balanced and orthogonal" in fit.describe(notes=False)) == (not lost)
     assert ("`a` and `b` are sequential" in str(fit.wilks())) == bool(lost)
+
+
+def test_the_remedy_has_no_mark_and_shows_its_hyperparameters():
+    fit = few_environments(priors="hierarchical")
+    assert "inflate" not in str(fit)
+    names = list(fit.priors["env"].hyperparameter_names)
+    table = fit.diagnostics().loc["prior", "env"]
+    assert list(table.index) == names
+    np.testing.assert_allclose(table["r_hat"], rhat(fit.draws.hyperparameters["env"]))
+    found = fit.tree["posterior"]["env_hyperparameters"].sel(env_hyperparameter=names)
+    np.testing.assert_array_equal(found, fit.draws.hyperparameters["env"])
+
+
+def test_what_the_data_cannot_identify_is_marked_in_both_populations():
+    rng = np.random.default_rng(1)
+    values = rng.normal(size=80) + 2 * rng.normal(size=10).repeat(8)
+    table = pd.DataFrame({"sire": np.arange(10).repeat(8), "y": values})
+    table = table.assign(sons=table["y"][::2], daughters=table["y"][1::2])
+    fit = mm.fit("sons + daughters ~ C(sire)", table, draws=200, rng=1)
+    outputs = [fit.describe(notes=False), str(fit.shares()), fit.correlations().attrs["notes"]]
+    for output in outputs:
+        assert "prior for the covariance of `sons` and `daughters`" in " ".join(output.split())
+    assert "leave part of `residual` to the prior" in finding(fit)
+    assert "`sire`" not in " ".join(fit.summary().attrs["notes"])

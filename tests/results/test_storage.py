@@ -23,6 +23,7 @@ from mmanova_ppl.results.storage.schema import LAYOUTS, Layout
 from mmanova_ppl.results.storage.writing import check_writable, write_folder
 from mmanova_ppl.tables.table import Table
 
+SAMPLES = sorted(Path(__file__).parent.glob("saved/*/*.nc"))
 NOT_SAVED = {"known_cells", "known_contrasts"}
 
 
@@ -61,6 +62,19 @@ FITS = {
     ),
     "many responses": lambda: mm.fit(
         ". ~ g + h + x", simulated(90), correlation=chain_correlation(90), draws=4000, rng=1
+    ),
+    "wider": lambda: mm.fit(
+        "y0 + y1 ~ ns(x, 2) + (1 + x|g)",
+        simulated().assign(se=0.3),
+        residual_by="h",
+        weights="x",
+        known_error={"y0": "se"},
+        relationship={"g": mm.pedigree({"id": list("ABCDEF"), "a": [*"ppqqAA"], "b": [*"rsstCD"]})},
+        draws=40,
+        rng=1,
+    ),
+    "hierarchical": lambda: mm.fit(
+        "y0 + y1 ~ g + h", simulated(), priors="hierarchical", draws=40, rng=1
     ),
     "pymc": lambda: mm.fit(
         "y0 + y1 ~ g*h + m",
@@ -101,7 +115,7 @@ def assert_same(ours, theirs):
     elif isinstance(ours, np.ndarray) and ours.ndim:
         np.testing.assert_array_equal(ours, theirs, strict=True)
     else:
-        assert ours == theirs
+        np.testing.assert_equal(ours, theirs)
 
 
 @pytest.mark.parametrize("kind", FITS)
@@ -113,13 +127,12 @@ def test_a_loaded_fit_is_the_fit(tmp_path, kind):
     assert str(loaded) == str(fit)
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
     if "no levels" not in kind:
-        rows = {"g": ["A", "A"], "h": ["q", "new"], "x": 2.0, "z": 4.0}
+        rows = {"g": ["A", "A"], "h": ["q", "p" if kind == "wider" else "new"], "x": 2.0, "z": 4.0}
         xr.testing.assert_allclose(*(each.predict(rows, draws=8, rng=1) for each in (fit, loaded)))
 
 
-@pytest.mark.parametrize("name", ["closed_form", "known_correlation", "pymc", "relationship"])
-def test_version_1_files_still_give_their_answers(name):
-    path = Path(__file__).parent / "saved" / "version_1" / f"{name}.nc"
+@pytest.mark.parametrize("path", SAMPLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_files_of_every_version_still_give_their_answers(path):
     fit, expected = mm.load(path), json.loads(path.with_suffix(".json").read_text())
     assert expected["formula"] in str(fit)
     assert fit.settings["seed"] == 1
@@ -128,6 +141,8 @@ def test_version_1_files_still_give_their_answers(name):
     predicted = fit.predict(expected["new_row"], error=False).mean(("chain", "draw", "row"))
     np.testing.assert_allclose(predicted, expected["prediction"])
     assert np.isfinite(fit.shares()).all(axis=None)
+    if "shares" in expected:
+        np.testing.assert_allclose(fit.shares("super"), expected["shares"])
 
 
 def test_every_field_of_every_record_has_a_place_in_the_format():
@@ -146,11 +161,9 @@ def test_renaming_a_field_leaves_files_as_they_are(saved, monkeypatch):
     assert_same(fitted(), mm.load(saved))
 
 
-@pytest.mark.parametrize("name", ["closed_form", "known_correlation", "pymc", "relationship"])
-def test_a_migrated_fit_is_saved_whole_in_the_new_version(name, tmp_path):
-    old = mm.load(Path(__file__).parent / "saved" / "version_1" / f"{name}.nc")
-    assert old.design.residual.is_plain
-    assert list(old.design.sources) == [term.name for term in old.design.terms]
+@pytest.mark.parametrize("path", SAMPLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_file_of_any_version_is_saved_again_whole(path, tmp_path):
+    old = mm.load(path)
     old.save(tmp_path / "fit.nc")
     assert_same(old, mm.load(tmp_path / "fit.nc"))
 

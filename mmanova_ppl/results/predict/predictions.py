@@ -46,7 +46,7 @@ def check_size(design: Design, draws: Draws, kept: slice, rows: int, remedy: str
     needed = 3 * 8.0 * np.prod(_sample_shape(draws, kept)) * rows * len(design.responses)
     if needed > limits.memory_limit():
         raise MmanovaError(
-            f"Draws for {rows:,} rows would need {needed / 1e9:,.1f} GB, and the limit is "
+            f"Draws for {rows:,} rows would need {needed / 1e9:,.3g} GB, and the limit is "
             f"{limits.memory_limit() / 1e9:g} GB. {remedy}"
         )
 

@@ -13,6 +13,7 @@ import mmanova_ppl as mm
 from mmanova_ppl.results.storage.schema import VERSION
 
 NEW_ROW = {"site": "Genève", "variety": "007", "dose": 2.0, "shade": 0.5}
+FAMILY = {"id": ["Basel", "Bern", "Genève", "Zürich"], "sire": list("ppqq"), "dam": list("rsst")}
 
 
 def simulated_table():
@@ -30,6 +31,7 @@ def simulated_fits():
         return mm.fit(f"yield + `height (m)` ~ {terms}", table, draws=16, rng=1, **options)
 
     table = simulated_table()
+    odd = table.index % 2 == 1
     return {
         "closed_form": fit(
             "site + variety + log(dose)", table, priors={"variety": mm.PseudoInverseWishart()}
@@ -41,6 +43,19 @@ def simulated_fits():
             priors={"site": mm.HalfT(), "variety": mm.Diagonal(), "Intercept": mm.Normal(0, 100)},
             matrix_covariates={"exposure": ["dose", "shade"]},
             standardize=True,
+        ),
+        "slopes": fit("ns(shade, 2) + dose + (1 + dose|site)", table, priors="hierarchical"),
+        "errors": fit(
+            "site + dose",
+            table.assign(se=table.shade / 4),
+            residual_by="variety",
+            weights="dose",
+            known_error={"yield": "se"},
+            relationship={"site": mm.pedigree(FAMILY)},
+        ),
+        "unidentified": fit(
+            "site",
+            table.assign(**{"yield": table["yield"][odd], "height (m)": table["height (m)"][~odd]}),
         ),
     }
 
@@ -54,6 +69,7 @@ def answers(fit):
     return {
         "formula": fit.design.formula,
         "means": means,
+        "shares": fit.shares("super").to_numpy().tolist(),
         "new_row": NEW_ROW,
         "prediction": prediction.values.tolist(),
     }
