@@ -11,7 +11,7 @@ import numpy as np
 import mmanova_ppl as mm
 from mmanova_ppl.design.least_squares import level_estimates
 from mmanova_ppl.simulate import one_way_covariances
-from validation.benchmarks.tables import reference_table
+from validation.benchmarks.tables import SOYBEAN_FORMULA, reference_table
 from validation.benchmarks.timing import Skipped
 
 
@@ -80,8 +80,7 @@ def confirming() -> Iterator[Truth]:
             yield Truth("two groups at 0.6", levels, two_groups(d, 0.6, 1.2), np.eye(d))
             yield Truth("unequal scales", levels, decaying(d, 0.4, spread), equal(d, 0.2))
             yield Truth("correlated errors", levels, np.eye(d), decaying(d, 0.8))
-    soybean = "yield + height + lodging + size + protein + oil ~ gen + env"
-    yield from _estimated("soybean's environments", "australia_soybean.csv", soybean, "env")
+    yield from _estimated("soybean's environments", "australia_soybean.csv", SOYBEAN_FORMULA, "env")
     yield from _estimated("skulls' epochs", "skulls.csv", "mb + bh + bl + nh ~ epoch", "epoch")
     yield from _estimated("iris's species", "iris.csv", ". ~ Species", "Species")
     climate = "cmip3_global_annual_balanced.csv", "tas + pr ~ model + scenario + decade"

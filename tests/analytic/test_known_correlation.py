@@ -190,7 +190,9 @@ def test_finite_criteria_are_those_of_the_levels_and_errors(size):
     design, finite = fit.design, fit.draws.finite
     fitted = sum(fit.draws.levels[t.name][:, :, design.row_levels(t)] for t in design.terms)
     rows = {"residual": (design.rows.response_matrix() - fitted, 24)}
-    rows |= {term.name: (fit.draws.levels[term.name], term.df) for term in design.terms[1:]}
+    for term in design.terms[1:]:
+        by_level = np.moveaxis(fit.draws.levels[term.name], 2, 0)
+        rows[term.name] = np.moveaxis(design.contrasts(term).project(by_level), 0, 2), term.df
     for place, name in enumerate(finite.names):
         matrices = rows[name][0].mT @ rows[name][0] / rows[name][1]
         diagonals = np.einsum("...ii->...i", matrices)

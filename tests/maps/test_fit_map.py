@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import mmanova_ppl as mm
 from mmanova_ppl.maps.points import Flag
-from support import excess, quantile_scores
+from support import excess, quantile_scores, reference_path
 
 FORMULA = "tas + pr ~ model*scenario + decade + I(decade**2) + model:decade + scenario:decade"
 
@@ -62,6 +62,30 @@ def test_a_point_has_the_posterior_of_its_own_fit(formula, options):
     np.testing.assert_allclose(shares.loc[medians.index, 0.5], medians, atol=0.02, rtol=0.1)
 
 
+@pytest.mark.parametrize("priors", ["default", "hierarchical"])
+def test_unbalanced_points_are_fitted_whatever_their_gaps_and_chunks(priors):
+    data = ensemble().isel(lat=0, lon=[0, 1, 2]).copy(deep=True)
+    for name in ("tas", "pr"):
+        data[name].values[:, 0, 0] = np.nan
+    data["pr"].values[1, 2, 1, 1:] = np.nan
+    formula, options = "tas + pr ~ model + scenario + decade", {"priors": priors, "draws": 4000}
+    result = mm.fit_map(formula, data, rng=1, **options)
+    assert (result["flag"] == Flag.OK).all() and list(result["gaps"]) == [8, 11, 8]
+    fit = mm.fit(formula, data.isel(lon=1), engine="gibbs", rng=2, **options)
+    assert excess(scores_against(result.isel(lon=1), fit, 1000)) < 1
+    assert excess(scores_against(result.isel(lon=0), fit, 1000)) > 1
+    lazy = mm.fit_map(formula, data.chunk(lon=1), rng=1, **options)
+    assert lazy["criteria"].chunks
+    xr.testing.assert_equal(lazy.compute(), result)
+
+
+def test_the_quebec_grid_has_runs_of_unequal_length():
+    grid = xr.load_dataset(reference_path("data", "bccaq_quebec_tg.nc"))
+    result = mm.fit_map("tg_mean ~ model*year", grid.isel(lat=[5, 6], lon=[7, 8]), rng=1)
+    assert (result["flag"] == Flag.OK).all() and (result["gaps"] > 0).all()
+    assert (result["shares"].sel(quantile=0.5).idxmax("term") == "year").all()
+
+
 def test_too_few_levels_take_the_default_prior_from_each_points_own_noise():
     data = ensemble().isel(lat=0, lon=[0], scenario=[0, 1])
     result = mm.fit_map(FORMULA, data * 1e-3, shares="super", draws=4000, rng=1)
@@ -90,7 +114,8 @@ def test_bad_points_are_flagged_and_change_no_other():
     tas, pr = data["tas"].values, data["pr"].values
     tas[0, 0] = pr[0, 0] = np.nan
     pr[0, 1] = 0.1
-    tas[0, 2, 1, 1, 1] = np.nan
+    tas[0, 2, 1:] = np.nan
+    tas[0, 2, :, 1:] = np.nan
     pr[0, 3] = 2 * tas[0, 3]
     tas[1, 0] = tas[1, 0, :, :1, :1]
     tas[1, 1, 0, 0, 0] = np.inf
@@ -174,14 +199,9 @@ def test_the_recorded_seed_repeats_a_map_with_a_term_that_was_set_to_zero():
         (lambda data: data.assign(pr=data["pr"][0]), {}, "`pr` lacks the dims `lat`"),
         (lambda data: data.rename(lon="batch"), {}, "`batch` of its own"),
         (lambda data: data.assign(pr=data["pr"].astype(str)), {}, "Make it numeric"),
-        (
-            lambda data: data.stack(run=["model", "scenario"]).isel(run=slice(1, None)),
-            {},
-            "empty cell",
-        ),
         (xr.Dataset.copy, {"over": "latt"}, "Did you mean `lat`"),
         (xr.Dataset.copy, {"over": ["lat", "model"]}, "same at every point"),
-        (xr.Dataset.copy, {"priors": "half-t"}, "needs the closed form"),
+        (lambda data: data.isel(model=[0, 1]), {"priors": "pseudo"}, "needs the closed form"),
         (xr.Dataset.copy, {"priors": {"decade": mm.InverseWishart(1, 3)}}, "`decade` flat"),
         (xr.Dataset.copy, {"draws": 0}, "`draws`"),
     ],

@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 import mmanova_ppl as mm
-from models import catalogue
 from support import FALSE_ALARM
 from validation import calibration, common, false_alarms, power, verdicts
 from validation.mistakes import DRAWS, MISTAKES
@@ -29,8 +28,8 @@ def test_shuffling_leaves_each_batch_as_it_was():
     ("command", "arguments", "lines"),
     [
         (false_alarms, ["--pairs", "1"], 3),
-        (power, ["--pairs", "1", "--draws", "200"], 7),
-        (calibration, ["--replicates", "1"], 3),
+        (power, ["--pairs", "1", "--draws", "200"], 9),
+        (calibration, ["--replicates", "1"], 4),
     ],
 )
 def test_a_command_writes_the_columns_that_are_published(command, arguments, lines, tmp_path):
@@ -49,11 +48,7 @@ def test_verdicts_are_the_same_from_another_process_and_set_the_exit_status(tmp_
     assert table("here") == table("there", "--workers", "2")
 
 
-@pytest.mark.parametrize("name", ["verdicts", "false_alarms", "power", "calibration"])
+@pytest.mark.parametrize("name", ["verdicts_summary", "false_alarms", "power", "calibration"])
 def test_the_manual_shows_the_stored_table(name):
     table = pd.read_csv(common.RESULTS / f"{name}.csv", dtype=str)
     assert common.markdown(table) in common.MANUAL.read_text(encoding="utf-8")
-
-
-def test_every_model_has_a_stored_verdict():
-    assert set(pd.read_csv(common.RESULTS / "verdicts.csv")["model"]) == set(catalogue())

@@ -10,31 +10,31 @@ from pathlib import Path
 
 import pandas as pd
 
-from validation.benchmarks import closed_form, maps, peers, scaling
-from validation.benchmarks.timing import Ratio, Skipped
-from validation.common import ROOT, publish
-
-
-def map_ratios():
-    found = maps.measure()
-    work = f"a map of {found['points']:,} points, {found['draws']:,} draws each"
-    yield Ratio(work, "a loop over `mm.fit`", found["map_seconds"], found["loop_seconds"], least=5)
-    times = found["two_worker_seconds"], found["map_seconds"]
-    yield Ratio("the same on two Dask workers", "one thread", *times, least=1.7)
-
+from validation.benchmarks import closed_form, growth, maps, peers, scaling, unbalanced
+from validation.benchmarks.timing import Skipped
+from validation.common import ROOT, publish, show
 
 RATIOS = {
+    "peers": (peers.brms, peers.lme4, peers.mcmcglmm),
+    "unbalanced": (
+        unbalanced.start_up,
+        unbalanced.against_nuts,
+        unbalanced.insteval,
+        growth.large_pedigree,
+    ),
     "closed-form": (
         closed_form.draws,
         closed_form.gibbs,
         closed_form.rows,
         closed_form.many_responses,
         closed_form.process,
+        closed_form.hierarchical,
+        closed_form.correlated_slopes,
     ),
-    "maps": (map_ratios,),
-    "peers": (peers.btdata, peers.unbalanced),
-    "mcmcglmm": (peers.mcmcglmm,),
+    "maps": (maps.balanced, maps.quebec),
 }
+GROWTHS = {"growth": growth.measure, "scaling": scaling.measure}
+SHOWN = ["work", "baseline", "ours", "theirs", "ratio"]
 
 
 def ratio_table(measures):
@@ -57,8 +57,16 @@ def machine_table():
     return pd.DataFrame([facts | {name: version(name) for name in packages}])
 
 
+def headline(table):
+    """The README's lines: each one's own wording of the work and of the other program."""
+    chosen = table[table["headline"].fillna("") != ""]
+    words = chosen["headline"].str.split(" / ")
+    columns = {"task": words.str[0], "instead of": words.str[1], "its time": chosen["theirs"]}
+    return pd.DataFrame(columns | {"ours": chosen["ours"]})
+
+
 def main():
-    parts = [*RATIOS, "scaling"]
+    parts = [*RATIOS, *GROWTHS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--out", type=Path, help="write here, and leave the manual alone")
@@ -66,8 +74,13 @@ def main():
     page = ROOT / "docs" / "performance.md"
     publish("speed-machine", machine_table(), arguments.out, page)
     for part in arguments.only:
-        table = scaling.measure() if part == "scaling" else ratio_table(RATIOS[part])
-        publish(f"speed-{part}", table, arguments.out, page)
+        if part in GROWTHS:
+            publish(f"speed-{part}", GROWTHS[part](), arguments.out, page)
+            continue
+        table = ratio_table(RATIOS[part]).reindex(columns=[*SHOWN, "aim", "met", "headline"])
+        publish(f"speed-{part}", table, arguments.out, page, SHOWN)
+        if part == "peers" and arguments.out is None:
+            show("speed-headline", headline(table), ROOT / "README.md")
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from scipy import stats
 
 import mmanova_ppl as mm
 from mmanova_ppl.simulate import CLIMATE_FORMULA
-from validation.benchmarks.tables import reference_table, simulated
+from validation.benchmarks.tables import SOYBEAN_FORMULA, reference_table, simulated
 from validation.benchmarks.timing import Ratio, effective_draws, in_turns, peak_bytes, run
 
 CMIP3 = "cmip3_global_annual_balanced.csv"
@@ -23,7 +23,9 @@ def draws():
         lambda: mm.fit(CLIMATE_FORMULA, table, draws=100_000, rng=1),
         lambda: rng.standard_normal((100_000, 144)),
     )
-    yield Ratio("CMIP3, 100,000 draws with levels", "144 NumPy normals a draw", *times, most=4)
+    yield Ratio(
+        "CMIP3, 100,000 draws with levels", "NumPy drawing as many random numbers", *times, most=4
+    )
 
 
 def gibbs():
@@ -81,3 +83,21 @@ def process():
         times = in_turns(lambda: run(*command, cwd=elsewhere), lambda: run(*imports, cwd=elsewhere))
     baseline = "importing pandas, xarray, scipy.linalg and formulaic"
     yield Ratio("`mmanova fit` on CMIP3, whole process", baseline, *times, most=1.5)
+
+
+def hierarchical():
+    path = reference_table("australia_soybean.csv")
+    tables = {
+        "soybean, six responses": (SOYBEAN_FORMULA, pd.read_csv(path)),
+        "20 × 10 levels, six responses": (". ~ f0 + f1", simulated([20, 10], 400, 6)),
+    }
+    for name, model in tables.items():
+        fits = (partial(mm.fit, *model, priors=prior, rng=1) for prior in ("hierarchical", None))
+        yield Ratio(f"{name}, hierarchical prior", "the default prior", *in_turns(*fits), most=5)
+
+
+def correlated_slopes():
+    table = pd.read_csv(reference_table("sleepstudy.csv"))
+    formulas = (f"Reaction ~ Days + (Days {bar} Subject)" for bar in ("|", "||"))
+    times = in_turns(*(partial(mm.fit, formula, table, rng=1) for formula in formulas))
+    yield Ratio("sleepstudy, correlated slopes", "independent slopes", *times, most=3)

@@ -9,8 +9,11 @@ import xarray as xr
 
 import mmanova_ppl as mm
 from mmanova_ppl.simulate import CLIMATE_FORMULA
-from validation.benchmarks.timing import seconds
+from validation.benchmarks.tables import reference_table
+from validation.benchmarks.timing import Ratio, seconds
 
+DRAWS = 1000
+LOOP = "a loop over `mm.fit`"
 DIMS = ["model", "scenario", "decade"]
 ONE_THREAD = dict.fromkeys(["MMANOVA_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"], "1")
 
@@ -25,45 +28,50 @@ def simulated_map(points: int) -> xr.Dataset:
     return xr.Dataset(fields, {dim: tables[0][dim].unique().tolist() for dim in DIMS})
 
 
-def _loop(data: xr.Dataset, draws: int) -> float:
+def _loop(data: xr.Dataset, formula: str = CLIMATE_FORMULA) -> float:
     """Seconds to get the same quantiles from one fit a point, from tables made beforehand."""
     points = range(data.sizes["point"])
     tables = [data.isel(point=point).to_dataframe().reset_index() for point in points]
     start = perf_counter()
     for seed, table in enumerate(tables):
-        fit = mm.fit(CLIMATE_FORMULA, table, draws=draws, rng=seed, levels=False)
+        fit = mm.fit(formula, table, draws=DRAWS, rng=seed, levels=False)
         fit.summary(), fit.shares()
     return perf_counter() - start
 
 
-def _map(data: xr.Dataset, draws: int) -> float:
-    return seconds(
-        lambda: mm.fit_map(CLIMATE_FORMULA, data, draws=draws, rng=1, progress=False).compute()
-    )
+def _map(data: xr.Dataset, formula: str = CLIMATE_FORMULA) -> float:
+    return seconds(lambda: mm.fit_map(formula, data, draws=DRAWS, rng=1, progress=False).compute())
 
 
-def measure(points: int = 10_000, loop_points: int = 500, draws: int = 1000) -> dict:
-    """The three times. The loop is timed on `loop_points` of the points, and scaled."""
+def balanced(points: int = 10_000, loop_points: int = 500):
+    """The loop is timed on `loop_points` of the points, and scaled."""
     from distributed import Client, LocalCluster, wait
 
     data = simulated_map(points)
     sample = data.isel(point=slice(loop_points))
     # The first calls load and compile what the timed ones use.
-    _loop(sample.isel(point=slice(5)), draws), _map(sample, draws)
-    loop = _loop(sample, draws) * points / loop_points
+    _loop(sample.isel(point=slice(5))), _map(sample)
+    loop = _loop(sample) * points / loop_points
     with mock.patch.dict(os.environ, ONE_THREAD):
-        alone = _map(data, draws)
+        alone = _map(data)
         options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
         with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-            client.run(_map, sample, draws)
-            _map(sample.chunk(point=50), draws)
+            client.run(_map, sample)
+            _map(sample.chunk(point=50))
             spread = data.chunk(point=-(-points // 40)).persist()
             wait(spread)
-            two = _map(spread, draws)
-    return {
-        "points": points,
-        "draws": draws,
-        "loop_seconds": loop,
-        "map_seconds": alone,
-        "two_worker_seconds": two,
-    }
+            two = _map(spread)
+    work = f"a balanced map of {points:,} points, on one thread"
+    yield Ratio(work, LOOP, alone, loop, least=5)
+    yield Ratio("the same on two Dask workers", "one thread", two, alone, least=1.7)
+
+
+def quebec(every: int = 20):
+    """The loop is timed on one point in `every`, and scaled."""
+    grid, formula = xr.load_dataset(reference_table("bccaq_quebec_tg.nc")), "tg_mean ~ model*year"
+    data = grid.stack(point=["lat", "lon"]).dropna("point", how="all").reset_index("point")
+    sample = data.isel(point=slice(None, None, every))
+    _loop(sample.isel(point=[0]), formula), _map(sample.isel(point=[0]), formula)
+    loop = _loop(sample, formula) * data.sizes["point"] / sample.sizes["point"]
+    work = f"the Quebec grid, unbalanced, {data.sizes['point']:,} points"
+    yield Ratio(work, LOOP, _map(grid, formula), loop, least=20)

@@ -16,6 +16,7 @@ from validation.benchmarks.tables import BTDATA_FORMULA, reference_table
 from validation.benchmarks.timing import Ratio, Skipped, cost_of_a_draw, run, seconds
 
 ENOUGH = 400
+CHICKS = "828 chicks, two traits, two crossed factors"
 PILOT_DRAWS = {"btdata": 50_000, "gryphon": 30_000}
 
 
@@ -54,7 +55,7 @@ def brms():
     ours, (theirs, draws) = _btdata(), _in_r("brms.R", reference_table("btdata.csv"))
     work = f"btdata, whole process ({ours.effective_draws:,.0f} effective draws)"
     baseline = f"brms with its defaults ({_effective_draws_of_brms(draws):,.0f} effective draws)"
-    yield Ratio(work, baseline, ours.seconds, theirs, least=10, headline="btdata")
+    yield Ratio(work, baseline, ours.seconds, theirs, least=10, headline=(CHICKS, "brms"))
 
 
 def lme4():
@@ -62,7 +63,8 @@ def lme4():
     table = reference_table("insteval.csv.gz")
     ours = [fit_in_process("y ~ C(s) + C(d)", table).seconds for _ in range(2)][-1]
     work, baseline = "insteval (73,421 rows), whole process", "lme4, for point estimates alone"
-    yield Ratio(work, baseline, ours, _in_r("lme4.R", table)[0], least=0, headline="insteval")
+    words = "73,421 ratings of lecturers by students", "lme4, which gives no intervals"
+    yield Ratio(work, baseline, ours, _in_r("lme4.R", table)[0], least=0, headline=words)
 
 
 def _mcmcglmm(model, prior, draws):
@@ -83,7 +85,8 @@ def mcmcglmm():
         needed = math.ceil(pilot * ENOUGH / _mcmcglmm("btdata", prior, pilot)[1])
         theirs, reached = _mcmcglmm("btdata", prior, needed)
         baseline = f"MCMCglmm with a {prior} prior ({reached:,.0f} effective draws)"
-        headline = "btdata" if prior == "weak" else None
+        words = 'the chicks, with `engine="gibbs"`', "MCMCglmm, for the same precision or less"
+        headline = words if prior == "weak" else ()
         yield Ratio(work, baseline, ours.seconds, theirs, least=least, headline=headline)
 
     options = {"engine": "gibbs", "warm": True}
@@ -99,4 +102,5 @@ def mcmcglmm():
     cost = cost_of_a_draw(*model, relationship=related, **options)
     elapsed, effective = _mcmcglmm("gryphon", "tutorial", PILOT_DRAWS["gryphon"])
     work, theirs = "the gryphon animal model: one effective draw", 1e3 * elapsed / effective
-    yield Ratio(work, "MCMCglmm", cost, theirs, "ms", least=20, headline="gryphon")
+    words = "an animal model with 1,084 records, for each independent draw", "MCMCglmm"
+    yield Ratio(work, "MCMCglmm", cost, theirs, "ms", least=20, headline=words)

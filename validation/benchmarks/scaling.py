@@ -7,7 +7,7 @@ import mmanova_ppl as mm
 from validation.benchmarks.tables import simulated
 from validation.benchmarks.timing import in_turns, peak_bytes
 
-FACTORS = (1, 3, 10)
+FACTORS = (1, 10)
 
 
 def _rows(factor):
@@ -44,7 +44,6 @@ GROWTHS = {
 def measure():
     lines = []
     for name, (make, levels) in GROWTHS.items():
-        line = {"growing": name}
         for factor in FACTORS:
             size, table, formula = make(factor)
 
@@ -52,6 +51,6 @@ def measure():
                 return mm.fit(formula, table, rng=1, levels=levels, engine="analytic")
 
             (time,) = in_turns(fit, repeats=3)
-            line[f"{factor}×"] = f"{size:,}: {1e3 * time:,.0f} ms, {peak_bytes(fit) / 1e6:,.0f} MB"
-        lines.append(line)
-    return pd.DataFrame(lines)
+            costs = f"{1e3 * time:,.0f} ms", f"{peak_bytes(fit) / 1e6:,.0f} MB"
+            lines.append([name, f"{size:,}", *costs])
+    return pd.DataFrame(lines, columns=["growing", "size", "time", "memory"])

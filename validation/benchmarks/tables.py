@@ -9,6 +9,7 @@ import pandas as pd
 from validation.benchmarks.timing import Skipped
 
 BTDATA_FORMULA = "tarsus + back ~ sex + hatchdate + dam + fosternest"
+SOYBEAN_FORMULA = "yield + height + lodging + size + protein + oil ~ gen + env"
 
 
 def reference_table(file):

@@ -19,7 +19,7 @@ class Ratio:
     """Our cost beside a baseline's. `most` bounds ours over it; `least` bounds it over ours.
 
     Attributes:
-        headline: The README's name for this line, if it shows it.
+        headline: The README's words for the work and the baseline, if it shows this line.
     """
 
     work: str
@@ -29,7 +29,7 @@ class Ratio:
     unit: str = "s"
     most: float | None = None
     least: float | None = None
-    headline: str | None = None
+    headline: tuple[str, ...] = ()
 
     def row(self):
         ratio = self.ours / self.theirs
@@ -46,7 +46,7 @@ class Ratio:
             "ratio": shown,
             "aim": aim,
             "met": met,
-            "headline": self.headline or "",
+            "headline": " / ".join(self.headline),
         }
 
 

@@ -8,10 +8,8 @@ import pandas as pd
 import mmanova_ppl as mm
 from mmanova_ppl.simulate import CLIMATE_FORMULA
 from validation.benchmarks.processes import first_release, fit_in_process
-from validation.benchmarks.tables import BTDATA_FORMULA, at_random, reference_table
+from validation.benchmarks.tables import BTDATA_FORMULA, SOYBEAN_FORMULA, at_random, reference_table
 from validation.benchmarks.timing import Ratio, cost_of_a_draw, in_turns, run
-
-SOYBEAN_FORMULA = "yield + height + lodging + size + protein + oil ~ gen + env"
 
 
 def start_up():
