@@ -18,8 +18,8 @@ PILOT = 150
 # Effective draws for each draw kept: what thinning aims at, and the least that passes. The aim is
 # high because completing a draw with its levels costs more than a sweep.
 AIM, LEAST = 0.6, 0.27
-# Hyperparameters mix slowly and are not the result, so they need only this share of those two.
-LENIENCE = 0.37
+# Hyperparameters mix slowly, and a step of theirs costs more. This gives 400 of 4,000 draws.
+MIXED_AIM, MIXED_LEAST = 0.15, 0.1
 
 
 class Chains(Protocol):
@@ -44,7 +44,7 @@ def _watched(strata: Sequence[Stratum], found: dict[str | int, Floats], units: F
 def run_chains(chains: Chains, strata: Sequence[Stratum], draws: int) -> Run:
     """Draw at least `draws` in equal chains, thinning further until they mix well."""
     wanted, thin, mixed = -(-draws // CHAINS), 1, [each.name for each in strata if each.mixture]
-    lenience = LENIENCE if mixed else 1.0
+    aim, share = (MIXED_AIM, MIXED_LEAST) if mixed else (AIM, LEAST)
     chains.advance(1, WARM_UP)
     # In the residual's units, so that the user's choice of them cannot change the thinning.
     units = np.linalg.norm(strata[-1].root, axis=1)
@@ -52,12 +52,12 @@ def run_chains(chains: Chains, strata: Sequence[Stratum], draws: int) -> Run:
     while thin < MOST_THIN:
         pilot = _watched(strata, chains.advance(PILOT, thin), units)
         efficiency = ess_bulk(pilot).min() / (CHAINS * PILOT)
-        thin = thinning_for(lenience * AIM, thin, efficiency)
-        if efficiency > 0.1:
+        thin = thinning_for(aim, thin, efficiency)
+        if efficiency > share / 3:
             break
     # R-hat and ESS mean little on chains shorter than the pilot.
     length = max(wanted, PILOT)
-    found, least = chains.advance(length, thin), lenience * LEAST * CHAINS * length
+    found, least = chains.advance(length, thin), share * CHAINS * length
     for attempts_left in (2, 1, 0):
         verdict = judge_series(
             _watched(strata, found, units),
@@ -65,7 +65,7 @@ def run_chains(chains: Chains, strata: Sequence[Stratum], draws: int) -> Run:
             least_ess=least,
             most_rhat=1 + max(0.01, 8 / least),
         )
-        step = min(thinning_for(least * AIM / LEAST, 2, 2 * verdict.ess), MOST_THIN // thin, 16)
+        step = min(thinning_for(least * aim / share, 2, 2 * verdict.ess), MOST_THIN // thin, 16)
         if verdict.passed or not attempts_left or step < 2:
             break
         # The chains go on from where they are, and the draws so far are thinned to match.

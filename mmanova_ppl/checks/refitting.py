@@ -10,10 +10,14 @@ from mmanova_ppl import analytic
 from mmanova_ppl.analytic.batched.refitting import ClosedFormRefitter, Fitted
 from mmanova_ppl.design.build import with_responses
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.least_squares import NormalEquations
 from mmanova_ppl.priors import PriorRequest, Priors
 from mmanova_ppl.priors.resolve import requests_of, resolve_priors
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError
+from mmanova_ppl.support.threads import in_parallel, one_blas_thread
+
+TABLES_AT_A_TIME = 32
 
 
 class Refitter(Protocol):
@@ -43,23 +47,35 @@ class SweepRefitter:
 
         return gibbs.Layout(self.design, self.priors)
 
+    @cached_property
+    def _equations(self) -> NormalEquations | None:
+        plain = self.design.residual.weights is None
+        return NormalEquations(self.design, self.design.cells) if plain else None
+
     def fit(
         self, responses: Floats, rngs: Sequence[np.random.Generator], draws: int
     ) -> Iterator[Fitted]:
         from mmanova_ppl import gibbs
 
-        for place, (values, rng) in enumerate(zip(responses, rngs, strict=True)):
+        layout, equations = self._layout, self._equations
+
+        def fit_one(place: int) -> Fitted | None:
             try:
-                design = with_responses(self.design, values)
+                design = with_responses(self.design, responses[place], equations=equations)
             except MmanovaError:
-                continue
+                return None
             priors = resolve_priors(design, self._request)[0]
             # A pilot would cost as much as these few draws, which are judged in any case.
             found = gibbs.sample(
-                design, priors, draws=draws, rng=rng, levels=False, layout=self._layout, thin=1
+                design, priors, draws=draws, rng=rngs[place], levels=False, layout=layout, thin=1
             )
             pooled = found.taken(lambda each: each.reshape(1, -1, *each.shape[2:]))
-            yield Fitted([place], pooled, [found.converged])
+            return Fitted([place], pooled, [found.converged])
+
+        for start in range(0, len(rngs), TABLES_AT_A_TIME):
+            with one_blas_thread():
+                fits = in_parallel(fit_one, range(len(rngs))[start : start + TABLES_AT_A_TIME])
+            yield from filter(None, fits)
 
 
 def refitter_for(design: Design, request: PriorRequest, caller: str) -> tuple[Refitter, list[str]]:

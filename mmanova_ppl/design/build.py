@@ -15,6 +15,7 @@ from mmanova_ppl.design.cells import summarise
 from mmanova_ppl.design.constraints import centred_factors, constraint_notes
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.flat import overlapping_terms, reduce_flat_terms, with_free_df
+from mmanova_ppl.design.least_squares import NormalEquations
 from mmanova_ppl.design.matrix_covariates import read_matrices
 from mmanova_ppl.design.orthogonality import find_obstacles, oblique_pairs
 from mmanova_ppl.design.records import Residual, Term
@@ -171,13 +172,21 @@ def build_design(
     )
 
 
-def with_responses(design: Design, responses: Floats, *, check: bool = True) -> Design:
+def with_responses(
+    design: Design,
+    responses: Floats,
+    *,
+    check: bool = True,
+    equations: NormalEquations | None = None,
+) -> Design:
     """The design for other (row, response) values, which are missing in the same places.
 
     With `check`, it refuses those that the terms fit exactly or that are collinear.
     """
     design = design.on(replace(design.rows, responses=tuple(responses.T.copy()), owner=None))
-    fit = fit_residual(design, design.residual.weights, orthogonal=design.is_orthogonal)
+    fit = fit_residual(
+        design, design.residual.weights, orthogonal=design.is_orthogonal, equations=equations
+    )
     if check:
         fit.check(design)
     return design.with_residual(scatter=fit.scatter, estimate=fit.estimate)

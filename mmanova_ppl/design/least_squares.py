@@ -116,30 +116,42 @@ def _by_projection(design: Structure) -> tuple[dict[str, Floats], int]:
     return levels, sum(term.df for term in design.terms)
 
 
-def _by_normal_equations(design: Structure, cells: Cells) -> tuple[dict[str, Floats], int]:
-    # A copy in `ide()` adds no column, and nor does a margin.
-    distinct = {(frozenset(term.factors), term.covariate): term for term in design.terms}.values()
-    covered = {name for term in distinct for name in term.margins}
-    terms = [term for term in distinct if term.name not in covered]
-    largest = max(terms, key=lambda term: term.n_levels)
-    leading = [
-        term
-        for term in terms
-        if term.factors == largest.factors and np.array_equal(term.levels, largest.levels)
-    ]
-    terms = leading + [term for term in terms if term not in leading]
-    gram = sparse.block_array([[cells.gram(a, b) for b in terms] for a in terms], format="csr")
-    solver = GramSolver(gram, largest.n_levels, len(leading))
-    solution = solver.solve(np.vstack([cells.sums(term) for term in terms]))
-    parts = np.split(solution, np.cumsum([term.n_levels for term in terms])[:-1])
-    rank = sum(term.free_df for term in distinct) if solver.rank is None else solver.rank
-    return {term.name: part for term, part in zip(terms, parts, strict=True)}, rank
+class NormalEquations:
+    """The terms' cross-products, factorised. They serve any responses on the same rows."""
+
+    def __init__(self, design: Structure, cells: Cells) -> None:
+        # A copy in `ide()` adds no column, and nor does a margin.
+        distinct = {(frozenset(t.factors), t.covariate): t for t in design.terms}.values()
+        covered = {name for term in distinct for name in term.margins}
+        terms = [term for term in distinct if term.name not in covered]
+        largest = max(terms, key=lambda term: term.n_levels)
+        leading = [
+            term
+            for term in terms
+            if term.factors == largest.factors and np.array_equal(term.levels, largest.levels)
+        ]
+        self._terms = terms = leading + [term for term in terms if term not in leading]
+        gram = sparse.block_array([[cells.gram(a, b) for b in terms] for a in terms], format="csr")
+        self._solver = solver = GramSolver(gram, largest.n_levels, len(leading))
+        self._rank = sum(term.free_df for term in distinct) if solver.rank is None else solver.rank
+
+    def solve(self, cells: Cells) -> tuple[dict[str, Floats], int]:
+        terms = self._terms
+        solution = self._solver.solve(np.vstack([cells.sums(term) for term in terms]))
+        parts = np.split(solution, np.cumsum([term.n_levels for term in terms])[:-1])
+        return {term.name: part for term, part in zip(terms, parts, strict=True)}, self._rank
 
 
 def least_squares(
-    design: Structure, weights: Floats | None = None, *, orthogonal: bool = False
+    design: Structure,
+    weights: Floats | None = None,
+    *,
+    orthogonal: bool = False,
+    equations: NormalEquations | None = None,
 ) -> LeastSquares:
     """Fit rows that have every response. Orthogonal terms need no equations solved."""
     cells = design.cells if weights is None else summarise(design.rows, design.terms, weights)
-    levels, rank = _by_projection(design) if orthogonal else _by_normal_equations(design, cells)
-    return LeastSquares(design, cells, weights, levels, rank)
+    if orthogonal:
+        return LeastSquares(design, cells, weights, *_by_projection(design))
+    equations = equations or NormalEquations(design, cells)
+    return LeastSquares(design, cells, weights, *equations.solve(cells))

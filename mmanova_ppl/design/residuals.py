@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mmanova_ppl.design.least_squares import least_squares
+from mmanova_ppl.design.least_squares import NormalEquations, least_squares
 from mmanova_ppl.design.responses import check_collinearity, check_not_exact, response_variances
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
@@ -104,12 +104,18 @@ def _with_gaps(design: Structure, present: Booleans, weights: Floats | None) -> 
 
 
 def fit_residual(
-    design: Structure, weights: Floats | None = None, *, orthogonal: bool = False
+    design: Structure,
+    weights: Floats | None = None,
+    *,
+    orthogonal: bool = False,
+    equations: NormalEquations | None = None,
 ) -> ResidualFit:
     """Σ̂_ε = SS_ε / ν_ε, or its diagonal where the residuals are too few to give all of it."""
     if (present := presence(design)) is not None:
         return _with_gaps(design, present, weights)
-    fit = least_squares(design, weights, orthogonal=orthogonal and weights is None)
+    fit = least_squares(
+        design, weights, orthogonal=orthogonal and weights is None, equations=equations
+    )
     scatter, d = fit.scatter(), len(design.responses)
     variances = scatter.diagonal() / (fit.df or np.nan)
     if fit.df >= d and (variances > 0).all():

@@ -18,8 +18,11 @@ def watched(draws: Draws) -> Floats:
     ]
     for population in (draws.superpopulation, draws.finite):
         ranks = np.array(population.ranks)
-        series += [population.traces()[..., ranks > 0], population.totals()[..., ranks > 0]]
-        series.append(population.log_determinants[..., ranks == population.variances().shape[-1]])
+        series.append(population.traces()[..., ranks > 0])
+        # With one response, the three criteria rise and fall together.
+        if (d := population.variances().shape[-1]) > 1:
+            series.append(population.totals()[..., ranks > 0])
+            series.append(population.log_determinants[..., ranks == d])
     series += [np.linalg.slogdet(values).logabsdet[..., None] for values in draws.joint.values()]
     return np.concatenate([*series, *draws.hyperparameters.values()], axis=-1)
 

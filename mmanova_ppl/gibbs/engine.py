@@ -115,7 +115,7 @@ def run(
     if thin is None:
         thin = tune(chains, MARGIN * efficiency, progress)
     else:
-        warm_up(chains, WARM_UP + 20 * thin, progress)
+        warm_up(chains, WARM_UP // 2 * thin, progress)
 
     recorder = Recorder(chains, length, levels)
     verdict: Convergence | None = None

@@ -57,14 +57,22 @@ def _fill_scale(theta: Floats, constants: Floats, df: float, out: Floats, loadin
 
 
 @kernel
+def _log_gamma(df: float, d: int) -> float:
+    """log Γ_d(df/2) less a constant. Legendre's duplication formula takes its factors in pairs."""
+    least = df - d + 1
+    total, pair = math.lgamma(df / 2) if d % 2 else 0.0, math.lgamma(least)
+    for step in range(d // 2):
+        pair += math.log((least - 2) * (least - 1)) if step else 0.0
+        total, least = total + pair - least * math.log(2.0), least + 2
+    return total
+
+
+@kernel
 def _df_terms(df: float, d: int, count: float, log_volume: float) -> float:
     """The part of the log likelihood that depends on κ alone."""
-    total = -df / 2 * (d * math.log(2.0) + log_volume) if count == GIVEN else 0.0
-    for i in range(d):
-        total -= math.lgamma((df - i) / 2)
-        if count != GIVEN:
-            total += math.lgamma((count + df - i) / 2)
-    return total
+    if count == GIVEN:
+        return -df / 2 * (d * math.log(2.0) + log_volume) - _log_gamma(df, d)
+    return _log_gamma(count + df, d) - _log_gamma(df, d)
 
 
 @kernel
@@ -140,15 +148,8 @@ def _move_responses(
             else:
                 found -= (count + df) / 2 * math.log(new_both)
             if move == 0 or -rng.standard_exponential() < found - current + odds < np.inf:
-                z, w, t, current, own, both, loadings[j] = (
-                    new_z,
-                    new_w,
-                    new_t,
-                    found,
-                    new_own,
-                    new_both,
-                    x,
-                )
+                z, w, t, loadings[j] = new_z, new_w, new_t, x
+                current, own, both = found, new_own, new_both
         theta[SHARED + j], theta[SHARED + d + j] = z, w
         put_back(scale, j, rows[0], loadings[j], own)
         if count != GIVEN:
@@ -193,14 +194,14 @@ def _propose(rng: np.random.Generator, trial: Floats, move: int, d: int) -> floa
         trial[SPREAD] += step * 2.5 * rng.random()
         trial[SCALE] += (spread - math.exp(trial[SPREAD])) * mean
     elif move in (3, 6):
-        trial[STRENGTH] += step * 3
+        trial[STRENGTH] += step * (3 if move == 6 else 1)
     else:
         # The common factor takes some variance from each t_j, and with it κ may be larger.
         before = math.log1p(_common(trial) / 2)
-        trial[COMMON] += step * (1.5 if move == 5 else 0.4)
+        trial[COMMON] += step * (1.5 if move == 5 else 0.5)
         growth = math.log1p(_common(trial) / 2) - before
-        trial[SCALE] -= growth * 0.25 * rng.random()
-        trial[STRENGTH] += growth * rng.random()
+        trial[SCALE] -= growth * (0.05 + 0.2 * rng.random())
+        trial[STRENGTH] += growth * (0.3 + rng.random())
     return 0.0
 
 
@@ -218,7 +219,7 @@ def _sweep(
     _move_responses(rng, theta, constants, data, count, work)
     _regroup(rng, theta, d)
     trial, current = theta.copy(), -np.inf
-    for move in range(-1, 8):
+    for move in range(-1, 10):
         odds = _propose(rng, trial, move, d) if move >= 0 else 0.0
         df = _df(trial, constants)
         found = _df_terms(df, d, count, log_volume) + _log_density(

@@ -5,7 +5,7 @@ takes (chain, draw, ...) and returns (...).
 """
 
 from collections.abc import Callable
-from functools import wraps
+from functools import lru_cache, wraps
 
 import numpy as np
 from scipy import fft
@@ -39,15 +39,24 @@ def _split(values: Floats) -> Floats:
     return np.ascontiguousarray(np.moveaxis(halves, (0, 1), (-2, -1)), dtype=float)
 
 
+@lru_cache(8)
+def _score_table(count: int) -> Floats:
+    """By twice a rank, less two. Twice the mean rank of a run of ties is a whole number."""
+    return ndtri((np.arange(1, 2 * count) / 2 + 1 / 8) / (count + 1 / 4))
+
+
 def _normal_scores(chains: Floats) -> Floats:
     count = chains.shape[-2] * chains.shape[-1]
-    # Twice the mean rank of a run of ties is a whole number, so scores come from a table.
-    table = ndtri((np.arange(1, 2 * count) / 2 + 1 / 8) / (count + 1 / 4))
-    scores = np.empty(chains.shape)
-    for values, out in zip(chains.reshape(-1, count), scores.reshape(-1, count), strict=True):
-        _, run, length = np.unique(values, return_inverse=True, return_counts=True)
-        out[:] = table[2 * np.cumsum(length) - length - 1][run]
-    return scores
+    pooled, table = chains.reshape(-1, count), _score_table(count)
+    order, scores = pooled.argsort(), np.empty(pooled.shape)
+    np.put_along_axis(scores, order, table[::2], 1)
+    ranked = np.take_along_axis(pooled, order, 1)
+    # NaN sorts last, and ties with itself.
+    rises = (ranked[:, 1:] != ranked[:, :-1]) & ~np.isnan(ranked[:, :-1])
+    for tied in np.flatnonzero(~rises.all(axis=1)):
+        starts = np.flatnonzero(np.r_[True, rises[tied], True])
+        scores[tied, order[tied]] = table[starts[:-1] + starts[1:] - 1].repeat(np.diff(starts))
+    return scores.reshape(chains.shape)
 
 
 def _scale_reduction(chains: Floats) -> Floats:

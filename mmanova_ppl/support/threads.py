@@ -15,6 +15,7 @@ from mmanova_ppl.support.errors import MmanovaError
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 _LIMITING_BLAS = threading.Lock()
+_THREAD = threading.local()
 
 
 @contextmanager
@@ -49,10 +50,11 @@ def streams(rng: np.random.Generator, count: int) -> list[np.random.Generator]:
 
 
 def in_parallel(work: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
+    """Work that is itself a piece of such a call stays on its own thread."""
     threads = min(thread_count(), len(pieces))
-    if threads < 2:
+    if threads < 2 or hasattr(_THREAD, "in_pool"):
         return [work(piece) for piece in pieces]
-    pool = ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(threads, initializer=setattr, initargs=(_THREAD, "in_pool", True))
     try:
         return list(pool.map(work, pieces))
     finally:

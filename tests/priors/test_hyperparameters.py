@@ -82,3 +82,10 @@ def test_the_stated_densities_are_those_that_were_sampled():
         stated += stats.invwishart.logpdf(TOTAL, df, scale)
         gaps.append(density + PRIOR.hyper_log_density(each) - stated)
     assert np.ptp(gaps) < 1e-9
+
+
+@pytest.mark.parametrize("d", [2, 3, 6, 7])
+def test_the_paired_gamma_function_is_scipys_but_for_a_constant(d):
+    dfs = d - 1 + np.array([0.1, 2.5, 300])
+    gaps = [hyperparameters._log_gamma(df, d) - special.multigammaln(df / 2, d) for df in dfs]
+    assert np.ptp(gaps) < 1e-9

@@ -98,6 +98,6 @@ def hierarchical():
 
 def correlated_slopes():
     table = pd.read_csv(reference_table("sleepstudy.csv"))
-    formulas = (f"Reaction ~ Days + (Days {bar} Subject)" for bar in ("|", "||"))
+    formulas = "Reaction ~ Days + (Days|Subject)", "Reaction ~ C(Subject)*Days"
     times = in_turns(*(partial(mm.fit, formula, table, rng=1) for formula in formulas))
     yield Ratio("sleepstudy, correlated slopes", "independent slopes", *times, most=3)

@@ -16,7 +16,8 @@ import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.extending import lower_builtin, type_callable
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, type_callable
 
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 from mmanova_ppl.support.compiling import cached
@@ -108,6 +109,27 @@ def routine(
         numba.njit, nogil=True, fastmath={"reassoc", "contract"}, no_rewrites=True, **options
     )
     return lambda function: _register(compile_(function), optional)
+
+
+@intrinsic
+def borrowed(typing_context: Any, kind: Any) -> Any:
+    """The same arrays, with no count of references. Their owner must outlive every use.
+
+    Counting is atomic, so chains that share a table would take turns at it on every call.
+    """
+
+    def stripped(context: Any, builder: Any, own: Any, value: Any) -> Any:
+        if isinstance(own, types.BaseTuple):
+            for place, member in enumerate(own):
+                inner = stripped(context, builder, member, builder.extract_value(value, place))
+                value = builder.insert_value(value, inner, place)
+        elif isinstance(own, types.Array):
+            array = context.make_array(own)(context, builder, value)
+            array.meminfo = cgutils.get_null_value(array.meminfo.type)
+            value = array._getvalue()
+        return value
+
+    return kind(kind), lambda context, builder, _, values: stripped(context, builder, kind, *values)
 
 
 def inlined(function: Function) -> Function:

@@ -22,6 +22,7 @@ from mmanova_ppl.gibbs.compiled.levels import make_moves, set_precisions
 from mmanova_ppl.gibbs.compiled.linking import (
     Stack,
     Table,
+    borrowed,
     load,
     routine,
 )
@@ -84,6 +85,10 @@ def _run(
             coefficient, a range of forms, and the first direction.
         sources: The covariance whose inverse gives a source's precision, and which block of it.
     """
+    moves, forms, totals, errors, loose = borrowed((moves, forms, totals, errors, loose))
+    stages, sources, state, roots, precisions = borrowed(
+        (stages, sources, state, roots, precisions)
+    )
     d, scatters, sizes, sliced = len(state), errors.latest, totals.sizes, totals.sliced
     has_loose, first_group = len(loose.kinds) > 0, len(roots) - len(scatters)
     for sweep in range(len(record.roots) * thin):

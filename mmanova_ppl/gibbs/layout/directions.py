@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from mmanova_ppl.gibbs.layout.coefficients import Span
+from mmanova_ppl.gibbs.layout.coefficients import MOST_CROSS_PRODUCTS, Span
 from mmanova_ppl.gibbs.layout.matrices import Matrix, entries, selection, times
 from mmanova_ppl.support.arrays import Floats, Integers
 
@@ -102,15 +102,18 @@ def _own_family(span: Span, block: int, size: int) -> Family:
     return Family(selection(span.places.T.ravel(), size), len(span.terms), block)
 
 
-def _nested(gram: Matrix, own: Family, finer: Span, inverse: Matrix) -> list[Family]:
+def _nested(gram: Matrix, own: Family, span: Span, finer: Span, inverse: Matrix) -> list[Family]:
     """A block's own family, less what a finer block can fit of each move, if that is much."""
+    rotated = span.rotation is not None or finer.rotation is not None
+    if rotated and span.count > 50 and span.count * finer.count > MOST_CROSS_PRODUCTS:
+        return []
     cross = Matrix(own.directions @ gram)
     fit = Matrix(cross @ inverse)
     squares = cross.multiply(own.directions).sum(axis=1).reshape(-1, own.width).sum(axis=0)
     explained = fit.multiply(cross).sum(axis=1).reshape(-1, own.width).sum(axis=0)
     reach = np.diff(gram.indptr)[fit.indices].sum(dtype=float)
     cheap = reach < 10 * MOST_ENTRIES + 4 * gram.nnz and fit.nnz < MOST_ENTRIES + 8 * finer.count
-    if (explained > LEAST_FAMILY_SHARE * squares).any() and cheap:
+    if (explained > LEAST_FAMILY_SHARE * squares).any() and (cheap or rotated):
         return [Family(Matrix(own.directions - fit), own.width, own.block)]
     return []
 
@@ -135,9 +138,8 @@ def families_of(
         span, own = blocks[place], _own_family(blocks[place], place, size)
         families.append(own)
         for other, inverse in zip(blocks, inverses, strict=True):
-            crowded = (span.rotation or other.rotation) and span.count > 50
-            if other is not span and 4 * other.count >= 3 * span.count and not crowded:
-                families += _nested(gram, own, other, inverse)
+            if other is not span and 4 * other.count >= 3 * span.count:
+                families += _nested(gram, own, span, other, inverse)
         for places in sets:
             families += _against(gram, places, span, inverses[place])
         if len(span.terms[0].factors) > 1 and span.is_dense and span.rotation is None:
