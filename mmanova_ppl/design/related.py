@@ -88,11 +88,20 @@ def _from_matrix(
         relatives = [text for text in map(label_text, matrix.index) if text not in recorded]
     check_dense_levels(len(labels) + len(relatives), what)
     checked = partial(checked_matrix, matrix, [*labels, *relatives], what, allow_extra=True)
+    notes = []
     try:
-        return DenseRelationship(checked(semidefinite=True)), relatives, []
+        values = checked(semidefinite=True)
     except MmanovaError:
-        note = f"{what} has eigenvalues just below zero, as rounding leaves. They were set to zero."
-        return DenseRelationship(checked(semidefinite=True, rounded=True)), relatives, [note]
+        values = checked(semidefinite=True, rounded=True)
+        notes.append(
+            f"{what} has eigenvalues just below zero, as rounding leaves. They were set to zero."
+        )
+    if not 0.8 < (scale := values.diagonal().mean()) < 1.25:
+        notes.append(
+            f"{what} has a mean diagonal of {scale:.3g}, so its levels have that many times the "
+            "batch's covariance. `intraclass` and the superpopulation are for a diagonal of 1."
+        )
+    return DenseRelationship(values), relatives, notes
 
 
 def is_unrelated(term: Term) -> bool:

@@ -1,9 +1,20 @@
 """Gibbs sampling for tables with no closed form. It never imports PyMC."""
 
 from mmanova_ppl.gibbs.chain import Chain
+from mmanova_ppl.gibbs.compiled.ahead import compiling_ahead
 from mmanova_ppl.gibbs.engine import CHAINS, obstacles, sample, tune
 from mmanova_ppl.gibbs.layout import Layout
 from mmanova_ppl.gibbs.problem import Problem
 from mmanova_ppl.gibbs.recording import Stream
 
-__all__ = ["CHAINS", "Chain", "Layout", "Problem", "Stream", "obstacles", "sample", "tune"]
+__all__ = [
+    "CHAINS",
+    "Chain",
+    "Layout",
+    "Problem",
+    "Stream",
+    "compiling_ahead",
+    "obstacles",
+    "sample",
+    "tune",
+]

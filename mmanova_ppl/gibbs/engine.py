@@ -10,6 +10,7 @@ from mmanova_ppl.draws import Convergence, Diagnostics, Draws, NotApplicable
 from mmanova_ppl.draws.convergence import LEAST_ESS, judge, thinning_for, watched
 from mmanova_ppl.draws.record import MOST_RHAT
 from mmanova_ppl.gibbs.chain import Chain
+from mmanova_ppl.gibbs.compiled.ahead import compiling_ahead
 from mmanova_ppl.gibbs.layout import Layout
 from mmanova_ppl.gibbs.layout.coefficients import dense_count
 from mmanova_ppl.gibbs.problem import Problem
@@ -163,5 +164,7 @@ def sample(
         raise NotApplicable(" ".join(reasons))
     # Threaded BLAS rounds differently with the number of cores, and chains amplify that.
     with one_blas_thread():
+        with compiling_ahead():
+            layout = layout or Layout(design, priors)
         options = {"levels": levels, "progress": progress, "judged": judged}
         return run(Problem(design, priors, layout), draws, rng, thin=thin, drive=drive, **options)

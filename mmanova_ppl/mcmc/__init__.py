@@ -79,8 +79,9 @@ def _sample_by_gibbs(design: Design, priors: Priors, *options: Any) -> Draws:
 
     if reasons := gibbs.obstacles(design, priors):
         raise NotApplicable(" ".join(reasons))
-    load_arviz()
-    from mmanova_ppl.mcmc.step import sample_by_gibbs
+    with gibbs.compiling_ahead():
+        load_arviz()
+        from mmanova_ppl.mcmc.step import sample_by_gibbs
 
     return sample_by_gibbs(design, priors, *options)
 

@@ -18,7 +18,6 @@ PRIOR_SIGN = "*"
 INFLATED_SIGN = "!"
 SINGULAR_SIGN = "#"
 MOST_INFLATION = 1.25
-REMEDY = 'priors="hierarchical" avoids that'
 MOST_SHOWN_ROWS = 200
 
 
@@ -29,6 +28,7 @@ class Mark:
     Attributes:
         inflation: About how many times too large the prior makes its variances.
         unknown: The parts that the data cannot identify, as a phrase.
+        remedy: A clause that names a prior without the inflation.
     """
 
     population: str
@@ -38,6 +38,7 @@ class Mark:
     dimension: int
     inflation: float = 1.0
     unknown: str = ""
+    remedy: str = ""
 
     @property
     def singular(self) -> bool:
@@ -65,7 +66,7 @@ class Mark:
             "rests on the prior"
             + f" for {self.unknown}" * bool(self.unknown): self.prior_dependent,
             self.singular_text: self.singular,
-            f"the prior inflates its variances about {self.inflation:.1f} times ({REMEDY})": (
+            f"the prior inflates its variances about {self.inflation:.1f} times ({self.remedy})": (
                 self.inflated
             ),
         }
@@ -100,7 +101,11 @@ def _mark(design: Design, priors: Priors, population: str, name: str) -> Mark:
     chosen *= population == "super"
     resting = bool(unknown) or (not gaps and any(prior.rests_on_prior for prior, _ in chosen))
     inflation = max([1.0, *(prior.inflation(df) for prior, df in chosen if df)])
-    return Mark(population, name, resting, d, d, inflation, unknown)
+    # The hierarchical prior takes its units from the residual, so it cannot be the residual's.
+    remedy = "half-t" if name in (RESIDUAL, *design.residual.groups) else "hierarchical"
+    return Mark(
+        population, name, resting, d, d, inflation, unknown, f'priors="{remedy}" avoids that'
+    )
 
 
 def marks_of(fit: Posterior, population: str) -> dict[str, Mark]:
@@ -127,13 +132,15 @@ def prior_sentences(design: Design, priors: Priors) -> list[str]:
 
 def inflation_text(marks: Iterable[Mark]) -> str:
     """A clause with each inflated batch's factor, and the remedy. Empty if there is none."""
-    batches: dict[str, list[str]] = {}
+    remedies: dict[str, dict[str, list[str]]] = {}
     for mark in (each for each in marks if each.inflated):
-        batches.setdefault(f"{mark.inflation:.1f}", []).append(mark.batch)
-    factors = [f"{listing(dict.fromkeys(names))} about {x} times" for x, names in batches.items()]
-    return f"the prior inflates the variances of {', and of '.join(factors)}; {REMEDY}" * bool(
-        factors
-    )
+        factors = remedies.setdefault(mark.remedy, {})
+        factors.setdefault(f"{mark.inflation:.1f}", []).append(mark.batch)
+    clauses = []
+    for remedy, factors in remedies.items():
+        parts = [f"{listing(dict.fromkeys(names))} about {x} times" for x, names in factors.items()]
+        clauses.append(f"the prior inflates the variances of {', and of '.join(parts)}; {remedy}")
+    return ". Also, ".join(clauses)
 
 
 def inflation_legend(marks: Iterable[Mark]) -> list[str]:

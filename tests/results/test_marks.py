@@ -12,6 +12,7 @@ from scipy import stats
 import mmanova_ppl as mm
 from mmanova_ppl.results.display.export import to_json
 from mmanova_ppl.results.display.finding import finding
+from mmanova_ppl.results.display.wording import share_cells
 from mmanova_ppl.results.marks import prior_sentences
 from mmanova_ppl.support.diagnostics import rhat
 
@@ -98,3 +99,19 @@ def test_what_the_data_cannot_identify_is_marked_in_both_populations():
         assert "prior for the covariance of `sons` and `daughters`" in " ".join(output.split())
     assert "leave part of `residual` to the prior" in finding(fit)
     assert "`sire`" not in " ".join(fit.summary().attrs["notes"])
+
+
+def test_the_residuals_remedy_is_one_that_applies_to_it():
+    table = pd.DataFrame(np.random.default_rng(1).normal(size=(5, 2)), columns=["a", "b"])
+    assert 'priors="half-t" avoids that' in str(mm.fit("a + b ~ 1", table, draws=40, rng=1))
+    remedied = mm.fit("a + b ~ 1", table, priors="half-t", engine="gibbs", draws=40, rng=1)
+    assert "inflate" not in str(remedied)
+
+
+def test_the_shares_of_a_response_that_is_measured_once_are_marked():
+    rng = np.random.default_rng(1)
+    values = rng.normal(size=(24, 2)) + rng.normal(size=(8, 2)).repeat(3, axis=0)
+    table = pd.DataFrame({"id": np.arange(8).repeat(3), "often": values[:, 0]})
+    table["once"] = np.where(table.index % 3, np.nan, values[:, 1])
+    fit = mm.fit("often + once ~ C(id)", table, engine="gibbs", draws=40, rng=1)
+    assert [cell.endswith("*") for cell in share_cells(fit)["id"]] == [False, True]

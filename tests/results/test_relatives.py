@@ -82,3 +82,10 @@ def test_a_clone_under_a_singular_matrix_is_its_original(family, records):
     extended = {"animal": pd.DataFrame(matrix.loc[labels, labels].to_numpy(), names, names)}
     found = fit.predict({"animal": ["a7", "clone"]}, error=False, relationship=extended, rng=1)
     np.testing.assert_allclose(found.sel(row=1), found.sel(row=0), atol=1e-5)
+
+
+@pytest.mark.parametrize("scale", [1, 2])
+def test_a_matrix_on_another_scale_is_noted(family, records, scale):
+    matrix = scale * mm.pedigree(family).matrix()
+    notes = mm.Model("y ~ animal", records, relationship={"animal": matrix}).notes
+    assert any("mean diagonal of 2," in note for note in notes) == (scale == 2)

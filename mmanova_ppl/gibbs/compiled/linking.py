@@ -7,9 +7,11 @@ is compiled once, alone, for the types of its annotations, and only when a model
 
 import ctypes
 import inspect
+import sys
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Annotated, Any, TypeAlias, TypeVar, get_args, get_origin
 
 import numba
@@ -155,15 +157,27 @@ def needed_by(function: Any) -> list[Any]:
     return list(dict.fromkeys([*below, function]))
 
 
+def awaits_compiling(function: Any) -> bool:
+    """Whether numba has a cache for a routine, with nothing in it yet."""
+    own = _ROUTINES[function]
+    folder = None if own.address else own.dispatcher.stats.cache_path
+    python = f"py{sys.version_info.major}{sys.version_info.minor}"
+    return bool(folder) and not any(Path(folder).glob(f"*.{function.__name__}-*.{python}*.nbi"))  # type: ignore[arg-type]
+
+
+def compile_alone(function: Any) -> int:
+    """The address of a routine's code, from the compiler or from numba's cache."""
+    own = _ROUTINES[function]
+    own.dispatcher.compile(own.signature.args)
+    result = own.dispatcher.overloads[own.signature.args]
+    assert result.signature.return_type == own.signature.return_type, function
+    return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+
+
 def load(function: Function) -> Function:
-    """Compile a routine and its callees, or read them from numba's cache."""
+    """Make a routine and its callees ready to be called."""
     with _LOADING:
         for each in [] if _ROUTINES[function].address else needed_by(function):
-            own = _ROUTINES[each]
-            if not own.address:
-                own.dispatcher.compile(own.signature.args)
-                result = own.dispatcher.overloads[own.signature.args]
-                assert result.signature.return_type == own.signature.return_type, each
-                name = result.fndesc.llvm_func_name
-                own.address.value = result.library.get_pointer_to_function(name)
+            if not _ROUTINES[each].address:
+                _ROUTINES[each].address.value = compile_alone(each)
     return _ROUTINES[function].dispatcher

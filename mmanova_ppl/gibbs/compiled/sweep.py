@@ -60,7 +60,7 @@ def _keep(
 
 
 @routine(entry=True)
-def _run(
+def run(
     rng: np.random.Generator,
     stages: Table,
     sources: Table,
@@ -143,7 +143,7 @@ def _run(
 def sweeps_for(
     totals: Totals, loose: LooseRows, spectrum: Spectrum, hierarchy: Hierarchy
 ) -> Callable[..., None]:
-    """The compiled `_run`, with every optional routine that these tables will reach."""
+    """The compiled `run`, with every optional routine that these tables will reach."""
     reached: dict[Callable[..., object], object] = {
         set_loose_precisions: len(loose.kinds),
         complete_errors: len(loose.kinds),
@@ -155,4 +155,4 @@ def sweeps_for(
     for function, is_reached in reached.items():
         if is_reached:
             load(function)
-    return load(_run)
+    return load(run)

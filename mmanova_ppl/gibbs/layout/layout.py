@@ -18,7 +18,7 @@ from mmanova_ppl.support.threads import one_blas_thread
 MOST_PATTERNS, MOST_DENSE = 500, 100
 # A covariance mixes as slowly as its two responses are seldom together, unless the gaps are
 # integrated out. That is done below this share of rows, if patterns × d⁵ is no more than this.
-SELDOM, MOST_MARGINAL_WORK = 0.15, 300_000
+SELDOM, MOST_MARGINAL_WORK = 0.35, 300_000
 # The eigenvalues in one bin differ by about this share.
 BIN_WIDTH = 0.15
 

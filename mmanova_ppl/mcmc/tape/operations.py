@@ -188,6 +188,12 @@ STACKED: dict[str, Rule] = {
     "MatrixInverse": _inverse,
     "Det": _determinant,
 }
+
+
+def _shape(tape: Tape, node: Any, value: Traced) -> Integers:
+    return np.array(value.shape[getattr(node.op, "i", slice(None))], np.int64)
+
+
 _ALIKE: dict[str, Rule] = {
     "DimShuffle Reshape JoinDims SplitDims ExtractDiag Split Repeat": _moving(slice(1)),
     "Subtensor AdvancedSubtensor AdvancedSubtensor1": _moving(slice(1)),
@@ -201,7 +207,6 @@ _ALIKE: dict[str, Rule] = {
     "MakeVector": _make_vector,
     "CumOp": _cumulative,
     "CheckParameterValue": _check,
-    "Shape": lambda tape, node, value: np.array(value.shape, np.int64),
-    "Shape_i": lambda tape, node, value: np.array(value.shape[node.op.i], np.int64),
+    "Shape Shape_i": _shape,
 }
 RULES = {name: rule for names, rule in _ALIKE.items() for name in names.split()}

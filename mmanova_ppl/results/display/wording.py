@@ -212,7 +212,13 @@ def share_cells(fit: Posterior) -> dict[str, list[str]]:
     parts = contributions(fit.design, fit.draws, "finite")
     medians = np.median(as_shares(parts), axis=(0, 1))
     rows = sorted(zip(parts, medians, strict=True), key=lambda row: -row[1].mean())
-    return {name: [percent(share) for share in shares] for name, shares in rows}
+    # One variance that rests on the prior moves every share of that response.
+    resting = {each.responses[0] for each in fit.design.unidentified if each.part == "variance"}
+    signs = [f" {PRIOR_SIGN}" * (response in resting) for response in fit.design.responses]
+    return {
+        name: [percent(share) + sign for share, sign in zip(shares, signs, strict=True)]
+        for name, shares in rows
+    }
 
 
 def design_sentence(fit: Posterior) -> str:

@@ -160,7 +160,10 @@ def predictive_check(
 
 def _hints(design: Design, lines: dict[tuple[str, str], Floats]) -> list[str]:
     chances = {key: line[-1] for key, line in lines.items() if key[0].startswith(UNEQUAL)}
-    found = [name for (name, _), p in chances.items() if p * len(chances) < FALSE_ALARM]
+    if min(chances.values(), default=1) * len(chances) >= FALSE_ALARM:
+        return []
+    # Once some spread is unequal, a coarser factor with weaker evidence may be its cause.
+    found = [name for (name, _), p in chances.items() if p < 0.025]
     grouped = design.residual.by.name if design.residual.by else None
     return [
         f'The errors\' spread differs by `{name}`. residual_by="{name}" gives each of its levels a '
