@@ -17,7 +17,8 @@ EXAMPLE = re.compile(
     r"^```python\n(.*?)^```\n(?:\n<!-- output -->\n```text\n(.*?)^```$)?", re.MULTILINE | re.DOTALL
 )
 FIGURE = re.compile(r"\d+(?:[.,]\d+)*")
-RULE = re.compile(r"-{3,}")
+# A rule follows the width of its column, and an effective size follows the thinning.
+IGNORED = re.compile(r"-{3,}|(?<=ESS )[\d,]+|(?<=size at least )[\d,]+")
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
@@ -27,10 +28,10 @@ PAGES = [
 
 def shows(printed, shown):
     """The same words. A figure may differ by its rounding and its Monte Carlo error."""
-    parts = [" ".join(part.split()) for part in re.split(r"(?m)^\.\.\.$", RULE.sub("", shown))]
+    parts = [" ".join(part.split()) for part in re.split(r"(?m)^\.\.\.$", IGNORED.sub("", shown))]
     figure = f"({FIGURE.pattern})"
     pattern = ".*".join(figure.join(map(re.escape, FIGURE.split(part))) for part in parts)
-    match = re.fullmatch(pattern, " ".join(RULE.sub("", printed).split()))
+    match = re.fullmatch(pattern, " ".join(IGNORED.sub("", printed).split()))
     return bool(match) and all(map(_is_near, match.groups(), FIGURE.findall(" ".join(parts))))
 
 

@@ -89,7 +89,7 @@ def test_each_response_has_its_own_least_squares():
 
 
 def test_scattered_gaps_fit():
-    fit = mm.fit(". ~ g", scattered(), rng=1)
+    fit = mm.fit(". ~ g", scattered(), engine="gibbs", rng=1)
     assert fit.converged
     low, high = np.quantile(fit.standard_deviations().sel(batch="residual"), [5e-4, 0.9995], (0, 1))
     assert (low < 1).all() and (high > 1).all() and (high < 1.5).all()

@@ -1,4 +1,4 @@
-"""Published estimates of animal models and meta-analyses, by the sweep with its defaults."""
+"""Published estimates of animal models and meta-analyses, by the sweep."""
 
 import numpy as np
 import pytest
@@ -38,7 +38,7 @@ def gryphon(formula, file, **options):
 @pytest.mark.parametrize("terms", GRYPHON)
 def test_gryphons_hold_asremls_estimates(terms):
     fixed = ["sex"] * ("sex" in terms)
-    fit = gryphon(f"bwt + tarsus ~ {terms}", "gryphon.csv", fixed=fixed)
+    fit = gryphon(f"bwt + tarsus ~ {terms}", "gryphon.csv", fixed=fixed, draws=1000)
     assert fit.converged and any("half-t" in note for note in fit.notes)
     assert all(holds(entries(fit, batch), values) for batch, values in GRYPHON[terms].items())
     assert not holds(entries(fit, "animal"), 2 * np.array(GRYPHON[terms]["animal"]))
@@ -47,7 +47,7 @@ def test_gryphons_hold_asremls_estimates(terms):
 
 def test_repeated_records_hold_lme4s_estimates():
     formula = "laydate ~ C(age) + (1|animal) + (1|ide(animal))"
-    fit = gryphon(formula, "gryphon_repeated.csv", fixed="age")
+    fit = gryphon(formula, "gryphon_repeated.csv", fixed="age", draws=1000)
     variances = fit.criterion("trace").sel(batch=["animal", "ide(animal)", "residual"])
     assert fit.converged and holds(variances, [4.876, 7.401, 16.380])
 
