@@ -3,6 +3,7 @@
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,9 @@ def run(
     table, model = entry.table(), entry.model()
     if comparison in (ENGINES, WITHOUT_TAPE, SWEEP):
         options = {"draws": draws, "rng": rng, "false_alarm": FALSE_ALARM, "progress": False}
-        backend = "numba" if comparison == WITHOUT_TAPE else "auto"
+        # numba needs many minutes for the climate model's graph.
+        standard = "jax" if find_spec("jax") else "numba"
+        backend = standard if comparison == WITHOUT_TAPE else "auto"
         return mm.validate(entry.formula, table, backend=backend, **options, **entry.options)
     if comparison == CALIBRATION:
         return mm.calibrate(model, rng=rng, false_alarm=FALSE_ALARM, progress=False)

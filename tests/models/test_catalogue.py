@@ -36,7 +36,7 @@ def test_every_comparison_has_a_stored_verdict_and_all_agree():
     assert set(stored["verdict"]) == {"agree"}
     assert markdown(verdicts.summary(stored)) in MANUAL.read_text(encoding="utf-8")
     without_tape = stored["ran"][stored["compared"] == verdicts.WITHOUT_TAPE]
-    assert without_tape.str.contains("numba").tolist() == [True, True]
+    assert without_tape.str.contains("numba|JAX", case=False).tolist() == [True, True]
 
 
 def test_adding_a_model_is_adding_one_file(tmp_path, monkeypatch):
