@@ -1,4 +1,7 @@
-"""An animal model: three generations of 30, one row each, and founders without records."""
+"""An animal model: four generations of 60, one row each, and founders without records.
+
+With far fewer animals the residual could be near zero, in a funnel that NUTS cannot cross.
+"""
 
 import numpy as np
 import pandas as pd
@@ -7,21 +10,20 @@ import mmanova_ppl as mm
 from models import Entry
 from models._tables import with_responses
 
-COUNT, FOUNDERS = 90, 30
+COUNT, FOUNDERS = 240, 60
 GENERATION = np.arange(COUNT) // FOUNDERS
-# Each generation's first six sire the next one, whose dams are the last fifteen.
+# Each generation's first six sire the next one, whose dams are the last twelve.
 SIRES = (GENERATION - 1) * FOUNDERS + np.arange(COUNT) % 6
-DAMS = (GENERATION - 1) * FOUNDERS + 15 + np.arange(COUNT) % 15
+DAMS = GENERATION * FOUNDERS - 1 - np.arange(COUNT) % 12
 LABELS = np.array([f"animal{i + 1}" for i in range(COUNT)], dtype=object)
 PARENTS = pd.DataFrame({"animal": LABELS, "sire": LABELS[SIRES], "dam": LABELS[DAMS]})[FOUNDERS:]
 
 
 def data(rng: np.random.Generator) -> pd.DataFrame:
-    merits = 1.2 * rng.standard_normal((COUNT, 2))
+    merits = 0.7 * rng.standard_normal((COUNT, 2))
     for animal in range(FOUNDERS, COUNT):
-        merits[animal] = (merits[SIRES[animal]] + merits[DAMS[animal]]) / 2 + merits[
-            animal
-        ] / 2**0.5
+        parents = merits[[SIRES[animal], DAMS[animal]]].mean(axis=0)
+        merits[animal] = parents + merits[animal] / 2**0.5
     table = with_responses(pd.DataFrame({"animal": LABELS}), rng, 2, {})
     table[["y1", "y2"]] += merits
     return table[10:]

@@ -24,6 +24,7 @@ FIRST = Settings(tune=300, target_accept=0.85)
 LEAST_LENGTH = 750
 SAFER_LENGTH = 2500
 SAFER_DENSE_LIMIT = 300
+MANY_DIVERGENT = 0.02
 # nutpie's store of the points, and the levels made from them.
 LEVEL_COPIES = 2
 
@@ -60,14 +61,20 @@ def sample_until_converged(
         if can_converge and not verdict.passed:
             del result
             abandoned = (verdict,)
-            safer = Settings(tune=1000, target_accept=0.99 if verdict.diverges else 0.9)
-            result, verdict = attempt(safer, SAFER_LENGTH, SAFER_DENSE_LIMIT)
+            result, verdict = attempt(_safer(verdict), SAFER_LENGTH, SAFER_DENSE_LIMIT)
 
     kept = {t.name: result.levels[t.name] for t in design.terms if levels or not t.factors}
     diagnostics = replace(result.diagnostics, convergence=verdict, abandoned=abandoned)
     converged = can_converge and verdict.passed
     result = replace(result, levels=kept, diagnostics=diagnostics, converged=converged)
     return result.thinned(verdict.iterations // (CHAINS * length))
+
+
+def _safer(failed: Convergence) -> Settings:
+    """The more iterations diverged, the shorter the next run's steps."""
+    if failed.divergences > MANY_DIVERGENT * failed.iterations:
+        return Settings(tune=1000, target_accept=0.998)
+    return Settings(tune=1000, target_accept=0.99 if failed.diverges else 0.9)
 
 
 def run(
