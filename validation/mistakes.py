@@ -134,8 +134,11 @@ MISTAKES = {
     "missing Jacobian": Mistake("one_way_1_8x5", missing_jacobian),
     "wrong replication for a slope": Mistake("slopes", slope_replication),
     "batches shuffled against each other": Mistake("nested", shuffled_batches),
-    "the sweep without phantom levels": Mistake("crossed", partial(_in_sweep, no_phantom_levels)),
+    # With fewer levels the flat prior's posterior is improper, and the chains overflow.
+    "the sweep without phantom levels": Mistake(
+        "one_way_1_8x5", partial(_in_sweep, no_phantom_levels)
+    ),
     "the sweep's interweaving without its determinant": Mistake(
-        "crossed", partial(_in_sweep, no_determinant)
+        "one_way_1_8x5", partial(_in_sweep, no_determinant)
     ),
 }
