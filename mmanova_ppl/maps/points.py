@@ -108,7 +108,7 @@ class PointFitter:
         )
 
     def _refitter_for(self, pattern: bytes) -> Refitter | None:
-        """None if the gaps leave a design that cannot be fitted, or has other sources."""
+        """None if the gaps leave no fit, other sources, or more to the prior than the map says."""
         if not pattern:
             return self.whole
         try:
@@ -116,7 +116,8 @@ class PointFitter:
         except MmanovaError:
             return None
         own, whole = source_names(refitter.design), source_names(self.whole.design)
-        return refitter if set(own) <= set(whole) else None
+        lost = _left_to_prior(refitter.design) - _left_to_prior(self.whole.design)
+        return refitter if set(own) <= set(whole) and not lost else None
 
     def _fit(
         self,
@@ -150,6 +151,10 @@ class PointFitter:
 def batch_names(design: Design) -> list[str]:
     """The sources that have a covariance."""
     return [*dict.fromkeys(design.term(name).source for name in design.finite_names[:-1]), RESIDUAL]
+
+
+def _left_to_prior(design: Design) -> set[tuple[str, str, tuple[str, ...]]]:
+    return {(each.name, each.part, each.responses) for each in design.unidentified}
 
 
 def _fitted_rows(design: Design, responses: Floats) -> Floats:

@@ -61,7 +61,7 @@ def test_a_singular_determinant_has_no_coverage_and_any_executor_gives_one_resul
         ({"truth": {"alpha": np.eye(3)}}, "no covariance for `residual`"),
         ({"truth": TRUTH | {"alpha": np.eye(2)}}, "must be 3 × 3"),
         ({"truth": TRUTH | {"alpha": -np.eye(3)}}, "not positive"),
-        ({"data": TABLE[1:], "priors": "pseudo"}, "closed form or the Gibbs sweep"),
+        ({"data": TABLE[1:45], "priors": "pseudo"}, "closed form or the Gibbs sweep"),
         ({"probability": 95}, "between 0 and 1"),
         ({"draws": 10}, "from 40 up"),
     ],

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 from layouts import crossing, design_of, with_responses
 
 import mmanova_ppl as mm
@@ -89,10 +90,14 @@ def test_each_response_has_its_own_least_squares():
 
 
 def test_scattered_gaps_fit():
-    fit = mm.fit(". ~ g", scattered(), engine="gibbs", rng=1)
+    fit = mm.fit(". ~ g", scattered(), engine="gibbs", draws=2000, rng=1)
     assert fit.converged
-    low, high = np.quantile(fit.standard_deviations().sel(batch="residual"), [5e-4, 0.9995], (0, 1))
-    assert (low < 1).all() and (high > 1).all() and (high < 1.5).all()
+    low, high = np.quantile(fit.standard_deviations().sel(batch="residual"), [0.025, 0.975], (0, 1))
+    alone = np.sqrt(fit.design.noise.diagonal())
+    assert ((low < alone) & (alone < high)).all()
+    # No wider than if every response were as short of rows as the shortest.
+    least, most = stats.chi2.interval(0.95, fit.design.residual.df - len(alone) + 1)
+    assert (high / low < np.sqrt(most / least)).all()
 
 
 def test_a_correlation_that_only_the_levels_show_is_found():

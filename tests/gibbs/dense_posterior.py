@@ -120,6 +120,8 @@ class DenseModel:
     def level_scores(self, levels, covariances, projection):
         """The first and last level of each batch, standardised by its conditional normal."""
         d = self.d
+        # A huge draw leaves no digits in the differences below. Choosing by covariance is no bias.
+        exact = np.all([each.max(axis=(1, 2)) < 1e8 for each in covariances.values()], 0)[:, None]
         for block in self.design.blocks:
             k, among = len(block.terms), self.among(block)
             parts = covariances[block.name].reshape(-1, k, d, k, d)
@@ -132,9 +134,10 @@ class DenseModel:
                     gain = cross @ projection
                     mean = gain @ self.y + (0 if offset is None else offset)
                     variance = among[level, level] * np.einsum("nii->ni", parts[:, a, :, a])
-                    variance = variance - (gain * cross).sum(axis=2)
-                    for standard in ((levels[term.name][:, level] - mean) / np.sqrt(variance)).T:
-                        yield from (standard, standard**2 - 1)
+                    variance = np.where(exact, variance - (gain * cross).sum(axis=2), 1)
+                    standard = (levels[term.name][:, level] - mean) / np.sqrt(variance)
+                    yield from (exact * standard).T
+                    yield from (exact * (standard**2 - 1)).T
 
 
 def scores_against_dense(model, draws):
