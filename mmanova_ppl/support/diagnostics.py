@@ -12,9 +12,10 @@ from scipy import fft
 from scipy.special import ndtri
 
 from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.threads import in_parallel
 
 # Ranks and transforms take some twenty copies, so series are taken this many values at a time.
-VALUES_AT_A_TIME = 500_000
+VALUES_AT_A_TIME = 200_000
 
 
 def _in_slices(measure: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
@@ -24,9 +25,8 @@ def _in_slices(measure: Callable[[Floats], Floats]) -> Callable[[Floats], Floats
             return measure(values)
         series = values.reshape(*values.shape[:2], -1)
         step = max(VALUES_AT_A_TIME // series[..., 0].size, 1)
-        parts = [
-            measure(series[..., start : start + step]) for start in range(0, series.shape[2], step)
-        ]
+        starts = range(0, series.shape[2], step)
+        parts = in_parallel(lambda start: measure(series[..., start : start + step]), starts)
         return np.concatenate(parts).reshape(values.shape[2:])
 
     return sliced
@@ -71,7 +71,8 @@ def _effective_size(chains: Floats) -> Floats:
     count, length = chains.shape[-2:]
     means = chains.mean(axis=-1, keepdims=True)
     padded = fft.next_fast_len(2 * length, real=True)
-    power = (np.abs(fft.rfft(chains - means, padded)) ** 2).mean(axis=-2)
+    spectrum = fft.rfft(chains - means, padded)
+    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=-2)
     autocovariance = fft.irfft(power, padded)[..., :length] / length
     within = autocovariance[..., :1] * length / (length - 1)
     pooled = autocovariance[..., :1] + means.var(axis=-2, ddof=1)

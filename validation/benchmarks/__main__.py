@@ -4,7 +4,9 @@ import argparse
 import os
 import platform
 import re
+import subprocess
 import sys
+import sysconfig
 from importlib.metadata import version
 from pathlib import Path
 
@@ -71,6 +73,9 @@ def main():
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--out", type=Path, help="write here, and leave the manual alone")
     arguments = parser.parse_args()
+    # Without bytecode, which some installers leave out, imports would swamp every whole process.
+    packages = sysconfig.get_path("purelib"), ROOT / "mmanova_ppl", ROOT / "validation"
+    subprocess.run([sys.executable, "-m", "compileall", "-qq", "-j0", *packages], check=False)
     page = ROOT / "docs" / "performance.md"
     publish("speed-machine", machine_table(), arguments.out, page)
     for part in arguments.only:

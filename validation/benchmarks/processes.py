@@ -17,14 +17,16 @@ from validation.common import ROOT
 FIRST_RELEASE = "8ba7f92"
 # It uses only public names, so that the first release runs it too.
 PROGRAM = """
-import json, resource, sys, mmanova_ppl as mm
+import json, pathlib, re, resource, sys, mmanova_ppl as mm
 from validation.benchmarks.timing import effective_draws
 formula, table, options = json.loads(sys.argv[1])
 if "pedigree" in options:
     options["relationship"] = {"animal": mm.pedigree(options.pop("pedigree"))}
 fit = mm.fit(formula, table, rng=1, **options)
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-peak *= 1 if sys.platform == "darwin" else 1024
+if sys.platform == "linux":
+    # There that figure starts from the parent's.
+    peak = 1024 * int(re.search(r"VmHWM:(.*)kB", pathlib.Path("/proc/self/status").read_text())[1])
 print(json.dumps([float(effective_draws(fit)), peak, fit.converged, fit.sampler]))
 """
 
