@@ -1,5 +1,6 @@
 """The distributions that the twin needs and PyMC lacks. Each is called like one of PyMC's."""
 
+import traceback
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -26,8 +27,16 @@ def _custom(kind: str, signature: str, name: str, *parameters: Tensor, **options
     return pm.CustomDist(name, *parameters, class_name=kind, signature=signature, **options)
 
 
+def _is_for_a_graph() -> bool:
+    """PyMC's model graph draws each variable only to learn its shape, and has no other way."""
+    callers = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None))
+    return "pymc.model_graph" in callers
+
+
 def _improper(what: str, remedy: str) -> Callable[..., Floats]:
-    def refuse(*parameters: Any, rng: Any = None, size: Any = None) -> Floats:
+    def refuse(start: Floats, *others: Any, rng: Any = None, size: Any = None) -> Floats:
+        if _is_for_a_graph():
+            return start.copy()
         raise MmanovaError(f"Cannot draw from the prior of {what}, which is improper. {remedy}")
 
     return refuse

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from scipy import stats
 from layouts import crossing, design_of, with_responses
+from scipy import stats
 
 import mmanova_ppl as mm
 from support import real_table

@@ -9,6 +9,7 @@ from scipy import stats
 
 import mmanova_ppl as mm
 from mmanova_ppl.checks.calibration.generative import simulate
+from models import catalogue
 from support import FALSE_ALARM, real_table
 
 pytestmark = pytest.mark.usefixtures("without_compiler")
@@ -42,6 +43,16 @@ def test_names_its_variables_and_dims(named_model, coordinates):
     assert len(twin.coords["a:b_level"]) == 15
     parents = ModelGraph(twin).make_compute_graph()
     assert {"covariance", "a_levels", "a_index", "Intercept_levels"} < set(parents["y"])
+
+
+@either
+@pytest.mark.parametrize(
+    "name", ["hierarchical", "correlated_slopes", "unbalanced_missing", "pedigree"]
+)
+def test_the_graph_is_drawn_though_priors_are_improper(name, coordinates):
+    entry = catalogue()[name]
+    source = pm.model_to_graphviz(entry.model().to_pymc(coordinates=coordinates)).source
+    assert "y_data" in source and f"row ({len(entry.table())}) x response" in source
 
 
 @either
