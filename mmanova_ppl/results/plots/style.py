@@ -10,7 +10,6 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from mmanova_ppl.results.display.text import printable
 from mmanova_ppl.results.marks import PRIOR_SIGN, SINGULAR_SIGN, Mark, inflation_legend
@@ -90,12 +89,16 @@ class Panels:
         columns: int = 3,
         corner: Any = "best",
     ) -> Any:
-        """Add the legend and notes, in a `corner` of the caller's axes or outside our own.
+        """Add the notes below, and the legend in a `corner` of the caller's axes or above our own.
 
         Returns the one Axes, or an array of several.
         """
-        if self.figure is None:
-            key = [*key, *((Line2D([], [], linestyle="none"), literal(n, 45)) for n in notes)]
+        if notes and self.figure is None:
+            last = self.axes[-1]
+            width = max(int(16 * last.bbox.width / last.figure.dpi), 30)
+            text = "\n".join(literal(note, width, 8) for note in notes)
+            below: Any = {"xycoords": (last.transAxes, last.xaxis.label), "va": "top"}
+            last.annotate(text, (0, 0), (0, -4), textcoords="offset points", size=FONT - 1, **below)
         options: dict[str, Any] = {"fontsize": FONT - 1, "handlelength": 2.6}
         if key and self.figure is None:
             self.axes[-1].legend(*zip(*key, strict=True), loc=corner, edgecolor="none", **options)
