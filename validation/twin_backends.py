@@ -1,6 +1,6 @@
 """Time NUTS on each back end, as a whole process from a cold start.
 
-    python -m validation.twin_backends DATA "FORMULA" [--fixed TERM ...] [--backends NAME ...]
+    python -m validation.twin_backends DATA "FORMULA" --out FOLDER [--fixed TERM ...]
 
 Each runs twice in a new process: first with empty caches, then with what the first run left.
 `--against FOLDER` adds the default of the version that is checked out there.
@@ -59,7 +59,7 @@ def main() -> None:
     parser.add_argument("--fixed", nargs="*", default=[])
     parser.add_argument("--backends", nargs="+", choices=BACKENDS, default=BACKENDS)
     parser.add_argument("--against", type=Path, help="a checkout of an earlier version")
-    parser.add_argument("--out", type=Path, help="write here, and leave the manual alone")
+    parser.add_argument("--out", type=Path, required=True, help="the folder for the table")
     arguments = parser.parse_args()
     runs = {name: (ROOT, {"backend": name}) for name in arguments.backends}
     if "jax" in runs and find_spec("jax") is None:
@@ -77,7 +77,7 @@ def main() -> None:
                 line = {"back end": name, "PyMC": version("pymc"), "caches": caches}
                 lines.append(line | time_in_new_process(call, checkout, cache))
                 print(lines[-1], file=sys.stderr)
-    publish("twin_backends", pd.DataFrame(lines), arguments.out, ROOT / "docs" / "pymc.md")
+    publish("twin_backends", pd.DataFrame(lines), arguments.out)
 
 
 if __name__ == "__main__":

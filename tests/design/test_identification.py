@@ -107,7 +107,7 @@ def test_a_correlation_that_only_the_levels_show_is_found():
     table = table.assign(
         ym=np.where(table.sex == "sex0", y, np.nan), yf=np.where(table.sex == "sex1", y, np.nan)
     )
-    fit = mm.fit("ym + yf ~ sire", table, rng=1)
+    fit = mm.fit("ym + yf ~ sire", table, engine="gibbs", draws=1000, rng=1)
     assert any("their residual covariance is unknown" in note for note in fit.notes)
     low, high = np.quantile(fit.correlations()[..., 0, 1], [0.025, 0.975], (0, 1))
     assert 0.3 < low[0] < 0.6 < high[0] < 0.85

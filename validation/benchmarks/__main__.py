@@ -22,6 +22,7 @@ RATIOS = {
         unbalanced.start_up,
         unbalanced.against_nuts,
         unbalanced.insteval,
+        growth.more_batches,
         growth.large_pedigree,
     ),
     "closed-form": (

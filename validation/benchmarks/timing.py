@@ -1,5 +1,6 @@
 """Clocks, memory, effective draws, and the record of one ratio."""
 
+import math
 import statistics
 import subprocess
 import tracemalloc
@@ -34,7 +35,8 @@ class Ratio:
     def row(self):
         ratio = self.ours / self.theirs
         if self.most is not None:
-            shown, aim, met = f"{ratio:.2f}× its cost", f"≤ {self.most:g}×", ratio <= self.most
+            shown, met = f"{ratio:.2f}× its cost", ratio <= self.most
+            aim = f"≤ {self.most:g}×" if math.isfinite(self.most) else ""
         else:
             shown, met = f"{1 / ratio:.1f}× as fast", 1 / ratio >= self.least
             aim = f"≥ {self.least:g}×" if self.least else ""

@@ -55,3 +55,5 @@ def insteval():
     work = "insteval (73,421 rows), whole process"
     yield Ratio(work, "our NUTS", ours.seconds, theirs.seconds, least=20)
     yield Ratio("the same: peak memory", "a gigabyte", ours.peak_bytes / 1e6, 1000, "MB", most=1)
+    alone = fit_in_process(*model, engine="gibbs").seconds
+    yield Ratio(f'{work}, `engine="gibbs"`', "our NUTS", alone, theirs.seconds, least=20)
