@@ -1,7 +1,6 @@
 """Run the chains on threads, and gather their draws into `Draws`."""
 
 import sys
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -155,32 +154,19 @@ class Recorder:
 
 
 class Stream:
-    """Hands out each chain's next draws one at a time, and has a `Recorder` record them.
-
-    Chains are run ahead together in blocks, so taking them in turn holds the fewest draws.
-    """
+    """Hands out every chain's draws a block at a time, and has a `Recorder` record them."""
 
     def __init__(self, recorder: Recorder, thin: int, tick: Tick) -> None:
         self._recorder, self._thin, self._tick = recorder, thin, tick
-        self._waiting: list[deque[tuple[int, int, dict[str, Floats]]]] = [
-            deque() for _ in recorder.chains
-        ]
         recorder.draws_relatives = True
 
-    def next(self, chain: int) -> tuple[dict[str, Floats], dict[str, Floats], dict[str, Floats]]:
-        """The covariances, levels and free hyperparameters of one chain's next draw."""
-        recorder, problem = self._recorder, self._recorder.problem
-        if not self._waiting[chain]:
-            start = recorder.filled
-            blocks = recorder.next_block(self._thin, self._tick)
-            for levels, waiting in zip(blocks, self._waiting, strict=True):
-                waiting.extend(
-                    (draw, draw - start, levels) for draw in range(start, recorder.filled)
-                )
-        draw, place, levels = self._waiting[chain].popleft()
-        roots = problem.roots_by_name(recorder.roots[chain, draw])
-        return (
-            {name: root @ root.T for name, root in roots.items()},
-            {name: values[place] for name, values in levels.items()},
-            problem.thetas_by_name(recorder.thetas[chain, draw]),
-        )
+    def next_block(self) -> list[tuple[dict[str, Floats], dict[str, Floats], dict[str, Floats]]]:
+        """For each chain, some draws of the covariances, levels and free hyperparameters."""
+        recorder, problem, start = self._recorder, self._recorder.problem, self._recorder.filled
+        blocks = []
+        for chain, levels in enumerate(recorder.next_block(self._thin, self._tick)):
+            place = chain, slice(start, recorder.filled)
+            roots = problem.roots_by_name(recorder.roots[place])
+            covariances = {name: root @ root.mT for name, root in roots.items()}
+            blocks.append((covariances, levels, problem.thetas_by_name(recorder.thetas[place])))
+        return blocks

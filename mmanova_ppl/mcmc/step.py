@@ -1,9 +1,9 @@
 """The Gibbs sweep as a step method of PyMC's, for the twin in the paper's coordinates."""
 
+from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -58,28 +58,32 @@ class GibbsStep(BlockedStep):
         self._chain = None
 
     def step(self, point: Named) -> tuple[dict[str, Floats], list[dict[str, Any]]]:
-        return self._point(*self._advance()), [{"diverging": False, "sweeps": self._sweeps}]
+        return self._advance(), [{"diverging": False, "sweeps": self._sweeps}]
 
-    def _advance(self) -> tuple[Named, Named, Named]:
+    def _advance(self) -> dict[str, Floats]:
         if self._chain is None:
             self._problem = self._problem or gibbs.Problem(self.twin.design, self.twin.priors)
             self._chain = gibbs.Chain(self._problem, self.rng)
             self._sweeps = gibbs.tune([self._chain])
         self._chain.advance(self._sweeps)
-        return self._chain.covariances(), self._chain.levels(), self._chain.hyperparameters()
+        state = self._chain.covariances(), self._chain.levels(), self._chain.hyperparameters()
+        return self._points(*({name: each[None] for name, each in own.items()} for own in state))[0]
 
-    def _point(
+    def _points(
         self, covariances: Named, levels: Named, hyperparameters: Named
-    ) -> dict[str, Floats]:
+    ) -> list[dict[str, Floats]]:
+        """The model's free values in each of some draws."""
         twin = self.twin
         values = {twin.covariance: twin.atlas.coordinates(stacked(twin.design, covariances), np)}
         values |= {own: hyperparameters[name] for name, own in twin.hyperparameters.items()}
         for each in twin.coefficients:
-            found = np.concatenate([levels[term.name] for term in each.terms], axis=1)
-            found = found if each.rows is None else each.rows @ found
+            found = np.concatenate([levels[term.name].swapaxes(0, 1) for term in each.terms], -1)
+            if each.rows is not None:
+                found = (each.rows @ found.reshape(len(found), -1)).reshape(-1, *found.shape[1:])
             found = found if each.columns is None else found @ each.columns
-            values[each.variable] = found[0] if each.variable.ndim == 1 else found
-        return {twin.model.rvs_to_values[own].name: value for own, value in values.items()}
+            values[each.variable] = found[0] if each.variable.ndim == 1 else found.swapaxes(0, 1)
+        names = [twin.model.rvs_to_values[own].name for own in values]
+        return [dict(zip(names, draw, strict=True)) for draw in zip(*values.values(), strict=True)]
 
 
 def _twin_of(pymc_model: Any) -> Twin:
@@ -115,15 +119,18 @@ class _EngineStep(GibbsStep):
     """
 
     def follow(self, stream: gibbs.Stream) -> None:
-        self._stream, self._turns, self.taken = stream, cycle(range(gibbs.CHAINS)), 0
+        self._stream, self.taken = stream, 0
+        self._waiting: deque[dict[str, Floats]] = deque()
 
-    def _advance(self) -> tuple[Named, Named, Named]:
+    def _advance(self) -> dict[str, Floats]:
         try:
-            draw = self._stream.next(next(self._turns))
+            if not self._waiting:
+                for block in self._stream.next_block():
+                    self._waiting.extend(self._points(*block))
         except KeyboardInterrupt:
             raise _Interrupted from None
         self.taken += 1
-        return draw
+        return self._waiting.popleft()
 
 
 class _Tally(NDArray):

@@ -18,4 +18,10 @@ def cached(compiler: Callable[..., Any], **options: Any) -> Callable[[Any], Any]
     return compile_
 
 
-kernel = cached(numba.njit, nogil=True, fastmath={"reassoc", "contract"})
+_OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
+kernel = cached(numba.njit, **_OPTIONS)
+
+
+def inner(**options: Any) -> Callable[[Any], Any]:
+    """For a function that only compiled code may call. Python's way in takes long to compile."""
+    return cached(numba.njit, **_OPTIONS | {"no_cpython_wrapper": True} | options)

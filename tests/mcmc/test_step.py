@@ -35,14 +35,21 @@ def test_a_point_is_the_sweeps_state(named_model, name):
     model = named_model(name)
     step = mm.GibbsStep(model.to_pymc(coordinates="paper"))
     twin, chain = step.twin, gibbs.Chain(gibbs.Problem(model.design, model.priors), step.rng)
-    chain.advance(3)
-    covariances, levels = chain.covariances(), chain.levels()
-    point = step._point(covariances, levels, chain.hyperparameters())
+    states = []
+    for _ in range(2):
+        chain.advance(3)
+        states.append((chain.covariances(), chain.levels(), chain.hyperparameters()))
+    block = [
+        {key: np.stack([first[key], second[key]]) for key in first}
+        for first, second in zip(*states, strict=True)
+    ]
     outputs = twin.model.replace_rvs_by_values([twin.covariance, *twin.levels.values()])
-    stack, *found = interpreted(step.vars, outputs)(*(point[each.name] for each in step.vars))
-    np.testing.assert_allclose(stack, stacked(model.design, covariances), atol=1e-8)
-    for term, values in zip(twin.levels, found, strict=True):
-        np.testing.assert_allclose(np.atleast_2d(values), levels[term], atol=1e-8)
+    evaluate = interpreted(step.vars, outputs)
+    for point, (covariances, levels, _) in zip(step._points(*block), states, strict=True):
+        stack, *found = evaluate(*(point[each.name] for each in step.vars))
+        np.testing.assert_allclose(stack, stacked(model.design, covariances), atol=1e-8)
+        for term, values in zip(twin.levels, found, strict=True):
+            np.testing.assert_allclose(np.atleast_2d(values), levels[term], atol=1e-8)
 
 
 def test_goes_to_another_process_whole():
@@ -95,6 +102,6 @@ def test_a_fit_runs_it_through_pymc_and_ctrl_c_stops_that(monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(gibbs.Stream, "next", interrupt)
+    monkeypatch.setattr(gibbs.Stream, "next_block", interrupt)
     with pytest.raises(KeyboardInterrupt):
         MODEL.fit(draws=400, rng=1)

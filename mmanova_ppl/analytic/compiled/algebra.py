@@ -7,17 +7,17 @@ A "root" of S is an L with L Lᵀ = S. "Points" are observations held as columns
 import numpy as np
 
 from mmanova_ppl.support.arrays import Floats
-from mmanova_ppl.support.compiling import kernel
+from mmanova_ppl.support.compiling import inner
 
 
-@kernel
+@inner()
 def place(block: Floats, into: Floats, column: int) -> None:
     for i in range(block.shape[0]):
         for j in range(block.shape[1]):
             into[i, column + j] = block[i, j]
 
 
-@kernel
+@inner()
 def product(left: Floats, right: Floats) -> Floats:
     result = np.zeros((left.shape[0], right.shape[1]))
     for i in range(left.shape[0]):
@@ -29,7 +29,7 @@ def product(left: Floats, right: Floats) -> Floats:
     return result
 
 
-@kernel
+@inner()
 def solve_lower(lower: Floats, right: Floats, transposed: bool) -> Floats:
     """L⁻¹ right, or L⁻ᵀ right."""
     d, width = right.shape
@@ -47,7 +47,7 @@ def solve_lower(lower: Floats, right: Floats, transposed: bool) -> Floats:
     return result
 
 
-@kernel
+@inner()
 def dot(left: Floats, i: int, right: Floats, k: int) -> float:
     """Row i of `left` times as much of row k of `right`."""
     total = 0.0
@@ -56,7 +56,7 @@ def dot(left: Floats, i: int, right: Floats, k: int) -> float:
     return total
 
 
-@kernel
+@inner()
 def orthogonalise(points: Floats) -> Floats:
     """The lower root of the points' scatter. It overwrites them with orthonormal rows."""
     d, width = points.shape
@@ -73,7 +73,7 @@ def orthogonalise(points: Floats) -> Floats:
     return lower
 
 
-@kernel
+@inner()
 def bartlett(rng: np.random.Generator, df: float, d: int) -> Floats:
     """A lower B with B Bᵀ standard Wishart. A whole `df` below d gives that many columns."""
     factor = np.zeros((d, d))
@@ -86,7 +86,7 @@ def bartlett(rng: np.random.Generator, df: float, d: int) -> Floats:
     return factor
 
 
-@kernel
+@inner()
 def inverse_wishart(rng: np.random.Generator, root: Floats, df: float) -> Floats:
     """The lower root of a draw. It overwrites `root`, any square root of the scale."""
     factor = bartlett(rng, df, len(root))

@@ -16,10 +16,10 @@ from mmanova_ppl.analytic.compiled.algebra import (
     solve_lower,
 )
 from mmanova_ppl.support.arrays import Floats
-from mmanova_ppl.support.compiling import kernel
+from mmanova_ppl.support.compiling import inner
 
 
-@kernel
+@inner()
 def draw_latent(rng: np.random.Generator, loading: Floats, data: Floats, count: float) -> Floats:
     """The 2d points z, where data = loading z + e, with z and e standard normal beforehand."""
     d = len(loading)
@@ -41,7 +41,7 @@ def draw_latent(rng: np.random.Generator, loading: Floats, data: Floats, count: 
     return solve_lower(information, points, np.bool_(True))
 
 
-@kernel
+@inner()
 def duals_of(square: Floats) -> Floats:
     """F⁻ᵀ for a lower F. Its row i, times a new row i of F, is the ratio of determinants."""
     unit = np.zeros((len(square), len(square)))
@@ -50,7 +50,7 @@ def duals_of(square: Floats) -> Floats:
     return solve_lower(square, unit, np.bool_(True))
 
 
-@kernel
+@inner()
 def replace_row(
     rng: np.random.Generator, square: Floats, duals: Floats, i: int, proposal: Floats, power: float
 ) -> bool:
@@ -70,7 +70,7 @@ def replace_row(
     return True
 
 
-@kernel
+@inner()
 def interweave(rng: np.random.Generator, square: Floats, data: Floats, directions: Floats) -> None:
     """Redraw F in place, where data = F Q + standard normal noise and the prior of F Fᵀ is flat.
 
@@ -85,7 +85,7 @@ def interweave(rng: np.random.Generator, square: Floats, data: Floats, direction
         replace_row(rng, square, duals, i, proposal, 1.0)
 
 
-@kernel
+@inner()
 def update_batch(
     rng: np.random.Generator, root: Floats, noise: Floats, data: Floats, count: float
 ) -> Floats:

@@ -85,7 +85,10 @@ def add_outer(left: Floats, right: Floats, total: Floats) -> None:
     """Add left @ rightᵀ, over as many columns as `left` has."""
     for i in range(len(left)):
         for j in range(len(right)):
-            total[i, j] += dot(left, i, right, j)
+            entry = 0.0
+            for k in range(left.shape[1]):
+                entry += left[i, k] * right[j, k]
+            total[i, j] += entry
 
 
 @routine(allocates=False)
@@ -112,22 +115,12 @@ def draw_step(rng: np.random.Generator, root: Floats, step: Vector, first: int, 
         total = step[i]
         for k in range(np.uintp(first), np.uintp(i)):
             total -= root[i, k] * step[k]
-        step[i] = total / root[i, i]
+        step[i] = total * (1.0 / root[i, i])
     for back in range(first, last):
         i = last - 1 + first - back
-        value = step[i] = (step[i] + normal(rng)) / root[i, i]
+        value = step[i] = (step[i] + normal(rng)) * (1.0 / root[i, i])
         for k in range(np.uintp(first), np.uintp(i)):
             step[k] -= root[i, k] * value
-
-
-@routine(allocates=False)
-def _gather_run(
-    values: Vector, first: int, last: int, column: int, state: Floats, row: int
-) -> float:
-    total = 0.0
-    for step in range(np.uintp(last - first)):
-        total += values[np.uintp(first) + step] * state[row, np.uintp(column) + step]
-    return total
 
 
 @routine(allocates=False)
@@ -142,12 +135,14 @@ def _spread_run(
 def gather(matrix: Sparse, row: int, state: Floats, response: int) -> float:
     """One row of the matrix times one of the state."""
     starts, columns, values = matrix
-    place, total = np.uintp(2 * row), 0.0
+    place, total = np.uintp(row) + np.uintp(row), 0.0
     first, run, last = starts[place], starts[place + ONE], starts[place + ONE + ONE]
     for entry in range(first, run):
         total += values[entry] * state[np.uintp(response), columns[entry]]
     if run < last:
-        total += _gather_run(values, run, last, columns[run], state, response)
+        column = np.uintp(columns[run])
+        for step in range(last - run):
+            total += values[run + step] * state[np.uintp(response), column + step]
     return total
 
 
@@ -155,7 +150,7 @@ def gather(matrix: Sparse, row: int, state: Floats, response: int) -> float:
 def spread(matrix: Sparse, row: int, state: Floats, response: int, amount: float) -> None:
     """Add a multiple of one row of the matrix to one of the state."""
     starts, columns, values = matrix
-    place = np.uintp(2 * row)
+    place = np.uintp(row) + np.uintp(row)
     first, run, last = starts[place], starts[place + ONE], starts[place + ONE + ONE]
     for entry in range(first, run):
         state[np.uintp(response), columns[entry]] += values[entry] * amount

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mmanova_ppl.gibbs.compiled.algebra import (
+    ONE,
     corner,
     draw_step,
     factorise,
@@ -10,11 +11,11 @@ from mmanova_ppl.gibbs.compiled.algebra import (
     matrix_of_zeros,
     solve_lower,
     spread,
-    vector_of_zeros,
 )
 from mmanova_ppl.gibbs.compiled.linking import (
     Stack,
     Table,
+    Vector,
     routine,
 )
 from mmanova_ppl.gibbs.compiled.tables import Moves
@@ -39,38 +40,44 @@ def set_precisions(
                     precisions[source, i, j] = inverse[row + i, column + j]
 
 
-@routine()
+@routine(allocates=False)
 def make_moves(
-    rng: np.random.Generator, moves: Moves, first: int, last: int, precisions: Stack, state: Floats
+    rng: np.random.Generator,
+    moves: Moves,
+    first: int,
+    last: int,
+    precisions: Stack,
+    state: Floats,
+    root: Floats,
+    step: Vector,
 ) -> None:
-    """Make a range of moves, which all have the same number of directions."""
+    """Make a range of moves that all have k directions. `root` and `step` are room of order kd."""
     bounds, repeats, parts, curvatures, pulls, directions = moves
-    d, k = len(state), bounds[first + 1, 1] - bounds[first, 1]
-    m = k * d
-    root, step = matrix_of_zeros(m, m), vector_of_zeros(m)
-    for move in range(first, last):
-        if move == first or not repeats[move]:
+    d, m = np.uintp(len(state)), len(step)
+    k = np.uintp(m) // d
+    for move in range(np.uintp(first), np.uintp(last)):
+        start, end = np.uintp(bounds[move, 0]), np.uintp(bounds[move + ONE, 0])
+        if move == np.uintp(first) or not repeats[move]:
             for i in range(m):
                 for j in range(m):
                     root[i, j] = 0.0
-            for part in range(bounds[move, 0], bounds[move + 1, 0]):
-                source, term = parts[part, 0], parts[part, 1]
-                for other in range(term + 1):
+            for part in range(start, end):
+                source, term = np.uintp(parts[part, 0]), np.uintp(parts[part, 1])
+                for other in range(term + ONE):
                     weight = curvatures[part, other]
                     for i in range(d):
                         for j in range(d):
-                            place = np.uintp(other * d + j)
-                            root[term * d + i, place] += weight * precisions[source, i, j]
+                            root[term * d + i, other * d + j] += weight * precisions[source, i, j]
             factorise(root, 0, m)
         for i in range(m):
             step[i] = 0.0
-        for part in range(bounds[move, 0], bounds[move + 1, 0]):
-            source, offset = np.uintp(parts[part, 0]), parts[part, 1] * d
+        for part in range(start, end):
+            source, offset = np.uintp(parts[part, 0]), np.uintp(parts[part, 1]) * d
             for j in range(d):
                 pull = gather(pulls, part, state, j)
                 for i in range(d):
-                    step[np.uintp(offset + i)] -= precisions[source, i, j] * pull
+                    step[offset + i] -= precisions[source, i, j] * pull
         draw_step(rng, root, step, 0, m)
         for term in range(k):
             for i in range(d):
-                spread(directions, bounds[move, 1] + term, state, i, step[term * d + i])
+                spread(directions, np.uintp(bounds[move, 1]) + term, state, i, step[term * d + i])

@@ -22,7 +22,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, type_callable
 
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
-from mmanova_ppl.support.compiling import cached
+from mmanova_ppl.support.compiling import inner
 
 Vector: TypeAlias = Annotated[Floats, types.float64[::1]]
 Stack: TypeAlias = Annotated[Floats, types.float64[:, :, ::1]]
@@ -106,10 +106,7 @@ def routine(
         entry: Python calls it, through what `load` returns.
         allocates: If it neither makes an array nor gets one back, it need not count references.
     """
-    options = {"no_cpython_wrapper": not entry, "no_cfunc_wrapper": True, "_nrt": allocates}
-    compile_ = cached(
-        numba.njit, nogil=True, fastmath={"reassoc", "contract"}, no_rewrites=True, **options
-    )
+    compile_ = inner(no_cpython_wrapper=not entry, no_rewrites=True, _nrt=allocates)
     return lambda function: _register(compile_(function), optional)
 
 
@@ -136,9 +133,7 @@ def borrowed(typing_context: Any, kind: Any) -> Any:
 
 def inlined(function: Function) -> Function:
     """A decorator for a function so short that a call through a pointer would double its cost."""
-    return cached(numba.njit, fastmath={"reassoc", "contract"}, forceinline=True, _nrt=False)(
-        function
-    )
+    return inner(forceinline=True, _nrt=False)(function)
 
 
 def linked(kernel: Function, **exact: Any) -> Function:

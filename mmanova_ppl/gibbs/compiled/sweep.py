@@ -9,6 +9,7 @@ from mmanova_ppl.gibbs.compiled.algebra import (
     factorise,
     matrix_of_zeros,
     store,
+    vector_of_zeros,
 )
 from mmanova_ppl.gibbs.compiled.errors import (
     add_phantom_errors,
@@ -105,7 +106,9 @@ def run(
 
         for index in range(len(stages)):
             stage, which = stages[index], stages[index, 2]
-            make_moves(rng, moves, stage[0], stage[1], precisions, state)
+            m = d * (moves.bounds[stage[0] + 1, 1] - moves.bounds[stage[0], 1])
+            room, step = matrix_of_zeros(m, m), vector_of_zeros(m)
+            make_moves(rng, moves, stage[0], stage[1], precisions, state, room, step)
             if which >= 0 and not levels_only:
                 root = matrix_of_zeros(sizes[which], sizes[which])
                 count = interweave(
