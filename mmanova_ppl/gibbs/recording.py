@@ -167,6 +167,6 @@ class Stream:
         for chain, levels in enumerate(recorder.next_block(self._thin, self._tick)):
             place = chain, slice(start, recorder.filled)
             roots = problem.roots_by_name(recorder.roots[place])
-            covariances = {name: root @ root.mT for name, root in roots.items()}
+            covariances: dict[str, Floats] = {name: root @ root.mT for name, root in roots.items()}
             blocks.append((covariances, levels, problem.thetas_by_name(recorder.thetas[place])))
         return blocks

@@ -17,6 +17,7 @@ from mmanova_ppl.support.arrays import Floats
 LEAST_PIVOT = 1e-15
 ROWS_AT_A_TIME = 128
 ONE = np.uintp(1)
+Index = int | np.uintp
 
 dot, place, product = linked(algebra.dot), linked(algebra.place), linked(algebra.product)
 solve_lower, orthogonalise = linked(algebra.solve_lower), linked(algebra.orthogonalise)
@@ -147,7 +148,7 @@ def gather(matrix: Sparse, row: int, state: Floats, response: int) -> float:
 
 
 @inlined
-def spread(matrix: Sparse, row: int, state: Floats, response: int, amount: float) -> None:
+def spread(matrix: Sparse, row: Index, state: Floats, response: int, amount: float) -> None:
     """Add a multiple of one row of the matrix to one of the state."""
     starts, columns, values = matrix
     place = np.uintp(row) + np.uintp(row)

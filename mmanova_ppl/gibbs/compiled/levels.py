@@ -78,6 +78,6 @@ def make_moves(
                 for i in range(d):
                     step[offset + i] -= precisions[source, i, j] * pull
         draw_step(rng, root, step, 0, m)
-        for term in range(k):
+        for own in range(k):
             for i in range(d):
-                spread(directions, np.uintp(bounds[move, 1]) + term, state, i, step[term * d + i])
+                spread(directions, np.uintp(bounds[move, 1]) + own, state, i, step[own * d + i])
