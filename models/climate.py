@@ -36,11 +36,17 @@ def by_hand(table: pd.DataFrame) -> Any:
         "model:decade": (by_model, i, x),
         "scenario:decade": (by_scenario, j, x),
     }
+    flat = np.column_stack([one, x, x**2 - np.mean(x**2)])
+    # From zero, a chain can stick where a huge Σ_ε absorbs the misfit. So start at least squares.
+    every = np.column_stack([flat, *(c[:, at].T * z[:, None] for c, at, z in batches.values())])
+    fitted = np.linalg.lstsq(every, y)[0]
+    errors = y - every @ fitted
+    spreads = errors.std(axis=0) / np.linalg.norm(flat, axis=0)[:, None]
     with pm.Model() as model:
-        noise = flat_covariance("residual", 2)
+        noise = flat_covariance("residual", 2, errors)
         roots, finite = {"residual": noise}, {}
         paper_prior("residual", noise)
-        mean = np.column_stack([one, x, x**2 - np.mean(x**2)]) @ pm.Flat("mu", shape=(3, 2))
+        mean = flat @ (fitted[:3] + spreads * pm.Flat("z mu", shape=(3, 2)))
         for name, (contrasts, level, covariate) in batches.items():
             df, count = contrasts.shape
             replication = covariate @ covariate / count

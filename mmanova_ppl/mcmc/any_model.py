@@ -13,8 +13,12 @@ from mmanova_ppl.mcmc.nuts import run_nuts
 from mmanova_ppl.mcmc.settings import CHAINS, Settings
 from mmanova_ppl.mcmc.uncompiled import no_compiler
 from mmanova_ppl.support import compat
+from mmanova_ppl.support.diagnostics import rhat
 from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.support.threads import one_blas_thread
+
+# Among many entries, chance alone passes 1.01. On chains of this length it does not pass this.
+LEAST_JUDGED, PLAINLY_APART = 100, 1.1
 
 
 def sample_model(
@@ -57,6 +61,7 @@ def sample_model(
             "Raise `target_accept`, or write the model in other coordinates.",
             stacklevel=3,
         )
+    _warn_if_apart({each.name: chains.values[each.name] for each in model.free_RVs})
     drawn = {"posterior": chains.values, "sample_stats": chains.statistics}
     with no_compiler():
         fixed = {
@@ -67,6 +72,21 @@ def sample_model(
     groups |= {name: _labelled(model, each, ()) for name, each in fixed.items() if each}
     tree = xr.DataTree.from_dict({name: each.assign_attrs(attrs) for name, each in groups.items()})
     return compat.to_arviz(tree)
+
+
+def _warn_if_apart(values: dict[str, Any]) -> None:
+    """A chain can stick far from the posterior without one divergence."""
+    for name, draws in values.items():
+        if draws.shape[1] < LEAST_JUDGED or not draws.size:
+            continue
+        # A constant entry has no R-hat.
+        if (worst := np.fmax.reduce(rhat(draws), axis=None)) > PLAINLY_APART:
+            warnings.warn(
+                f"The chains disagree on `{name}` (R-hat {worst:.2f}), so these draws are not the "
+                "posterior. Raise `tune`, or give the variables an `initval` near the data.",
+                stacklevel=4,
+            )
+            return
 
 
 def _labelled(model: pm.Model, arrays: dict[str, Any], leading: tuple[str, ...]) -> xr.Dataset:

@@ -92,6 +92,16 @@ def test_warns_of_divergences():
         mm.sample(funnel, draws=2000, tune=100, target_accept=0.3, rng=1)
 
 
+def test_warns_of_chains_that_stay_apart_without_diverging(recwarn):
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=8)
+        mm.sample(model, draws=400, tune=200, rng=1)
+        assert not [each for each in recwarn if "disagree" in str(each.message)]
+        pm.Potential("two wells", -(30 * (x * x - 1) ** 2).sum())
+    with pytest.warns(UserWarning, match="chains disagree on `x`"):
+        mm.sample(model, draws=400, tune=200, rng=1)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

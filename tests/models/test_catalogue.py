@@ -136,3 +136,10 @@ def test_hand_written_covariance_stays_flat_when_measured_from_estimates():
         slopes = [(at(free + step)[0] - at(free - step)[0]) / 2e-5 for step in 1e-5 * np.eye(6)]
         gaps.append(at(free)[1] - np.linalg.slogdet(slopes)[1])
     assert np.ptp(gaps) < 1e-5
+
+
+def test_no_chain_of_the_hand_written_climate_model_sticks():
+    model = ENTRIES["climate"].by_hand(mm.simulate_climate(rng=7))
+    statistics = mm.sample(model, draws=1000, rng=7, target_accept=0.95).sample_stats
+    assert not statistics["diverging"].any()
+    assert statistics["step_size"].min() > 0.05

@@ -11,7 +11,7 @@ import pandas as pd
 
 import mmanova_ppl as mm
 from mmanova_ppl.support.diagnostics import ess_bulk
-from validation.benchmarks.processes import fit_in_process
+from validation.benchmarks.processes import btdata_process, insteval_process
 from validation.benchmarks.tables import BTDATA_FORMULA, reference_table
 from validation.benchmarks.timing import Ratio, Skipped, cost_of_a_draw, run, seconds
 
@@ -33,12 +33,6 @@ def _in_r(script, *arguments):
         return seconds(lambda: run("Rscript", path, out, *arguments)), pd.read_csv(out)
 
 
-def _btdata(**options):
-    """The second of two processes, so that nothing waits for a compiler."""
-    table = reference_table("btdata.csv")
-    return [fit_in_process(BTDATA_FORMULA, table, fixed="sex", **options) for _ in range(2)][-1]
-
-
 def _effective_draws_of_brms(draws):
     sizes = []
     for name in draws.filter(regex="^(res)?cor_"):
@@ -52,7 +46,7 @@ def _effective_draws_of_brms(draws):
 
 def brms():
     _require("brms")
-    ours, (theirs, draws) = _btdata(), _in_r("brms.R", reference_table("btdata.csv"))
+    ours, (theirs, draws) = btdata_process(), _in_r("brms.R", reference_table("btdata.csv"))
     work = f"btdata, whole process ({ours.effective_draws:,.0f} effective draws)"
     baseline = f"brms with its defaults ({_effective_draws_of_brms(draws):,.0f} effective draws)"
     yield Ratio(work, baseline, ours.seconds, theirs, least=10, headline=(CHICKS, "brms"))
@@ -61,9 +55,9 @@ def brms():
 def lme4():
     _require("lme4")
     table = reference_table("insteval.csv.gz")
-    ours = [fit_in_process("y ~ C(s) + C(d)", table).seconds for _ in range(2)][-1]
+    ours = insteval_process().seconds
     work, baseline = "insteval (73,421 rows), whole process", "lme4, for point estimates alone"
-    words = "73,421 ratings of lecturers by students", "lme4, which gives no intervals"
+    words = "73,421 ratings of lecturers by students", baseline
     yield Ratio(work, baseline, ours, _in_r("lme4.R", table)[0], least=0, headline=words)
 
 
@@ -78,14 +72,17 @@ def _mcmcglmm(model, prior, draws):
 
 def mcmcglmm():
     _require("MCMCglmm")
-    ours, pilot = _btdata(engine="gibbs"), PILOT_DRAWS["btdata"]
+    ours, pilot = btdata_process("gibbs"), PILOT_DRAWS["btdata"]
     work = f'btdata, whole process, `engine="gibbs"` ({ours.effective_draws:,.0f} effective draws)'
     for prior, least in (("weak", 3), ("strong", 0)):
         # An untimed pilot sets the length, so that it runs no longer than it needs to.
         needed = math.ceil(pilot * ENOUGH / _mcmcglmm("btdata", prior, pilot)[1])
         theirs, reached = _mcmcglmm("btdata", prior, needed)
         baseline = f"MCMCglmm with a {prior} prior ({reached:,.0f} effective draws)"
-        words = 'the chicks, with `engine="gibbs"`', "MCMCglmm, for the same precision or less"
+        words = (
+            'the chicks, with `engine="gibbs"`',
+            "MCMCglmm with a weak prior, for less precision",
+        )
         headline = words if prior == "weak" else ()
         yield Ratio(work, baseline, ours.seconds, theirs, least=least, headline=headline)
 
@@ -102,5 +99,5 @@ def mcmcglmm():
     cost = cost_of_a_draw(*model, relationship=related, **options)
     elapsed, effective = _mcmcglmm("gryphon", "tutorial", PILOT_DRAWS["gryphon"])
     work, theirs = "the gryphon animal model: one effective draw", 1e3 * elapsed / effective
-    words = "an animal model with 1,084 records, for each independent draw", "MCMCglmm"
+    words = "an animal model with 1,084 simulated records, for each independent draw", "MCMCglmm"
     yield Ratio(work, "MCMCglmm", cost, theirs, "ms", least=20, headline=words)

@@ -9,8 +9,10 @@ import tarfile
 import tempfile
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from time import perf_counter
 
+from validation.benchmarks.tables import BTDATA_FORMULA, INSTEVAL_FORMULA, reference_table
 from validation.benchmarks.timing import Skipped, run
 from validation.common import ROOT
 
@@ -41,10 +43,13 @@ class Process:
 
 def fit_in_process(formula, table, *, cold=False, source=ROOT, **options):
     """One converged fit. With `cold`, every compiler's cache is empty, as after installing."""
-    with tempfile.TemporaryDirectory() as cache:
+    with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"PYTHONPATH": str(source)}
         if cold:
-            environment |= {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+            environment |= {
+                "NUMBA_CACHE_DIR": folder,
+                "PYTENSOR_FLAGS": f"base_compiledir={folder}",
+            }
         arguments = json.dumps([formula, str(table), options], default=str)
         start = perf_counter()
         done = run(sys.executable, "-c", PROGRAM, arguments, env=environment, cwd=source)
@@ -53,6 +58,23 @@ def fit_in_process(formula, table, *, cold=False, source=ROOT, **options):
     if not converged:
         raise Skipped(f"`{formula}` did not converge")
     return Process(elapsed, effective, peak, sampler)
+
+
+def _median_process(formula, file, **options):
+    """Of three, after an untimed one, so that none waits for a compiler."""
+    found = [fit_in_process(formula, reference_table(file), **options) for _ in range(4)]
+    return sorted(found[1:], key=lambda process: process.seconds)[1]
+
+
+# Several ratios share these, so that each has one figure.
+@cache
+def btdata_process(engine="auto"):
+    return _median_process(BTDATA_FORMULA, "btdata.csv", fixed="sex", engine=engine)
+
+
+@cache
+def insteval_process(engine="auto"):
+    return _median_process(INSTEVAL_FORMULA, "insteval.csv.gz", engine=engine)
 
 
 @contextmanager

@@ -8,6 +8,7 @@ import pandas as pd
 
 from validation.benchmarks.timing import Skipped
 
+INSTEVAL_FORMULA = "y ~ C(s) + C(d)"
 BTDATA_FORMULA = "tarsus + back ~ sex + hatchdate + dam + fosternest"
 SOYBEAN_FORMULA = "yield + height + lodging + size + protein + oil ~ gen + env"
 

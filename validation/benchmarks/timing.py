@@ -53,7 +53,7 @@ class Ratio:
 
 
 def _amount(value, unit):
-    return f"{float(f'{value:.3g}'):,g} {unit}"
+    return f"{float(f'{value:.3g}'):,g}\N{NO-BREAK SPACE}{unit}"
 
 
 def seconds(call):

@@ -7,8 +7,19 @@ import pandas as pd
 
 import mmanova_ppl as mm
 from mmanova_ppl.simulate import CLIMATE_FORMULA
-from validation.benchmarks.processes import first_release, fit_in_process
-from validation.benchmarks.tables import BTDATA_FORMULA, SOYBEAN_FORMULA, at_random, reference_table
+from validation.benchmarks.processes import (
+    btdata_process,
+    first_release,
+    fit_in_process,
+    insteval_process,
+)
+from validation.benchmarks.tables import (
+    BTDATA_FORMULA,
+    INSTEVAL_FORMULA,
+    SOYBEAN_FORMULA,
+    at_random,
+    reference_table,
+)
 from validation.benchmarks.timing import Ratio, cost_of_a_draw, in_turns, run
 
 
@@ -18,8 +29,9 @@ def start_up():
     def btdata(**options):
         return fit_in_process(BTDATA_FORMULA, table, fixed="sex", **options).seconds
 
-    times = in_turns(btdata, lambda: run(sys.executable, "-c", "import pymc"), repeats=3)
-    yield Ratio("btdata, whole process", "Python importing PyMC", *times, most=1.7)
+    ours = btdata_process().seconds
+    (theirs,) = in_turns(lambda: run(sys.executable, "-c", "import pymc"), repeats=3)
+    yield Ratio("btdata, whole process", "Python importing PyMC", ours, theirs, most=1.7)
     with first_release() as source:
         before = btdata(cold=True, source=source)
     baseline = "the first release's first run, by NUTS"
@@ -49,11 +61,10 @@ def against_nuts():
 
 
 def insteval():
-    model = "y ~ C(s) + C(d)", reference_table("insteval.csv.gz")
-    fit_in_process(*model, draws=100)
-    ours, theirs = fit_in_process(*model), fit_in_process(*model, engine="pymc")
+    ours = insteval_process()
+    theirs = fit_in_process(INSTEVAL_FORMULA, reference_table("insteval.csv.gz"), engine="pymc")
     work = "insteval (73,421 rows), whole process"
     yield Ratio(work, "our NUTS", ours.seconds, theirs.seconds, least=20)
     yield Ratio("the same: peak memory", "a gigabyte", ours.peak_bytes / 1e6, 1000, "MB", most=1)
-    alone = fit_in_process(*model, engine="gibbs").seconds
+    alone = insteval_process("gibbs").seconds
     yield Ratio(f'{work}, `engine="gibbs"`', "our NUTS", alone, theirs.seconds, least=20)
