@@ -64,6 +64,16 @@ def test_repeated_records_hold_lme4s_estimates():
     assert fit.converged and holds(variances, [4.876, 7.401, 16.380])
 
 
+def test_milk_and_wheat_converge():
+    options = {"engine": "gibbs", "draws": 1000, "levels": False, "rng": 1}
+    cows = {"id": mm.pedigree(reference_path("data", "milk_pedigree.csv"))}
+    formula = "milk + fat ~ lact + log(dim) + C(id) + C(herd)"
+    assert mm.fit(formula, real_table("milk.csv"), relationship=cows, **options).converged
+    lines = {"line": mm.genomic_relationship(reference_path("data", "wheat_markers.csv.gz"))}
+    table = real_table("wheat_yield.csv")
+    assert mm.fit(". ~ C(line)", table, relationship=lines, **options).converged
+
+
 def test_the_eight_schools_match_posteriordb():
     priors = {"Intercept": mm.Normal(0, 25), "residual": mm.HalfT(scale=5, df=1)}
     table, options = real_table("eight_schools.csv"), {"engine": "gibbs", "draws": 16000, "rng": 1}
