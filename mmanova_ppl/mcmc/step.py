@@ -18,12 +18,14 @@ from mmanova_ppl.mcmc.distributions import stacked
 from mmanova_ppl.mcmc.model import Twin, build_twin
 from mmanova_ppl.mcmc.uncompiled import no_compiler, quiet_pymc
 from mmanova_ppl.priors import Priors
+from mmanova_ppl.support import compat
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError
 
 Named = Mapping[str, Floats]
 
 
+@compat.begins_each_chain
 class GibbsStep(BlockedStep):
     """Draws every variable of `Model.to_pymc(coordinates="paper")`, for `pm.sample(step=...)`.
 
@@ -51,10 +53,10 @@ class GibbsStep(BlockedStep):
         # `BlockedStep` would unpickle through `__new__`, whose model may not be whole by then.
         return object.__new__, (type(self),), vars(self) | {"_problem": None, "_chain": None}
 
-    def set_rng(self, rng: Any) -> None:
-        """PyMC calls this as each chain begins."""
+    def begin_chain(self, rng: Any) -> None:
+        """Forget the last chain, and check that the model is still the same."""
         _refuse_changes(self.twin)
-        super().set_rng(rng)
+        self.rng = np.random.default_rng(rng)
         self._chain = None
 
     def step(self, point: Named) -> tuple[dict[str, Floats], list[dict[str, Any]]]:
@@ -163,7 +165,12 @@ def sample_by_gibbs(
 
     def drive(stream: gibbs.Stream, count: int) -> None:
         step.follow(stream)
-        with no_compiler(), quiet_pymc(), suppress(_Interrupted):
+        with (
+            no_compiler(),
+            quiet_pymc(),
+            suppress(_Interrupted),
+            compat.unconverted_trace() as bare,
+        ):
             pm.sample(
                 gibbs.CHAINS * count,
                 tune=0,
@@ -173,8 +180,7 @@ def sample_by_gibbs(
                 trace=_Tally(model=model, vars=[], fn=tuple, var_shapes={}, var_dtypes={}),
                 blas_cores=None,
                 progressbar=False,
-                compute_convergence_checks=False,
-                return_inferencedata=False,
+                **bare,
             )
         # PyMC answers Ctrl-C by returning what it has.
         if step.taken < gibbs.CHAINS * count:

@@ -1,11 +1,12 @@
 """What differs between the supported versions of PyMC, ArviZ and nutpie."""
 
-from collections.abc import Callable
-from contextlib import suppress
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import fields
 from importlib import import_module
 from importlib.metadata import version
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -13,6 +14,7 @@ import xarray as xr
 # `nutpie_model` fills a private record, which a patch release has changed before. Any other release
 # is used only through its public functions.
 TESTED_NUTPIE = ("0.16.8", "0.16.11")
+Step = TypeVar("Step", bound=type)
 
 
 def load_arviz() -> Any:
@@ -33,6 +35,21 @@ def to_arviz(tree: xr.DataTree) -> Any:
         return tree
     groups = {name: group.to_dataset() for name, group in tree.children.items()}
     return load_arviz().InferenceData(attrs=dict(tree.attrs), **groups)
+
+
+def begins_each_chain(step: Step) -> Step:
+    """Have PyMC call a step class's `begin_chain(rng)`. Releases name that hook differently."""
+    for hook in ("set_rng", "setup_chain"):
+        setattr(step, hook, lambda self, rng, *lengths, **named: self.begin_chain(rng))
+    return step
+
+
+@contextmanager
+def unconverted_trace() -> Iterator[dict[str, Any]]:
+    """Keywords for a `pm.sample` whose trace is not wanted. PyMC 6 warns of them."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "`return_inferencedata=False`", FutureWarning)
+        yield {"return_inferencedata": False, "compute_convergence_checks": False}
 
 
 def nutpie_model(

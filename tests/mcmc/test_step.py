@@ -10,7 +10,7 @@ from mmanova_ppl import gibbs
 from mmanova_ppl.checks.agreement.samples import DIMS
 from mmanova_ppl.mcmc.distributions import stacked
 from mmanova_ppl.mcmc.settings import ARVIZ_NAMES
-from mmanova_ppl.mcmc.uncompiled import interpreted
+from mmanova_ppl.mcmc.uncompiled import interpreted, no_compiler
 from models import catalogue
 from support import FALSE_ALARM
 
@@ -52,11 +52,21 @@ def test_a_point_is_the_sweeps_state(named_model, name):
             np.testing.assert_allclose(np.atleast_2d(values), levels[term], atol=1e-8)
 
 
+def step_by_pymc(step, draws):
+    return pm.sample(draws, tune=0, chains=2, cores=1, step=step, random_seed=1, **QUIET)
+
+
+def test_each_chain_starts_afresh():
+    with MODEL.to_pymc(coordinates="paper") as twin, no_compiler():
+        short, long = (step_by_pymc(mm.GibbsStep(twin), draws).posterior for draws in (2, 3))
+    np.testing.assert_array_equal(short["covariance"], long["covariance"][:, :2])
+
+
 def test_goes_to_another_process_whole():
     step = mm.GibbsStep(MODEL.to_pymc(coordinates="paper"))
     points = []
     for each in step, cloudpickle.loads(cloudpickle.dumps(step)):
-        each.set_rng(np.random.default_rng(1))
+        each.begin_chain(np.random.default_rng(1))
         points.append(each.step({})[0])
     np.testing.assert_equal(*points)
 
@@ -78,8 +88,8 @@ def test_refuses_a_changed_density_before_or_after_it_is_made(change, message):
         change(twin)
         with pytest.raises(mm.MmanovaError, match=message):
             mm.GibbsStep(twin)
-        with pytest.raises(mm.MmanovaError, match=message):
-            step.set_rng(1)
+        with pytest.raises(mm.MmanovaError, match=message), no_compiler():
+            step_by_pymc(step, 1)
 
 
 def test_refuses_any_other_model(named_model):
@@ -91,6 +101,7 @@ def test_refuses_any_other_model(named_model):
         mm.GibbsStep(named_model("confined").to_pymc(coordinates="paper"))
 
 
+@pytest.mark.filterwarnings("error::FutureWarning")
 def test_a_fit_runs_it_through_pymc_and_ctrl_c_stops_that(monkeypatch):
     steps, sample = [], pm.sample
     monkeypatch.setattr(pm, "sample", lambda *a, **k: (steps.append(k["step"]), sample(*a, **k)))
