@@ -9,6 +9,7 @@ import pymc as pm
 import xarray as xr
 from pymc.backends import arviz as conversion
 
+from mmanova_ppl.draws.convergence import LEAST_ESS
 from mmanova_ppl.mcmc.nuts import run_nuts
 from mmanova_ppl.mcmc.settings import CHAINS, Settings
 from mmanova_ppl.mcmc.uncompiled import no_compiler
@@ -17,8 +18,8 @@ from mmanova_ppl.support.diagnostics import rhat
 from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.support.threads import one_blas_thread
 
-# Among many entries, chance alone passes 1.01. On chains of this length it does not pass this.
-LEAST_JUDGED, PLAINLY_APART = 100, 1.1
+# Among many entries, chance alone would often pass a fit's limit of 1.01.
+PLAINLY_APART = 1.1
 
 
 def sample_model(
@@ -61,7 +62,8 @@ def sample_model(
             "Raise `target_accept`, or write the model in other coordinates.",
             stacklevel=3,
         )
-    _warn_if_apart({each.name: chains.values[each.name] for each in model.free_RVs})
+    if CHAINS * length >= LEAST_ESS:
+        _warn_if_apart({each.name: chains.values[each.name] for each in model.free_RVs})
     drawn = {"posterior": chains.values, "sample_stats": chains.statistics}
     with no_compiler():
         fixed = {
@@ -77,7 +79,7 @@ def sample_model(
 def _warn_if_apart(values: dict[str, Any]) -> None:
     """A chain can stick far from the posterior without one divergence."""
     for name, draws in values.items():
-        if draws.shape[1] < LEAST_JUDGED or not draws.size:
+        if not draws.size:
             continue
         # A constant entry has no R-hat.
         if (worst := np.fmax.reduce(rhat(draws), axis=None)) > PLAINLY_APART:

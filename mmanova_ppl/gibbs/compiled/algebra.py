@@ -86,6 +86,7 @@ def add_outer(left: Floats, right: Floats, total: Floats) -> None:
     """Add left @ rightᵀ, over as many columns as `left` has."""
     for i in range(len(left)):
         for j in range(len(right)):
+            # `dot`, written out, as a call through its pointer costs more than a short row.
             entry = 0.0
             for k in range(left.shape[1]):
                 entry += left[i, k] * right[j, k]
@@ -116,6 +117,7 @@ def draw_step(rng: np.random.Generator, root: Floats, step: Vector, first: int, 
         total = step[i]
         for k in range(np.uintp(first), np.uintp(i)):
             total -= root[i, k] * step[k]
+        # A reciprocal need not wait for the sum, as a division would.
         step[i] = total * (1.0 / root[i, i])
     for back in range(first, last):
         i = last - 1 + first - back
