@@ -4,6 +4,7 @@ It takes the routines from the last to the first, while this one imports PyMC an
 the first. Nothing waits for it or depends on it.
 """
 
+import gc
 import os
 import subprocess
 import sys
@@ -17,6 +18,23 @@ from mmanova_ppl.support.threads import thread_count
 PROGRAM = f"from {__name__} import compile_backwards; compile_backwards()"
 
 
+@contextmanager
+def without_collecting() -> Iterator[None]:
+    """Imports and compiling make millions of lasting objects, which each collection walks anew."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if not gc.get_freeze_count():
+            # This counts them as old, which they would otherwise become in two more walks.
+            gc.freeze()
+            gc.unfreeze()
+        if was_enabled:
+            gc.enable()
+
+
+@without_collecting()
 def compile_backwards() -> None:
     for each in reversed(linking.needed_by(sweep.run)):
         linking.compile_alone(each)
@@ -40,8 +58,9 @@ def compiling_ahead() -> Iterator[None]:
     """The sweep is loaded when the block ends."""
     helper = _start()
     try:
-        yield
-        linking.load(sweep.run)
+        with without_collecting():
+            yield
+            linking.load(sweep.run)
     finally:
         if helper is not None:
             helper.kill()

@@ -21,8 +21,7 @@ Index = int | np.uintp
 
 dot, place, product = linked(algebra.dot), linked(algebra.place), linked(algebra.product)
 solve_lower, orthogonalise = linked(algebra.solve_lower), linked(algebra.orthogonalise)
-inverse_wishart = linked(algebra.inverse_wishart)
-duals_of, replace_row = linked(interweaving.duals_of), linked(interweaving.replace_row)
+replace_row = linked(interweaving.replace_row)
 
 
 @routine()
@@ -81,6 +80,14 @@ def transpose(matrix: Floats) -> Floats:
     return result
 
 
+@routine()
+def inverse_transpose(lower: Floats) -> Floats:
+    unit = matrix_of_zeros(len(lower), len(lower))
+    for i in range(len(lower)):
+        unit[i, i] = 1.0
+    return solve_lower(lower, unit, True)
+
+
 @routine(allocates=False)
 def add_outer(left: Floats, right: Floats, total: Floats) -> None:
     """Add left @ rightᵀ, over as many columns as `left` has."""
@@ -111,17 +118,26 @@ def factorise(matrix: Floats, first: int, last: int) -> None:
 
 
 @routine(allocates=False)
-def draw_step(rng: np.random.Generator, root: Floats, step: Vector, first: int, last: int) -> None:
-    """Turn the gradient in `step` into a draw of a normal whose precision has this root."""
+def draw_step(
+    rng: np.random.Generator, root: Floats, step: Vector, first: int, last: int, overshoot: float
+) -> None:
+    """Turn the gradient in `step` into a step that keeps a normal whose precision has this root.
+
+    The new point has the correlation -`overshoot` with the old (Adler, 1981), so the chain keeps
+    going along a ridge where independent draws would wander.
+    """
     for i in range(first, last):
         total = step[i]
         for k in range(np.uintp(first), np.uintp(i)):
             total -= root[i, k] * step[k]
         # A reciprocal need not wait for the sum, as a division would.
         step[i] = total * (1.0 / root[i, i])
+    width = (1.0 - overshoot * overshoot) ** 0.5
+    for i in range(first, last):
+        step[i] = (1.0 + overshoot) * step[i] + width * normal(rng)
     for back in range(first, last):
         i = last - 1 + first - back
-        value = step[i] = (step[i] + normal(rng)) * (1.0 / root[i, i])
+        value = step[i] = step[i] * (1.0 / root[i, i])
         for k in range(np.uintp(first), np.uintp(i)):
             step[k] -= root[i, k] * value
 

@@ -15,8 +15,8 @@ from mmanova_ppl.gibbs.compiled.algebra import (
     corner,
     dot,
     draw_step,
-    duals_of,
     factorise,
+    inverse_transpose,
     matrix_of_zeros,
     orthogonalise,
     place,
@@ -45,6 +45,9 @@ from mmanova_ppl.gibbs.compiled.tables import (
     Totals,
 )
 from mmanova_ppl.support.arrays import Floats
+
+# More gains little, and slows the variances of what the rows pin down.
+ROW_OVERSHOOT = 0.7
 
 
 @routine()
@@ -155,7 +158,7 @@ def _redraw_rows(
         matrix_of_zeros(m, m),
         matrix_of_zeros(1, m),
     )
-    duals, remainder = duals_of(square), log_remainder(totals, roots)
+    duals, remainder = inverse_transpose(square), log_remainder(totals, roots)
     for row in range(m):
         precision, step, mixed = matrix_of_zeros(m, m), vector_of_zeros(m), vector_of_zeros(m)
         for j in range(m):
@@ -177,7 +180,7 @@ def _redraw_rows(
                 step[i] -= pull
         first, last = (row, row + 1) if diagonal else (0, m)
         factorise(precision, first, last)
-        draw_step(rng, precision, step, first, last)
+        draw_step(rng, precision, step, first, last, ROW_OVERSHOOT)
         for j in range(m):
             step[j] *= first <= j < last
             proposal[0, j] = roots[covariance, row, j] = square[row, j] + step[j]

@@ -4,12 +4,13 @@ import numpy as np
 
 from mmanova_ppl.gibbs.compiled.algebra import (
     ONE,
+    add_outer,
     corner,
     draw_step,
     factorise,
     gather,
+    inverse_transpose,
     matrix_of_zeros,
-    solve_lower,
     spread,
 )
 from mmanova_ppl.gibbs.compiled.linking import (
@@ -28,10 +29,8 @@ def set_precisions(
 ) -> None:
     """Bring the sources of one covariance up to date. Each is a d × d block of its inverse."""
     d, inverse = precisions.shape[1], matrix_of_zeros(m, m)
-    for i in range(m):
-        inverse[i, i] = 1.0
-    root = corner(roots, covariance, m, m)
-    inverse = solve_lower(root, solve_lower(root, inverse, False), True)
+    half = inverse_transpose(corner(roots, covariance, m, m))
+    add_outer(half, half, inverse)
     for source in range(len(sources)):
         if sources[source, 0] == covariance:
             row, column = sources[source, 1] * d, sources[source, 2] * d
@@ -50,6 +49,7 @@ def make_moves(
     state: Floats,
     root: Floats,
     step: Vector,
+    overshoot: float,
 ) -> None:
     """Make a range of moves that all have k directions. `root` and `step` are room of order kd."""
     bounds, repeats, parts, curvatures, pulls, directions = moves
@@ -77,7 +77,7 @@ def make_moves(
                 pull = gather(pulls, part, state, j)
                 for i in range(d):
                     step[offset + i] -= precisions[source, i, j] * pull
-        draw_step(rng, root, step, 0, m)
+        draw_step(rng, root, step, 0, m, overshoot)
         for own in range(k):
             for i in range(d):
                 spread(directions, np.uintp(bounds[move, 1]) + own, state, i, step[own * d + i])

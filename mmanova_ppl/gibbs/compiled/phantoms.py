@@ -10,7 +10,7 @@ import numpy as np
 from mmanova_ppl.gibbs.compiled.algebra import (
     chi_square,
     corner,
-    inverse_wishart,
+    inverse_transpose,
     matrix_of_zeros,
     normal,
     orthogonalise,
@@ -104,6 +104,8 @@ def draw_conjugate(
     """Redraw a covariance from `count` levels, phantoms included, under a flat prior."""
     m = len(scatter_root)
     former, before = corner(roots, covariance, m, m), log_remainder(totals, roots)
-    store(inverse_wishart(rng, scatter_root, count - m - 1), roots, covariance)
+    # Phantoms that nothing informs are a Bartlett factor of the standard Wishart.
+    factor = draw_phantoms(rng, matrix_of_zeros(0, m), matrix_of_zeros(0, 0), count - m - 1)
+    store(orthogonalise(product(scatter_root, inverse_transpose(factor))), roots, covariance)
     if np.log(uniform(rng)) > log_remainder(totals, roots) - before:
         store(former, roots, covariance)

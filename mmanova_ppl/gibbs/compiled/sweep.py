@@ -45,6 +45,8 @@ from mmanova_ppl.gibbs.compiled.tables import (
 )
 from mmanova_ppl.support.arrays import Floats
 
+LEVEL_OVERSHOOT = 0.3
+
 
 @routine(allocates=False)
 def _keep(
@@ -108,7 +110,10 @@ def run(
             stage, which = stages[index], stages[index, 2]
             m = d * (moves.bounds[stage[0] + 1, 1] - moves.bounds[stage[0], 1])
             room, step = matrix_of_zeros(m, m), vector_of_zeros(m)
-            make_moves(rng, moves, stage[0], stage[1], precisions, state, room, step)
+            # Levels that were just integrated out must be drawn with no memory of the old ones.
+            afresh = levels_only or which < 0 or (index == 0 and len(spectrum.weights) > 0)
+            overshoot = 0.0 if afresh else LEVEL_OVERSHOOT
+            make_moves(rng, moves, stage[0], stage[1], precisions, state, room, step, overshoot)
             if which >= 0 and not levels_only:
                 root = matrix_of_zeros(sizes[which], sizes[which])
                 count = interweave(
