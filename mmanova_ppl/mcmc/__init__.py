@@ -81,9 +81,11 @@ def _sample_by_gibbs(design: Design, priors: Priors, *options: Any) -> Draws:
         raise NotApplicable(" ".join(reasons))
     with gibbs.compiling_ahead():
         load_arviz()
+        from mmanova_ppl.mcmc.model import build_twin
         from mmanova_ppl.mcmc.step import sample_by_gibbs
 
-    return sample_by_gibbs(design, priors, *options)
+        twin = build_twin(design, priors, None)
+    return sample_by_gibbs(twin, *options)
 
 
 def __getattr__(name: str) -> Any:

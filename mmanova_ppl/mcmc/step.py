@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pymc as pm
@@ -12,12 +12,10 @@ from pymc.backends.ndarray import NDArray
 from pymc.step_methods.compound import BlockedStep
 
 from mmanova_ppl import gibbs
-from mmanova_ppl.design.design import Design
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.mcmc.distributions import stacked
-from mmanova_ppl.mcmc.model import Twin, build_twin
+from mmanova_ppl.mcmc.model import Twin
 from mmanova_ppl.mcmc.uncompiled import no_compiler, quiet_pymc
-from mmanova_ppl.priors import Priors
 from mmanova_ppl.support import compat
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError
@@ -110,8 +108,8 @@ def _refuse_changes(twin: Twin) -> None:
         )
 
 
-class _Interrupted(Exception):
-    """Ctrl-C, in a form that PyMC lets through."""
+class _Stop(Exception):
+    """Leaves `pm.sample` before it gathers a result: after the last draw, or on Ctrl-C."""
 
 
 class _EngineStep(GibbsStep):
@@ -130,7 +128,7 @@ class _EngineStep(GibbsStep):
                 for block in self._stream.next_block():
                     self._waiting.extend(self._points(*block))
         except KeyboardInterrupt:
-            raise _Interrupted from None
+            raise _Stop from None
         self.taken += 1
         return self._waiting.popleft()
 
@@ -147,30 +145,24 @@ class _Tally(NDArray):
     def close(self) -> None:
         pass
 
-    def _slice(self, index: slice) -> "_Tally":
-        return self
+    def _slice(self, index: slice) -> NoReturn:
+        raise _Stop
 
 
 def sample_by_gibbs(
-    design: Design,
-    priors: Priors,
+    twin: Twin,
     draws: int,
     rng: np.random.Generator,
     levels: bool,
     progress: bool,
 ) -> Draws:
     """`pm.sample` with the step, for as long as the Gibbs engine's rules of convergence ask."""
-    model = build_twin(design, priors, None).model
+    design, priors, model = twin.design, twin.priors, twin.model
     step = _EngineStep(model)
 
     def drive(stream: gibbs.Stream, count: int) -> None:
         step.follow(stream)
-        with (
-            no_compiler(),
-            quiet_pymc(),
-            suppress(_Interrupted),
-            compat.unconverted_trace() as bare,
-        ):
+        with no_compiler(), quiet_pymc(), suppress(_Stop):
             pm.sample(
                 gibbs.CHAINS * count,
                 tune=0,
@@ -180,7 +172,6 @@ def sample_by_gibbs(
                 trace=_Tally(model=model, vars=[], fn=tuple, var_shapes={}, var_dtypes={}),
                 blas_cores=None,
                 progressbar=False,
-                **bare,
             )
         # PyMC answers Ctrl-C by returning what it has.
         if step.taken < gibbs.CHAINS * count:

@@ -1,8 +1,7 @@
 """What differs between the supported versions of PyMC, ArviZ and nutpie."""
 
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import fields
 from importlib import import_module
 from importlib.metadata import version
@@ -42,14 +41,6 @@ def begins_each_chain(step: Step) -> Step:
     for hook in ("set_rng", "setup_chain"):
         setattr(step, hook, lambda self, rng, *lengths, **named: self.begin_chain(rng))
     return step
-
-
-@contextmanager
-def unconverted_trace() -> Iterator[dict[str, Any]]:
-    """Keywords for a `pm.sample` whose trace is not wanted. PyMC 6 warns of them."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "`return_inferencedata=False`", FutureWarning)
-        yield {"return_inferencedata": False, "compute_convergence_checks": False}
 
 
 def nutpie_model(
