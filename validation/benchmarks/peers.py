@@ -11,7 +11,7 @@ import pandas as pd
 
 import mmanova_ppl as mm
 from mmanova_ppl.support.diagnostics import ess_bulk
-from validation.benchmarks.processes import btdata_process, insteval_process
+from validation.benchmarks.processes import btdata_processes, insteval_processes
 from validation.benchmarks.tables import BTDATA_FORMULA, reference_table
 from validation.benchmarks.timing import Ratio, Skipped, cost_of_a_draw, run, seconds
 
@@ -46,7 +46,8 @@ def _effective_draws_of_brms(draws):
 
 def brms():
     _require("brms")
-    ours, (theirs, draws) = btdata_process(), _in_r("brms.R", reference_table("btdata.csv"))
+    ours = btdata_processes()["auto"]
+    theirs, draws = _in_r("brms.R", reference_table("btdata.csv"))
     work = f"btdata, whole process ({ours.effective_draws:,.0f} effective draws)"
     baseline = f"brms with its defaults ({_effective_draws_of_brms(draws):,.0f} effective draws)"
     yield Ratio(work, baseline, ours.seconds, theirs, least=10, headline=(CHICKS, "brms"))
@@ -55,7 +56,7 @@ def brms():
 def lme4():
     _require("lme4")
     table = reference_table("insteval.csv.gz")
-    ours = insteval_process().seconds
+    ours = insteval_processes()["auto"].seconds
     work, baseline = "insteval (73,421 rows), whole process", "lme4, for point estimates alone"
     words = "73,421 ratings of lecturers by students", baseline
     yield Ratio(work, baseline, ours, _in_r("lme4.R", table)[0], least=0, headline=words)
@@ -72,7 +73,7 @@ def _mcmcglmm(model, prior, draws):
 
 def mcmcglmm():
     _require("MCMCglmm")
-    ours, pilot = btdata_process("gibbs"), PILOT_DRAWS["btdata"]
+    ours, pilot = btdata_processes()["gibbs"], PILOT_DRAWS["btdata"]
     work = f'btdata, whole process, `engine="gibbs"` ({ours.effective_draws:,.0f} effective draws)'
     for prior, least in (("weak", 3), ("strong", 0)):
         # An untimed pilot sets the length, so that it runs no longer than it needs to.

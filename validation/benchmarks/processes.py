@@ -9,11 +9,11 @@ import tarfile
 import tempfile
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from time import perf_counter
 
 from validation.benchmarks.tables import BTDATA_FORMULA, INSTEVAL_FORMULA, reference_table
-from validation.benchmarks.timing import Skipped, run
+from validation.benchmarks.timing import Skipped, run, seconds
 from validation.common import ROOT
 
 FIRST_RELEASE = "8ba7f92"
@@ -36,9 +36,9 @@ print(json.dumps([float(effective_draws(fit)), peak, fit.converged, fit.sampler]
 @dataclass(frozen=True)
 class Process:
     seconds: float
-    effective_draws: float
-    peak_bytes: float
-    sampler: str
+    effective_draws: float = 0
+    peak_bytes: float = 0
+    sampler: str = ""
 
 
 def fit_in_process(formula, table, *, cold=False, source=ROOT, **options):
@@ -60,21 +60,33 @@ def fit_in_process(formula, table, *, cold=False, source=ROOT, **options):
     return Process(elapsed, effective, peak, sampler)
 
 
-def _median_process(formula, file, **options):
-    """Of three, after an untimed one, so that none waits for a compiler."""
-    found = [fit_in_process(formula, reference_table(file), **options) for _ in range(4)]
-    return sorted(found[1:], key=lambda process: process.seconds)[1]
+def _medians(*calls):
+    """Each call's median `Process` of five, after an untimed round, so none waits for a compiler.
+
+    They take turns, so drift hits all.
+    """
+    rounds = [[call() for call in calls] for _ in range(6)]
+    by_call = zip(*rounds[1:], strict=True)
+    return [sorted(found, key=lambda process: process.seconds)[2] for found in by_call]
+
+
+def _import_pymc():
+    return Process(seconds(lambda: run(sys.executable, "-c", "import pymc")))
 
 
 # Several ratios share these, so that each has one figure.
 @cache
-def btdata_process(engine="auto"):
-    return _median_process(BTDATA_FORMULA, "btdata.csv", fixed="sex", engine=engine)
+def btdata_processes():
+    """By engine, and beside them a process that only imports PyMC."""
+    fit = partial(fit_in_process, BTDATA_FORMULA, reference_table("btdata.csv"), fixed="sex")
+    found = _medians(fit, partial(fit, engine="gibbs"), _import_pymc)
+    return dict(zip(["auto", "gibbs", "import"], found, strict=True))
 
 
 @cache
-def insteval_process(engine="auto"):
-    return _median_process(INSTEVAL_FORMULA, "insteval.csv.gz", engine=engine)
+def insteval_processes():
+    fit = partial(fit_in_process, INSTEVAL_FORMULA, reference_table("insteval.csv.gz"))
+    return dict(zip(["auto", "gibbs"], _medians(fit, partial(fit, engine="gibbs")), strict=True))
 
 
 @contextmanager

@@ -8,10 +8,10 @@ import pandas as pd
 import mmanova_ppl as mm
 from mmanova_ppl.simulate import CLIMATE_FORMULA
 from validation.benchmarks.processes import (
-    btdata_process,
+    btdata_processes,
     first_release,
     fit_in_process,
-    insteval_process,
+    insteval_processes,
 )
 from validation.benchmarks.tables import (
     BTDATA_FORMULA,
@@ -29,7 +29,7 @@ def start_up():
     def btdata(**options):
         return fit_in_process(BTDATA_FORMULA, table, fixed="sex", **options).seconds
 
-    ours = btdata_process().seconds
+    ours = btdata_processes()["auto"].seconds
     (theirs,) = in_turns(lambda: run(sys.executable, "-c", "import pymc"), repeats=3)
     yield Ratio("btdata, whole process", "Python importing PyMC", ours, theirs, most=1.7)
     with first_release() as source:
@@ -61,10 +61,10 @@ def against_nuts():
 
 
 def insteval():
-    ours = insteval_process()
+    ours = insteval_processes()["auto"]
     theirs = fit_in_process(INSTEVAL_FORMULA, reference_table("insteval.csv.gz"), engine="pymc")
     work = "insteval (73,421 rows), whole process"
     yield Ratio(work, "our NUTS", ours.seconds, theirs.seconds, least=20)
     yield Ratio("the same: peak memory", "a gigabyte", ours.peak_bytes / 1e6, 1000, "MB", most=1)
-    alone = insteval_process("gibbs").seconds
+    alone = insteval_processes()["gibbs"].seconds
     yield Ratio(f'{work}, `engine="gibbs"`', "our NUTS", alone, theirs.seconds, least=20)
