@@ -1,12 +1,14 @@
 """True covariances for coverage studies: one set to tune a prior on, and one to confirm it.
 
-Both were fixed before the hierarchical prior's form. Nothing may be tuned on `confirming`.
+Both were fixed before the hierarchical prior's present form. Nothing may be tuned on `confirming`:
+to change the prior after seeing its figures, move those cases to `tuning` and write new ones.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import ortho_group
 
 import mmanova_ppl as mm
 from mmanova_ppl.design.least_squares import level_estimates
@@ -42,7 +44,19 @@ def two_groups(d: int, correlation: float, deviations=1.0) -> np.ndarray:
     return equal(d, correlation, deviations) * (half[:, None] == half)
 
 
-def tuning() -> Iterator[Truth]:
+def alternating(covariance: np.ndarray) -> np.ndarray:
+    """The same with every second response turned round, so that the total is small."""
+    signs = (-1.0) ** np.arange(len(covariance))
+    return covariance * np.outer(signs, signs)
+
+
+def rotated(variances: np.ndarray, seed: int) -> np.ndarray:
+    """These eigenvalues along random axes."""
+    axes = ortho_group.rvs(len(variances), random_state=seed)
+    return axes * variances @ axes.T
+
+
+def _patterned() -> Iterator[Truth]:
     for d, counts in {2: (3,), 5: (3, 5, 10), 10: (15,), 20: (15,)}.items():
         spread = np.geomspace(0.4, 4, d)
         for levels in counts:
@@ -69,7 +83,8 @@ def _estimated(name: str, file: str, formula: str, batch: str) -> Iterator[Truth
     yield Truth(name, term.n_observed, between, design.noise, round(term.replication))
 
 
-def confirming() -> Iterator[Truth]:
+def tuning() -> Iterator[Truth]:
+    yield from _patterned()
     for case in (1, 2, 3):
         yield Truth(f"the paper's case {case}", 5, *one_way_covariances(case))
     for d, counts in {2: (4,), 4: (3, 8), 6: (3, 6, 20), 10: (8, 30), 20: (25,)}.items():
@@ -80,8 +95,32 @@ def confirming() -> Iterator[Truth]:
             yield Truth("two groups at 0.6", levels, two_groups(d, 0.6, 1.2), np.eye(d))
             yield Truth("unequal scales", levels, decaying(d, 0.4, spread), equal(d, 0.2))
             yield Truth("correlated errors", levels, np.eye(d), decaying(d, 0.8))
+            yield Truth("mixed signs", levels, alternating(equal(d, 0.7)), equal(d, 0.1))
+            yield Truth("random axes", levels, rotated(spread, d), decaying(d, 0.3))
     yield from _estimated("soybean's environments", "australia_soybean.csv", SOYBEAN_FORMULA, "env")
     yield from _estimated("skulls' epochs", "skulls.csv", "mb + bh + bl + nh ~ epoch", "epoch")
     yield from _estimated("iris's species", "iris.csv", ". ~ Species", "Species")
     climate = "cmip3_global_annual_balanced.csv", "tas + pr ~ model + scenario + decade"
     yield from _estimated("CMIP3's scenarios", *climate, "scenario")
+
+
+def confirming() -> Iterator[Truth]:
+    for case in (1, 2, 3):
+        yield Truth(f"the paper's case {case}", 3, *one_way_covariances(case), rows=10)
+    for d, counts in {2: (3,), 3: (4, 12), 5: (7,), 6: (3, 8, 25), 10: (12,), 20: (30,)}.items():
+        spread, units = np.geomspace(0.6, 3.5, d), np.geomspace(2, 0.7, d)
+        for levels in counts:
+            yield Truth("weak", levels, decaying(d, 0.35, 0.28), equal(d, 0.15))
+            yield Truth("all at 0.88", levels, equal(d, 0.88, 1.3 * units), equal(d, 0.1, units))
+            yield Truth("two groups at 0.5", levels, two_groups(d, 0.5, 0.9), decaying(d, 0.1))
+            yield Truth("unequal scales", levels, equal(d, 0.45, spread), decaying(d, 0.25))
+            yield Truth("correlated errors", levels, decaying(d, 0.15, 1.1), equal(d, 0.75))
+            yield Truth("mixed signs", levels, alternating(decaying(d, 0.6)), np.eye(d))
+            yield Truth("random axes", levels, rotated(spread, 100 + d), equal(d, 0.2))
+    yield from _estimated("soybean's genotypes", "australia_soybean.csv", SOYBEAN_FORMULA, "gen")
+    soils = "soils.csv", "pH + N + Dens + P + Ca ~ Depth + Contour + C(Block)"
+    yield from _estimated("soils' depths", *soils, "Depth")
+    wheat = "vargas_wheat1_traits.csv", "yield + ANT + PLH + BIO + NSM + TKW ~ gen + C(year)"
+    yield from _estimated("wheat's genotypes", *wheat, "gen")
+    climate = "cmip6_bc_jja_balanced.csv", "tas + pr ~ model + scenario + decade"
+    yield from _estimated("CMIP6's scenarios", *climate, "scenario")
