@@ -19,17 +19,21 @@ from validation.common import ROOT
 FIRST_RELEASE = "8ba7f92"
 # It uses only public names, so that the first release runs it too.
 PROGRAM = """
-import json, pathlib, re, resource, sys, mmanova_ppl as mm
+import json, pathlib, re, resource, sys, time, mmanova_ppl as mm
 from validation.benchmarks.timing import effective_draws
 formula, table, options = json.loads(sys.argv[1])
 if "pedigree" in options:
     options["relationship"] = {"animal": mm.pedigree(options.pop("pedigree"))}
+if options.pop("imported", False):
+    import arviz, pymc
+start = time.perf_counter()
 fit = mm.fit(formula, table, rng=1, **options)
+fitting = time.perf_counter() - start
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 if sys.platform == "linux":
     # There that figure starts from the parent's.
     peak = 1024 * int(re.search(r"VmHWM:(.*)kB", pathlib.Path("/proc/self/status").read_text())[1])
-print(json.dumps([float(effective_draws(fit)), peak, fit.converged, fit.sampler]))
+print(json.dumps([float(effective_draws(fit)), peak, fit.converged, fit.sampler, fitting]))
 """
 
 
@@ -39,10 +43,14 @@ class Process:
     effective_draws: float = 0
     peak_bytes: float = 0
     sampler: str = ""
+    fitting: float = 0
 
 
 def fit_in_process(formula, table, *, cold=False, source=ROOT, **options):
-    """One converged fit. With `cold`, every compiler's cache is empty, as after installing."""
+    """One converged fit. With `cold`, every compiler's cache is empty, as after installing.
+
+    With `imported`, PyMC is imported before the clock of `fitting` starts.
+    """
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"PYTHONPATH": str(source)}
         if cold:
@@ -54,13 +62,13 @@ def fit_in_process(formula, table, *, cold=False, source=ROOT, **options):
         start = perf_counter()
         done = run(sys.executable, "-c", PROGRAM, arguments, env=environment, cwd=source)
         elapsed = perf_counter() - start
-    effective, peak, converged, sampler = json.loads(done.stdout)
+    effective, peak, converged, sampler, fitting = json.loads(done.stdout)
     if not converged:
         raise Skipped(f"`{formula}` did not converge")
-    return Process(elapsed, effective, peak, sampler)
+    return Process(elapsed, effective, peak, sampler, fitting)
 
 
-def _medians(*calls):
+def medians(*calls):
     """Each call's median `Process` of five, after an untimed round, so none waits for a compiler.
 
     They take turns, so drift hits all.
@@ -79,14 +87,15 @@ def _import_pymc():
 def btdata_processes():
     """By engine, and beside them a process that only imports PyMC."""
     fit = partial(fit_in_process, BTDATA_FORMULA, reference_table("btdata.csv"), fixed="sex")
-    found = _medians(fit, partial(fit, engine="gibbs"), _import_pymc)
+    found = medians(fit, partial(fit, engine="gibbs"), _import_pymc)
     return dict(zip(["auto", "gibbs", "import"], found, strict=True))
 
 
 @cache
 def insteval_processes():
     fit = partial(fit_in_process, INSTEVAL_FORMULA, reference_table("insteval.csv.gz"))
-    return dict(zip(["auto", "gibbs"], _medians(fit, partial(fit, engine="gibbs")), strict=True))
+    found = medians(fit, partial(fit, engine="gibbs"), partial(fit, imported=True))
+    return dict(zip(["auto", "gibbs", "imported"], found, strict=True))
 
 
 @contextmanager
