@@ -12,9 +12,12 @@ from mmanova_ppl.priors.families.hierarchical import (
     COMMON,
     COMMON_DEVIATION,
     COMMON_MEAN,
+    LEAN,
+    LEAN_DEVIATION,
     LEAST_EXCESS,
     NOISE_WEIGHT,
     SCALE,
+    SCALE_KNEE,
     SHARED,
     SHARPNESS,
     SPREAD,
@@ -49,7 +52,7 @@ def _fill_scale(theta: Floats, constants: Floats, df: float, out: Floats, loadin
     common = _common(theta)
     for i in range(d):
         scale = math.exp(theta[SCALE] + spread * theta[SHARED + i])
-        sharp = SHARPNESS * theta[SHARED + d + i]
+        sharp = SHARPNESS * (LEAN_DEVIATION * theta[LEAN] + theta[SHARED + d + i])
         loadings[i] = scale * sharp * math.sqrt(common / (1 + sharp * sharp))
         for j in range(i):
             out[i, j] = df * (constants[i, j] + loadings[i] * loadings[j])
@@ -92,7 +95,8 @@ def _log_density(
     total += df / 2 * factor(scale)
     for i in range(COMMON, len(theta)):
         total -= theta[i] ** 2 / 2
-    total += theta[SCALE] + theta[SPREAD] - math.exp(2 * theta[SPREAD]) / SPREAD_DEVIATION**2 / 2
+    total -= math.log1p(math.exp(2 * (SCALE_KNEE - theta[SCALE])))
+    total += theta[SPREAD] - math.exp(2 * theta[SPREAD]) / SPREAD_DEVIATION**2 / 2
     return total + theta[STRENGTH] - 2 * math.log1p(math.exp(theta[STRENGTH]))
 
 
@@ -107,7 +111,7 @@ def _move_responses(
 ) -> None:
     """Move each z_j and w_j several times. They change one row of Ψ, so a move needs no matrix."""
     d, df, spread = len(data), _df(theta, constants), math.exp(theta[SPREAD])
-    common = math.sqrt(_common(theta))
+    common, lean = math.sqrt(_common(theta)), LEAN_DEVIATION * theta[LEAN]
     scale, pooled, loadings, rows = work[0], work[1], np.empty(d), np.empty((2, 5, d))
     _fill_scale(theta, constants, df, scale, loadings)
     if count != GIVEN:
@@ -138,7 +142,7 @@ def _move_responses(
                 # This proposal leaves the normal prior of w as it is.
                 memory = 0.9 * (move == 4)
                 new_w = memory * w + math.sqrt(1 - memory**2) * rng.standard_normal()
-            x = new_t * common * new_w / math.sqrt(SHARPNESS**-2 + new_w * new_w)
+            x = new_t * common * (lean + new_w) / math.sqrt(SHARPNESS**-2 + (lean + new_w) ** 2)
             diagonal = df * (1 + new_t * new_t + x * x)
             new_own = diagonal - a - x * (b + c * x)
             new_both = diagonal + data[j, j] - e - x * (f + g * x)
@@ -175,6 +179,18 @@ def _regroup(rng: np.random.Generator, theta: Floats, d: int) -> None:
 
 
 @kernel
+def _redraw_lean(rng: np.random.Generator, theta: Floats, d: int) -> None:
+    """Draw m with every m + w_j held. The likelihood does not change."""
+    total, precision = 0.0, 1 + d * LEAN_DEVIATION**2
+    for j in range(SHARED + d, SHARED + 2 * d):
+        total += LEAN_DEVIATION * theta[LEAN] + theta[j]
+    drawn = LEAN_DEVIATION * total / precision + rng.standard_normal() / math.sqrt(precision)
+    for j in range(SHARED + d, SHARED + 2 * d):
+        theta[j] -= LEAN_DEVIATION * (drawn - theta[LEAN])
+    theta[LEAN] = drawn
+
+
+@kernel
 def _propose(rng: np.random.Generator, trial: Floats, move: int, d: int) -> float:
     """Change what the responses share. Returns the log of the reverse move's odds."""
     step, spread, mean = rng.standard_normal(), math.exp(trial[SPREAD]), 0.0
@@ -193,15 +209,20 @@ def _propose(rng: np.random.Generator, trial: Floats, move: int, d: int) -> floa
         # s, with the mean of log t_j held.
         trial[SPREAD] += step * 2.5 * rng.random()
         trial[SCALE] += (spread - math.exp(trial[SPREAD])) * mean
+    elif move == 7:
+        # m from its prior.
+        before, trial[LEAN] = trial[LEAN], step
+        return (step * step - before * before) / 2
     elif move in (3, 6):
         trial[STRENGTH] += step * (3 if move == 6 else 1)
     else:
-        # The common factor takes some variance from each t_j, and with it κ may be larger.
-        before = math.log1p(_common(trial) / 2)
-        trial[COMMON] += step * (1.5 if move == 5 else 0.5)
+        # The common factor takes variance from each t_j. Few levels fix only the sum, and many
+        # let it take less, with a larger κ.
+        before, sum_held = math.log1p(_common(trial) / 2), move == 5
+        trial[COMMON] += step * (0.8 if sum_held else 1.0 if move == 8 else 0.3)
         growth = math.log1p(_common(trial) / 2) - before
-        trial[SCALE] -= growth * (0.05 + 0.2 * rng.random())
-        trial[STRENGTH] += growth * (0.3 + rng.random())
+        trial[SCALE] -= growth * (0.45 if sum_held else 0.1 + 0.2 * rng.random())
+        trial[STRENGTH] += 0.0 if sum_held else growth * (0.2 + 0.7 * rng.random())
     return 0.0
 
 
@@ -218,6 +239,7 @@ def _sweep(
     d, work = len(data), np.empty((3, len(data), len(data)))
     _move_responses(rng, theta, constants, data, count, work)
     _regroup(rng, theta, d)
+    _redraw_lean(rng, theta, d)
     trial, current = theta.copy(), -np.inf
     for move in range(-1, 10):
         odds = _propose(rng, trial, move, d) if move >= 0 else 0.0

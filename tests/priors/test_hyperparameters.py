@@ -21,7 +21,7 @@ def proposals(rng):
     theta[:, 0] = wide.rvs(PROPOSALS, rng)
     theta[:, 1] = np.log(0.6 * np.abs(theta[:, 1]))
     theta[:, 2] = rng.logistic(size=PROPOSALS)
-    return theta, theta[:, 0] - wide.logpdf(theta[:, 0])
+    return theta, special.log_expit(2 * theta[:, 0] + 2) - wide.logpdf(theta[:, 0])
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +77,8 @@ def test_the_stated_densities_are_those_that_were_sampled():
         assert hyperparameters.scale_root(each, PRIOR.constants, root) == pytest.approx(df)
         np.testing.assert_allclose(root @ root.T, scale)
         density = PRIOR.log_density(TOTAL - NOISE, NOISE, theta=each)
-        stated = each[0] + stats.halfnorm.logpdf(np.exp(each[1]), scale=0.6) + each[1]
+        stated = special.log_expit(2 * each[0] + 2)
+        stated += stats.halfnorm.logpdf(np.exp(each[1]), scale=0.6) + each[1]
         stated += stats.logistic.logpdf(each[2]) + stats.norm.logpdf(each[3:]).sum()
         stated += stats.invwishart.logpdf(TOTAL, df, scale)
         gaps.append(density + PRIOR.hyper_log_density(each) - stated)

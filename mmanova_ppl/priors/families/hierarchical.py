@@ -13,13 +13,14 @@ from mmanova_ppl.priors.site import Site
 from mmanova_ppl.support.arrays import Floats
 
 # Places in θ. After these come each z_j, and then each w_j.
-SCALE, SPREAD, STRENGTH, COMMON, SHARED = range(5)
+SCALE, SPREAD, STRENGTH, COMMON, LEAN, SHARED = range(6)
 # The constants were chosen on `validation.truths.tuning`.
+SCALE_KNEE = -1.0
 SPREAD_DEVIATION = 0.6
-COMMON_MEAN, COMMON_DEVIATION = -1.0, 3.5
-SHARPNESS = 2.0
-LEAST_EXCESS, EXCESS_GROWTH = 0.1, 0.2
-NOISE_WEIGHT = 80.0
+COMMON_MEAN, COMMON_DEVIATION = 1.5, 4.0
+SHARPNESS, LEAN_DEVIATION = 2.0, 1.6
+LEAST_EXCESS, EXCESS_PER_RESPONSE, EXCESS_GROWTH = 0.05, 15.0, 0.2
+NOISE_WEIGHT = 200.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +31,13 @@ class Hierarchical(Prior):
     correlation matrix R. Then U ~ inverse-Wishart(κ (T (I + c v vᵀ) T + R), κ), restricted
     jointly with its hyperparameters to where Σ is positive definite.
 
-    - T is diagonal, with log t_j = μ + s z_j. e^μ is uniform, s half-normal and z_j normal.
-    - c v vᵀ is a common factor. log c is normal, and v_j is a normal w_j squashed into (-1, 1).
-    - κ = (d - 1 + δ) (1 + 80 / (1 + e^(2μ) (1 + c))³). The second factor is there because a weak
+    - T is diagonal, with log t_j = μ + s z_j. s is half-normal and z_j normal. μ is flat above a
+      knee, and falls off below it, where the batch is lost in the noise.
+    - c v vᵀ is a common factor. log c is normal, and v_j is m + w_j squashed into (-1, 1). Both
+      are normal. The responses share the lean m, so that they may all move the same way.
+    - κ = (d - 1 + δ) (1 + 200 / (1 + e^(2μ) (1 + c))³). The second factor is there because a weak
       batch's U is mostly noise, which is known.
-    - log δ is uniform, up to δ = 1 + ν²/5. Few levels cannot show that U is near its centre.
+    - log δ is uniform, up to δ = 15 d + ν²/5.
 
     Attributes:
         noise: Set by the library: Σ̂_ε / r_b.
@@ -79,7 +82,7 @@ class Hierarchical(Prior):
 
     @property
     def _most_excess(self) -> float:
-        return 1 + EXCESS_GROWTH * self.contrasts**2
+        return EXCESS_PER_RESPONSE * len(self.noise) + EXCESS_GROWTH * self.contrasts**2
 
     def _df(self, theta: Tensor, xp: Any) -> Tensor:
         place = 1 / (1 + xp.exp(-theta[..., STRENGTH]))
@@ -98,7 +101,7 @@ class Hierarchical(Prior):
     def wishart_given(self, theta: Tensor, xp: Any = np) -> tuple[Tensor, Tensor]:
         d, df = len(self.noise), self._df(theta, xp)
         scales = xp.exp(self._log_scales(theta, xp)) * np.sqrt(self.noise.diagonal())
-        sharp = SHARPNESS * theta[SHARED + d :]
+        sharp = SHARPNESS * (LEAN_DEVIATION * theta[LEAN] + theta[SHARED + d :])
         loadings = sharp / xp.sqrt(1 + sharp * sharp)
         shape = xp.exp(self._log_common(theta)) * loadings[:, None] * loadings[None, :] + np.eye(d)
         return df * (scales[:, None] * shape * scales[None, :] + self.noise), df
@@ -107,7 +110,8 @@ class Hierarchical(Prior):
         normals, strength = theta[COMMON:], theta[STRENGTH]
         spread = theta[SPREAD] - 0.5 / SPREAD_DEVIATION**2 * xp.exp(2 * theta[SPREAD])
         uniform = strength - 2 * xp.log(1 + xp.exp(strength))
-        return theta[SCALE] + spread + uniform - 0.5 * (normals * normals).sum()
+        scale = -xp.log(1 + xp.exp(2 * (SCALE_KNEE - theta[SCALE])))
+        return scale + spread + uniform - 0.5 * (normals * normals).sum()
 
     def log_density(
         self, covariance: Tensor, noise: Tensor, xp: Any = np, theta: Tensor = None
