@@ -5,19 +5,20 @@ import numpy as np
 from mmanova_ppl.analytic.compiled import algebra, interweaving
 from mmanova_ppl.gibbs.compiled.linking import (
     Stack,
+    Unsigned,
     Vector,
     inlined,
     linked,
     routine,
 )
 from mmanova_ppl.gibbs.compiled.tables import Forms, Sparse
+from mmanova_ppl.gibbs.compiled.variates import normal
 from mmanova_ppl.support.arrays import Floats
 
 # A pivot that keeps less of its entry than this is rounding error.
 LEAST_PIVOT = 1e-15
 ROWS_AT_A_TIME = 128
 ONE = np.uintp(1)
-Index = int | np.uintp
 
 dot, place, product = linked(algebra.dot), linked(algebra.place), linked(algebra.product)
 solve_lower, orthogonalise = linked(algebra.solve_lower), linked(algebra.orthogonalise)
@@ -26,7 +27,7 @@ replace_row = linked(interweaving.replace_row)
 
 @routine()
 def vector_of_zeros(length: int) -> Vector:
-    return np.zeros(length)
+    return matrix_of_zeros(1, length)[0]
 
 
 @routine()
@@ -36,22 +37,13 @@ def matrix_of_zeros(height: int, width: int) -> Floats:
 
 @routine()
 def stack_of_zeros(count: int, height: int, width: int) -> Stack:
-    return np.zeros((count, height, width))
-
-
-@routine(allocates=False)
-def uniform(rng: np.random.Generator) -> float:
-    return rng.random()
-
-
-@routine(allocates=False)
-def normal(rng: np.random.Generator) -> float:
-    return rng.standard_normal()
-
-
-@routine(allocates=False)
-def chi_square(rng: np.random.Generator, df: float) -> float:
-    return 2.0 * rng.standard_gamma(df / 2.0)
+    # `np.zeros` takes three times as long to compile.
+    stack = np.empty((count, height, width))
+    for index in range(count):
+        for i in range(height):
+            for j in range(width):
+                stack[index, i, j] = 0.0
+    return stack
 
 
 @routine()
@@ -144,35 +136,36 @@ def draw_step(
 
 @routine(allocates=False)
 def _spread_run(
-    values: Vector, first: int, last: int, column: int, state: Floats, row: int, amount: float
+    values: Vector, first: int, last: int, column: int, state: Floats, row: Unsigned, amount: float
 ) -> None:
     for step in range(np.uintp(last - first)):
         state[row, np.uintp(column) + step] += values[np.uintp(first) + step] * amount
 
 
+# Callers of these two pass unsigned indices, as numba compiles again for each mix of types.
 @inlined
-def gather(matrix: Sparse, row: int, state: Floats, response: int) -> float:
+def gather(matrix: Sparse, row: Unsigned, state: Floats, response: Unsigned) -> float:
     """One row of the matrix times one of the state."""
     starts, columns, values = matrix
-    place, total = np.uintp(row) + np.uintp(row), 0.0
+    place, total = row + row, 0.0
     first, run, last = starts[place], starts[place + ONE], starts[place + ONE + ONE]
     for entry in range(first, run):
-        total += values[entry] * state[np.uintp(response), columns[entry]]
+        total += values[entry] * state[response, columns[entry]]
     if run < last:
         column = np.uintp(columns[run])
         for step in range(last - run):
-            total += values[run + step] * state[np.uintp(response), column + step]
+            total += values[run + step] * state[response, column + step]
     return total
 
 
 @inlined
-def spread(matrix: Sparse, row: Index, state: Floats, response: int, amount: float) -> None:
+def spread(matrix: Sparse, row: Unsigned, state: Floats, response: Unsigned, amount: float) -> None:
     """Add a multiple of one row of the matrix to one of the state."""
     starts, columns, values = matrix
-    place = np.uintp(row) + np.uintp(row)
+    place = row + row
     first, run, last = starts[place], starts[place + ONE], starts[place + ONE + ONE]
     for entry in range(first, run):
-        state[np.uintp(response), columns[entry]] += values[entry] * amount
+        state[response, columns[entry]] += values[entry] * amount
     if run < last:
         _spread_run(values, run, last, columns[run], state, response, amount)
 
@@ -190,6 +183,6 @@ def bilinear(forms: Forms, piece: int, left: Floats, right: Floats) -> Floats:
                 chosen[i, j] = left[i, owners[start + j]]
         for i in range(len(right)):
             for j in range(count):
-                products[i, j] = gather(matrix, start + j, right, i)
+                products[i, j] = gather(matrix, np.uintp(start + j), right, np.uintp(i))
         add_outer(chosen, products, total)
     return total

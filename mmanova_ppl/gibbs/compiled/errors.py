@@ -10,7 +10,6 @@ from mmanova_ppl.gibbs.compiled.algebra import (
     factorise,
     gather,
     matrix_of_zeros,
-    normal,
     product,
     solve_lower,
     spread,
@@ -23,6 +22,7 @@ from mmanova_ppl.gibbs.compiled.linking import (
 )
 from mmanova_ppl.gibbs.compiled.phantoms import draw_phantoms, loading_in, root_without
 from mmanova_ppl.gibbs.compiled.tables import Errors, Forms, LooseRows, Totals
+from mmanova_ppl.gibbs.compiled.variates import normal
 from mmanova_ppl.support.arrays import Floats
 
 
@@ -105,7 +105,7 @@ def complete_errors(
         kind = kinds[row]
         group = groups[kind]
         for i in range(d):
-            stand_in[i] = responses[i, row] - gather(design, row, state, i)
+            stand_in[i] = responses[i, row] - gather(design, np.uintp(row), state, np.uintp(i))
             normals[i] = normal(rng)
             other[i] = normal(rng) if len(known) else 0.0
         for correcting in range(2):
@@ -128,5 +128,5 @@ def complete_errors(
             for j in range(d):
                 scatters[group - first_group, i, j] += own[i] * own[j] - stand_in[i] * stand_in[j]
             value = responses[i, row] - stand_in[i] + whole[i]
-            spread(scores, row, state, i, value - completed[i, row])
+            spread(scores, np.uintp(row), state, np.uintp(i), value - completed[i, row])
             completed[i, row] = value

@@ -11,7 +11,6 @@ import numpy as np
 from mmanova_ppl.gibbs.compiled.algebra import (
     add_outer,
     bilinear,
-    chi_square,
     corner,
     dot,
     draw_step,
@@ -27,7 +26,6 @@ from mmanova_ppl.gibbs.compiled.algebra import (
     stack_of_zeros,
     store,
     transpose,
-    uniform,
     vector_of_zeros,
 )
 from mmanova_ppl.gibbs.compiled.linking import (
@@ -44,6 +42,7 @@ from mmanova_ppl.gibbs.compiled.tables import (
     Sparse,
     Totals,
 )
+from mmanova_ppl.gibbs.compiled.variates import chi_square, uniform
 from mmanova_ppl.support.arrays import Floats
 
 # More gains little, and slows the variances of what the rows pin down.
@@ -199,9 +198,9 @@ def _follow(directions: Sparse, first: int, changes: Floats, state: Floats) -> N
     d = len(state)
     k = len(changes) // d
     for row in range(len(changes)):
-        response, start = row % d, first + row // d
+        response, start = np.uintp(row % d), first + row // d
         for level in range(changes.shape[1]):
-            spread(directions, start + level * k, state, response, changes[row, level])
+            spread(directions, np.uintp(start + level * k), state, response, changes[row, level])
 
 
 @routine()

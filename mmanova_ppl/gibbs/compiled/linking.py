@@ -30,6 +30,7 @@ Stacks: TypeAlias = Annotated[Floats, types.float64[:, :, :, ::1]]
 Places: TypeAlias = Annotated[Integers, types.intp[::1]]
 Table: TypeAlias = Annotated[Integers, types.intp[:, ::1]]
 # Unsigned indices spare numba a test for negative ones.
+Unsigned: TypeAlias = Annotated[int | np.uintp, types.uintp]
 Starts: TypeAlias = Annotated[Integers, types.uint64[::1]]
 Columns: TypeAlias = Annotated[Integers, types.uint32[::1]]
 PLAIN_TYPES = {

@@ -8,23 +8,21 @@ every phantom. Given those parts its prior is flat, and they count as levels of 
 import numpy as np
 
 from mmanova_ppl.gibbs.compiled.algebra import (
-    chi_square,
     corner,
     inverse_transpose,
     matrix_of_zeros,
-    normal,
     orthogonalise,
     place,
     product,
     solve_lower,
     store,
-    uniform,
 )
 from mmanova_ppl.gibbs.compiled.linking import (
     Stack,
     routine,
 )
 from mmanova_ppl.gibbs.compiled.tables import Totals
+from mmanova_ppl.gibbs.compiled.variates import chi_square, normal, uniform
 from mmanova_ppl.support.arrays import Floats
 
 

@@ -18,7 +18,6 @@ from mmanova_ppl.gibbs.compiled.algebra import (
     stack_of_zeros,
     store,
     transpose,
-    uniform,
     vector_of_zeros,
 )
 from mmanova_ppl.gibbs.compiled.linking import (
@@ -27,6 +26,7 @@ from mmanova_ppl.gibbs.compiled.linking import (
 )
 from mmanova_ppl.gibbs.compiled.phantoms import root_without
 from mmanova_ppl.gibbs.compiled.tables import LooseRows, Spectrum, Strata, Totals
+from mmanova_ppl.gibbs.compiled.variates import uniform
 from mmanova_ppl.support.arrays import Floats
 
 WIDTH = 4.0
@@ -206,7 +206,8 @@ def slice_given_rows(
         if 0 <= kind < count:
             counts[kind], counts[count] = counts[kind] + 1.0, counts[count] - 1.0
             for i in range(d):
-                error[i] = loose.responses[i, row] - gather(loose.design, row, state, i)
+                fitted = gather(loose.design, np.uintp(row), state, np.uintp(i))
+                error[i] = loose.responses[i, row] - fitted
             for i in range(d):
                 for j in range(d):
                     scatters[kind, i, j] += error[i] * error[j]
@@ -251,7 +252,7 @@ def redraw_without_levels(
     for s in range(n):
         counts[s], shares[s, 0], shares[s, 1], norm = 1.0, weights[s], 1.0, weights[s] ** 0.5
         for i in range(d):
-            error[i] = -gather(pulls, s, state, i) / norm
+            error[i] = -gather(pulls, np.uintp(s), state, np.uintp(i)) / norm
             estimate[i] = error[i] + norm * state[i, first + s]
         for i in range(d):
             for j in range(d):
