@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from mmanova_ppl.gibbs.compiled.packing import Packed
 from mmanova_ppl.gibbs.compiled.tables import Errors, Record
 from mmanova_ppl.gibbs.levels import coefficients_from, levels_from
 from mmanova_ppl.gibbs.problem import Problem
@@ -28,10 +29,12 @@ class Chain:
         self._roots = np.zeros(problem.totals.scales.shape)
         self._set_covariances(self._start())
         totals = problem.totals
-        self._totals = totals._replace(scales=totals.scales.copy(), phantoms=totals.phantoms.copy())
+        totals = totals._replace(scales=totals.scales.copy(), phantoms=totals.phantoms.copy())
         self._hierarchy = problem.hierarchy._replace(thetas=problem.hierarchy.thetas.copy())
         for name, theta in problem.thetas_by_name(self._hierarchy.thetas).items():
             theta[:] = hyperparameters.start(rng, problem.priors[name].constants)  # type: ignore[attr-defined]
+        tables = layout.program.moves, layout.program.forms, totals, self._loose
+        self._tables = [Packed(each) for each in (*tables, layout.spectrum, self._hierarchy)]
         self._anchor()
         self._run(1, SETTLING, levels_only=True)
         self._anchor()
@@ -66,22 +69,15 @@ class Chain:
         if len(layout.kinds.rows):
             errors[layout.kinds.rows] += (self._loose.completed - self._loose.responses).T
             latest = scatters()
-        self._errors = Errors(counts, origin, there, change, latest.copy())
+        self._errors = Packed(Errors(counts, origin, there, change, latest.copy()))
 
     def _run(self, count: int, thin: int, levels_only: bool = False) -> Record:
-        layout, totals = self.problem.layout, self._totals
-        record = Record(
-            np.zeros((count, *self._roots.shape)),
-            np.zeros((count, *self._errors.latest.shape)),
-            np.zeros((count, *self._errors.origin.shape)),
-            np.zeros((count, *self._hierarchy.thetas.shape)),
-        )
-        program = layout.program
+        layout, errors = self.problem.layout, self._errors.table
+        kept = self._roots, errors.latest, errors.origin, self._hierarchy.thetas
+        record = Record(*(np.zeros((count, *each.shape)) for each in kept))
         self.problem.sweeps(
-            self.rng,
-            *(program.stages, layout.sources, program.moves, program.forms, totals, self._errors),
-            *(self._loose, layout.spectrum, self._hierarchy),
-            *(self._state, self._roots, self._precisions, thin, levels_only, record),
+            *(self.rng, layout.program.stages, layout.sources, *self._tables, self._errors),
+            *(self._state, self._roots, self._precisions, thin, levels_only, Packed(record)),
         )
         return record
 

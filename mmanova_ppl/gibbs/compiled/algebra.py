@@ -3,14 +3,8 @@
 import numpy as np
 
 from mmanova_ppl.analytic.compiled import algebra, interweaving
-from mmanova_ppl.gibbs.compiled.linking import (
-    Stack,
-    Unsigned,
-    Vector,
-    inlined,
-    linked,
-    routine,
-)
+from mmanova_ppl.gibbs.compiled.linking import inlined, linked, routine
+from mmanova_ppl.gibbs.compiled.signatures import Stack, Unsigned, Vector
 from mmanova_ppl.gibbs.compiled.tables import Forms, Sparse
 from mmanova_ppl.gibbs.compiled.variates import normal
 from mmanova_ppl.support.arrays import Floats

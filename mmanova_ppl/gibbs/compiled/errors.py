@@ -16,11 +16,9 @@ from mmanova_ppl.gibbs.compiled.algebra import (
     store,
     transpose,
 )
-from mmanova_ppl.gibbs.compiled.linking import (
-    Stack,
-    routine,
-)
+from mmanova_ppl.gibbs.compiled.linking import routine
 from mmanova_ppl.gibbs.compiled.phantoms import draw_phantoms, loading_in, root_without
+from mmanova_ppl.gibbs.compiled.signatures import Stack
 from mmanova_ppl.gibbs.compiled.tables import Errors, Forms, LooseRows, Totals
 from mmanova_ppl.gibbs.compiled.variates import normal
 from mmanova_ppl.support.arrays import Floats
@@ -29,7 +27,7 @@ from mmanova_ppl.support.arrays import Floats
 @routine()
 def error_scatters(forms: Forms, errors: Errors, state: Floats) -> None:
     """Each group's scatter of y - X β, from cross-products. The first forms are the groups'."""
-    _, origin, there, change, scatters = errors
+    origin, there, change, scatters = errors.origin, errors.scatters, errors.change, errors.latest
     for i in range(len(state)):
         for j in range(origin.shape[1]):
             change[i, j] = state[i, j] - origin[i, j]
@@ -96,7 +94,9 @@ def complete_errors(
 
     A fresh error is drawn and then corrected by kriging.
     """
-    design, scores, _, kinds, first_source, groups, _, known, responses, completed = loose
+    design, scores, kinds, groups = loose.design, loose.scores, loose.kinds, loose.groups
+    first_source, known = loose.first_source, loose.known
+    responses, completed = loose.responses, loose.completed
     d, first_group = len(state), len(roots) - len(scatters)
     work = matrix_of_zeros(6, d)
     stand_in, own, other, surprise, normals = work[0], work[1], work[2], work[3], work[4]

@@ -3,8 +3,9 @@
 import numpy as np
 
 from mmanova_ppl.gibbs.compiled.algebra import corner, matrix_of_zeros, product, store
-from mmanova_ppl.gibbs.compiled.linking import Stack, Vector, linked, routine
+from mmanova_ppl.gibbs.compiled.linking import linked, routine
 from mmanova_ppl.gibbs.compiled.phantoms import root_without
+from mmanova_ppl.gibbs.compiled.signatures import Stack, Vector
 from mmanova_ppl.gibbs.compiled.tables import Hierarchy, Totals
 from mmanova_ppl.priors import hyperparameters
 

@@ -28,12 +28,9 @@ from mmanova_ppl.gibbs.compiled.algebra import (
     transpose,
     vector_of_zeros,
 )
-from mmanova_ppl.gibbs.compiled.linking import (
-    Places,
-    Stack,
-    routine,
-)
+from mmanova_ppl.gibbs.compiled.linking import routine
 from mmanova_ppl.gibbs.compiled.phantoms import draw_phantoms, log_remainder, root_without
+from mmanova_ppl.gibbs.compiled.signatures import Places, Stack
 from mmanova_ppl.gibbs.compiled.tables import (
     GRADIENT,
     OWN_PRIOR,

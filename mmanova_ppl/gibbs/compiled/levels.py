@@ -13,12 +13,8 @@ from mmanova_ppl.gibbs.compiled.algebra import (
     matrix_of_zeros,
     spread,
 )
-from mmanova_ppl.gibbs.compiled.linking import (
-    Stack,
-    Table,
-    Vector,
-    routine,
-)
+from mmanova_ppl.gibbs.compiled.linking import routine
+from mmanova_ppl.gibbs.compiled.signatures import Stack, Table, Vector
 from mmanova_ppl.gibbs.compiled.tables import Moves
 from mmanova_ppl.support.arrays import Floats
 
@@ -52,7 +48,8 @@ def make_moves(
     overshoot: float,
 ) -> None:
     """Make a range of moves that all have k directions. `root` and `step` are room of order kd."""
-    bounds, repeats, parts, curvatures, pulls, directions = moves
+    bounds, repeats, parts = moves.bounds, moves.repeats, moves.parts
+    curvatures, pulls, directions = moves.curvatures, moves.pulls, moves.directions
     d, m = np.uintp(len(state)), len(step)
     k = np.uintp(m) // d
     for move in range(np.uintp(first), np.uintp(last)):

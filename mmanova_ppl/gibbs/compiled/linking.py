@@ -12,46 +12,16 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, TypeAlias, TypeVar, get_args, get_origin
+from typing import Any, TypeVar
 
-import numba
-import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, type_callable
+from numba.extending import lower_builtin, type_callable
 
-from mmanova_ppl.support.arrays import Booleans, Floats, Integers
+from mmanova_ppl.gibbs.compiled.signatures import type_of
 from mmanova_ppl.support.compiling import inner
 
-Vector: TypeAlias = Annotated[Floats, types.float64[::1]]
-Stack: TypeAlias = Annotated[Floats, types.float64[:, :, ::1]]
-Stacks: TypeAlias = Annotated[Floats, types.float64[:, :, :, ::1]]
-Places: TypeAlias = Annotated[Integers, types.intp[::1]]
-Table: TypeAlias = Annotated[Integers, types.intp[:, ::1]]
-# Unsigned indices spare numba a test for negative ones.
-Unsigned: TypeAlias = Annotated[int | np.uintp, types.uintp]
-Starts: TypeAlias = Annotated[Integers, types.uint64[::1]]
-Columns: TypeAlias = Annotated[Integers, types.uint32[::1]]
-PLAIN_TYPES = {
-    Floats: types.float64[:, ::1],
-    Booleans: types.boolean[::1],
-    float: types.float64,
-    int: types.intp,
-    bool: types.boolean,
-    None: types.none,
-    np.random.Generator: numba.typeof(np.random.default_rng(0)),
-}
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def _type_of(annotation: Any) -> Any:
-    if get_origin(annotation) is Annotated:
-        return get_args(annotation)[1]
-    if hasattr(annotation, "_fields"):
-        members = [_type_of(each) for each in annotation.__annotations__.values()]
-        return types.BaseTuple.from_types(members, annotation)
-    return PLAIN_TYPES[annotation]
 
 
 @dataclass
@@ -69,9 +39,9 @@ _LOADING = threading.RLock()
 def _register(dispatcher: Any, optional: bool, **exact: Any) -> Any:
     function, written = dispatcher.py_func, inspect.signature(dispatcher.py_func)
     arguments = [
-        _type_of(exact.get(name, each.annotation)) for name, each in written.parameters.items()
+        type_of(exact.get(name, each.annotation)) for name, each in written.parameters.items()
     ]
-    signature = _type_of(written.return_annotation)(*arguments)
+    signature = type_of(written.return_annotation)(*arguments)
     _ROUTINES[function] = own = _Routine(dispatcher, signature, optional)
     # Cached code finds the address under this name, wherever it lies in the next process.
     symbol = f"{function.__module__}.{function.__name__}.address"
@@ -109,27 +79,6 @@ def routine(
     """
     compile_ = inner(no_cpython_wrapper=not entry, no_rewrites=True, _nrt=allocates)
     return lambda function: _register(compile_(function), optional)
-
-
-@intrinsic
-def borrowed(typing_context: Any, kind: Any) -> Any:
-    """The same arrays, with no count of references. Their owner must outlive every use.
-
-    Counting is atomic, so chains that share a table would take turns at it on every call.
-    """
-
-    def stripped(context: Any, builder: Any, own: Any, value: Any) -> Any:
-        if isinstance(own, types.BaseTuple):
-            for place, member in enumerate(own):
-                inner = stripped(context, builder, member, builder.extract_value(value, place))
-                value = builder.insert_value(value, inner, place)
-        elif isinstance(own, types.Array):
-            array = context.make_array(own)(context, builder, value)
-            array.meminfo = cgutils.get_null_value(array.meminfo.type)
-            value = array._getvalue()
-        return value
-
-    return kind(kind), lambda context, builder, _, values: stripped(context, builder, kind, *values)
 
 
 def inlined(function: Function) -> Function:

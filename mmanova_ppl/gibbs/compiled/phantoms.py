@@ -17,10 +17,8 @@ from mmanova_ppl.gibbs.compiled.algebra import (
     solve_lower,
     store,
 )
-from mmanova_ppl.gibbs.compiled.linking import (
-    Stack,
-    routine,
-)
+from mmanova_ppl.gibbs.compiled.linking import routine
+from mmanova_ppl.gibbs.compiled.signatures import Stack
 from mmanova_ppl.gibbs.compiled.tables import Totals
 from mmanova_ppl.gibbs.compiled.variates import chi_square, normal, uniform
 from mmanova_ppl.support.arrays import Floats

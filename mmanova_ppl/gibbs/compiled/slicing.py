@@ -20,11 +20,9 @@ from mmanova_ppl.gibbs.compiled.algebra import (
     transpose,
     vector_of_zeros,
 )
-from mmanova_ppl.gibbs.compiled.linking import (
-    Stack,
-    routine,
-)
+from mmanova_ppl.gibbs.compiled.linking import routine
 from mmanova_ppl.gibbs.compiled.phantoms import root_without
+from mmanova_ppl.gibbs.compiled.signatures import Stack
 from mmanova_ppl.gibbs.compiled.tables import LooseRows, Spectrum, Strata, Totals
 from mmanova_ppl.gibbs.compiled.variates import uniform
 from mmanova_ppl.support.arrays import Floats
@@ -242,7 +240,8 @@ def redraw_without_levels(
     Each coefficient's estimate is then a stratum. The slice sampler runs on a few bins of them,
     and its result is accepted by the exact likelihood (Christen and Fox, 2005).
     """
-    batch, first, pulls, weights, bins = spectrum
+    batch, first = spectrum.covariance, spectrum.first_coefficient
+    pulls, weights, bins = spectrum.pulls, spectrum.weights, spectrum.bins
     d, n, residual = len(state), len(weights), len(roots) - 1
     exact, binned = _empty_strata(n + 1, d, 0, 0), _empty_strata(bins[n] + 1, d, 0, 0)
     counts, scatters, shares, _, _ = exact

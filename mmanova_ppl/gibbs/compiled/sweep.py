@@ -20,14 +20,10 @@ from mmanova_ppl.gibbs.compiled.errors import (
 from mmanova_ppl.gibbs.compiled.hierarchical import redraw_hyperparameters
 from mmanova_ppl.gibbs.compiled.interweaving import interweave
 from mmanova_ppl.gibbs.compiled.levels import make_moves, set_precisions
-from mmanova_ppl.gibbs.compiled.linking import (
-    Stack,
-    Table,
-    borrowed,
-    load,
-    routine,
-)
+from mmanova_ppl.gibbs.compiled.linking import load, routine
+from mmanova_ppl.gibbs.compiled.packing import borrowed
 from mmanova_ppl.gibbs.compiled.phantoms import draw_conjugate
+from mmanova_ppl.gibbs.compiled.signatures import Stack, Table
 from mmanova_ppl.gibbs.compiled.slicing import (
     redraw_without_levels,
     slice_given_rows,
@@ -70,10 +66,10 @@ def run(
     moves: Moves,
     forms: Forms,
     totals: Totals,
-    errors: Errors,
     loose: LooseRows,
     spectrum: Spectrum,
     hierarchy: Hierarchy,
+    errors: Errors,
     state: Floats,
     roots: Stack,
     precisions: Stack,
@@ -88,10 +84,8 @@ def run(
             coefficient, a range of forms, and the first direction.
         sources: The covariance whose inverse gives a source's precision, and which block of it.
     """
-    moves, forms, totals, errors, loose = borrowed((moves, forms, totals, errors, loose))
-    stages, sources, state, roots, precisions = borrowed(
-        (stages, sources, state, roots, precisions)
-    )
+    stages, sources, state = borrowed(stages), borrowed(sources), borrowed(state)
+    roots, precisions = borrowed(roots), borrowed(precisions)
     d, scatters, sizes, sliced = len(state), errors.latest, totals.sizes, totals.sliced
     has_loose, first_group = len(loose.kinds) > 0, len(roots) - len(scatters)
     for sweep in range(len(record.roots) * thin):

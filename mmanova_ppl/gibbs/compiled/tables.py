@@ -8,7 +8,8 @@ Gram matrix, which is fixed, and a d × d precision, which follows the covarianc
 
 from typing import NamedTuple
 
-from mmanova_ppl.gibbs.compiled.linking import (
+from mmanova_ppl.gibbs.compiled.packing import by_reference
+from mmanova_ppl.gibbs.compiled.signatures import (
     Columns,
     Places,
     Stack,
@@ -35,6 +36,7 @@ class Sparse(NamedTuple):
     values: Vector
 
 
+@by_reference
 class Moves(NamedTuple):
     """A move adds k directions, each times a d-vector from their joint conditional, to the state.
 
@@ -54,6 +56,7 @@ class Moves(NamedTuple):
     directions: Sparse
 
 
+@by_reference
 class Forms(NamedTuple):
     """Bilinear forms: each sums, over some rows, a column of one array times row @ another.
 
@@ -67,6 +70,7 @@ class Forms(NamedTuple):
     matrix: Sparse
 
 
+@by_reference
 class Totals(NamedTuple):
     """Each covariance's prior. Matrices are padded to the order of the largest.
 
@@ -94,6 +98,7 @@ class Totals(NamedTuple):
     sliced: Booleans
 
 
+@by_reference
 class Errors(NamedTuple):
     """The errors' scatter, expanded about a nearby state so that little cancels.
 
@@ -112,6 +117,7 @@ class Errors(NamedTuple):
     latest: Stack
 
 
+@by_reference
 class LooseRows(NamedTuple):
     """The rows whose own errors must be drawn: they lack a response, or have known errors.
 
@@ -139,6 +145,7 @@ class LooseRows(NamedTuple):
     completed: Floats
 
 
+@by_reference
 class Spectrum(NamedTuple):
     """A related batch whose coefficients the rows inform independently.
 
@@ -155,6 +162,7 @@ class Spectrum(NamedTuple):
     bins: Places
 
 
+@by_reference
 class Hierarchy(NamedTuple):
     """The priors that have hyperparameters.
 
@@ -169,6 +177,7 @@ class Hierarchy(NamedTuple):
     frames: Stack
 
 
+@by_reference
 class Record(NamedTuple):
     """Room for the draws of one call, each array by draw."""
 

@@ -1,0 +1,139 @@
+"""Tables of arrays that compiled code holds by one pointer.
+
+numba passes a tuple as all the fields of all its arrays, which is slow to compile. It also counts
+references to each, atomically, so chains that share a table would take turns at it on every call.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    intrinsic,
+    lower_getattr_generic,
+    models,
+    register_model,
+    unbox,
+)
+from numba.np.numpy_support import as_dtype
+
+from mmanova_ppl.gibbs.compiled.signatures import TYPES, type_of
+
+Table = TypeVar("Table")
+
+
+class _Reference(types.Type):
+    """The address of a table's words: each integer, and each array's address and shape, in turn."""
+
+    def __init__(self, members: Any) -> None:
+        self.members = members
+        super().__init__(f"reference to {members}")
+
+
+def by_reference(table: Any) -> Any:
+    """A decorator for a named tuple. Routines read its fields by name, and Python packs it."""
+    TYPES[table] = _Reference(type_of(table))
+    return table
+
+
+def _words(kind: Any, value: Any) -> Iterator[int]:
+    if isinstance(kind, types.BaseTuple):
+        for member, own in zip(kind.types, value, strict=True):
+            yield from _words(member, own)
+    elif isinstance(kind, types.Array):
+        if (value.dtype, value.ndim, value.flags.c_contiguous) != (_dtype(kind), kind.ndim, True):
+            raise TypeError(f"An array of {value.dtype}, of shape {value.shape}, is not {kind}.")
+        yield from (value.ctypes.data, *value.shape)
+    else:
+        yield int(value)
+
+
+@cache
+def _dtype(kind: Any) -> np.dtype:
+    return as_dtype(kind.dtype)
+
+
+class Packed(Generic[Table]):
+    """A table as compiled code takes it. The two share their arrays."""
+
+    def __init__(self, table: Table) -> None:
+        self.table, self._numba_type_ = table, TYPES[type(table)]
+        self._words = np.fromiter(_words(self._numba_type_.members, table), np.intp)
+        self.address = self._words.ctypes.data
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy's arrays lie elsewhere.
+        return Packed, (self.table,)
+
+
+@register_model(_Reference)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, cgutils.intp_t.as_pointer())
+
+
+@unbox(_Reference)
+def _unbox(kind: Any, packed: Any, c: Any) -> Any:
+    address = c.pyapi.object_getattr_string(packed, "address")
+    pointer = c.builder.bitcast(c.pyapi.long_as_voidptr(address), cgutils.intp_t.as_pointer())
+    c.pyapi.decref(address)
+    return NativeValue(pointer)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _Reference
+
+    def generic_resolve(self, kind: Any, name: str) -> Any:
+        return dict(zip(kind.members.fields, kind.members.types, strict=True)).get(name)
+
+
+def _length(kind: Any) -> int:
+    if isinstance(kind, types.BaseTuple):
+        return sum(map(_length, kind.types))
+    return 1 + getattr(kind, "ndim", 0)
+
+
+def _read(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
+    if isinstance(kind, types.BaseTuple):
+        members = [_read(context, builder, each, words) for each in kind.types]
+        return context.make_tuple(builder, kind, members)
+    if not isinstance(kind, types.Array):
+        return context.cast(builder, next(words), types.intp, kind)
+    array, entry = context.make_array(kind)(context, builder), context.get_data_type(kind.dtype)
+    data = builder.inttoptr(next(words), entry.as_pointer())
+    shape = [next(words) for _ in range(kind.ndim)]
+    strides = [cgutils.intp_t(context.get_abi_sizeof(entry))]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
+    )
+    return array._getvalue()
+
+
+@lower_getattr_generic(_Reference)
+def _read_field(context: Any, builder: Any, kind: Any, pointer: Any, name: str) -> Any:
+    members, place = kind.members.types, kind.members.fields.index(name)
+    first = sum(map(_length, members[:place]))
+    places = range(first, first + _length(members[place]))
+    words = (builder.load(cgutils.gep(builder, pointer, each)) for each in places)
+    return _read(context, builder, members[place], words)
+
+
+@intrinsic
+def borrowed(typing_context: Any, kind: Any) -> Any:
+    """The same array, with no count of references. Its owner must outlive every use."""
+
+    def stripped(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        array = context.make_array(kind)(context, builder, values[0])
+        array.meminfo = cgutils.get_null_value(array.meminfo.type)
+        return array._getvalue()
+
+    return kind(kind), stripped
