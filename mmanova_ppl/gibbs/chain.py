@@ -27,14 +27,13 @@ class Chain:
         self._precisions = problem.precisions.copy()
         self._loose = problem.loose._replace(completed=problem.loose.responses.copy())
         self._roots = np.zeros(problem.totals.scales.shape)
-        self._set_covariances(self._start())
         totals = problem.totals
         totals = totals._replace(scales=totals.scales.copy(), phantoms=totals.phantoms.copy())
         self._hierarchy = problem.hierarchy._replace(thetas=problem.hierarchy.thetas.copy())
+        self._set_covariances(self._start())
         for name, theta in problem.thetas_by_name(self._hierarchy.thetas).items():
             theta[:] = hyperparameters.start(rng, problem.priors[name].constants)  # type: ignore[attr-defined]
-        tables = layout.program.moves, layout.program.forms, totals, self._loose
-        self._tables = [Packed(each) for each in (*tables, layout.spectrum, self._hierarchy)]
+        self._tables = [*layout.tables, *map(Packed, (totals, self._loose, self._hierarchy))]
         self._anchor()
         self._run(1, SETTLING, levels_only=True)
         self._anchor()
@@ -118,7 +117,7 @@ class Chain:
             self._roots, self.problem.design.covariance_sizes.items(), strict=True
         ):
             if name in covariances:
-                inverse = np.kron(np.eye(m // len(self._state)), self.problem.unwhitener)
+                inverse = np.tril(self._hierarchy.frames[1, :m, :m])
                 root[:m, :m] = inverse @ np.linalg.cholesky(covariances[name])
 
     def set(

@@ -42,9 +42,9 @@ def totals_of(design: Design, priors: Priors, whitener: Floats) -> Totals:
         np.zeros((len(names), 2)),
         np.ones(len(names)),
     )
-    parts, loadings = [], []
+    parts, loadings, frames = [], [], np.kron(np.eye(largest // d), whitener)
     for place, (name, m) in enumerate(zip(names, sizes, strict=True)):
-        prior, frame = priors[name], np.kron(np.eye(m // d), whitener)
+        prior, frame = priors[name], frames[:m, :m]
         # With hyperparameters, each sweep starts by setting Ψ and κ.
         wishart = (
             (frame @ frame.T, float(largest)) if prior.hyperparameter_names else prior.wishart()

@@ -60,5 +60,5 @@ def test_a_copy_has_arrays_of_its_own(clone):
 
 @pytest.mark.parametrize("spoil", [np.float32, np.transpose, np.ravel])
 def test_an_array_of_another_kind_is_refused(spoil):
-    with pytest.raises(TypeError, match="is not array"):
+    with pytest.raises(TypeError, match="contiguous array"):
         Packed(record()._replace(roots=spoil(record().roots)))

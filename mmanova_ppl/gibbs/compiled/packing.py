@@ -5,7 +5,6 @@ references to each, atomically, so chains that share a table would take turns at
 """
 
 from collections.abc import Iterator
-from functools import cache
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -32,7 +31,7 @@ class _Reference(types.Type):
     """The address of a table's words: each integer, and each array's address and shape, in turn."""
 
     def __init__(self, members: Any) -> None:
-        self.members = members
+        self.members, self.form = members, _form(members)
         super().__init__(f"reference to {members}")
 
 
@@ -42,21 +41,25 @@ def by_reference(table: Any) -> Any:
     return table
 
 
-def _words(kind: Any, value: Any) -> Iterator[int]:
+def _form(kind: Any) -> Any:
+    """In plain terms, which are quick to compare: a list, an array's (dtype, ndim), or None."""
     if isinstance(kind, types.BaseTuple):
-        for member, own in zip(kind.types, value, strict=True):
-            yield from _words(member, own)
-    elif isinstance(kind, types.Array):
-        if (value.dtype, value.ndim, value.flags.c_contiguous) != (_dtype(kind), kind.ndim, True):
-            raise TypeError(f"An array of {value.dtype}, of shape {value.shape}, is not {kind}.")
-        yield from (value.ctypes.data, *value.shape)
-    else:
-        yield int(value)
+        return list(map(_form, kind.types))
+    return (as_dtype(kind.dtype), kind.ndim) if isinstance(kind, types.Array) else None
 
 
-@cache
-def _dtype(kind: Any) -> np.dtype:
-    return as_dtype(kind.dtype)
+def _words(forms: list[Any], table: Any) -> list[int]:
+    words = []
+    for form, value in zip(forms, table, strict=True):
+        if form is None:
+            words.append(int(value))
+        elif isinstance(form, list):
+            words += _words(form, value)
+        elif (value.dtype, value.ndim) == form and value.flags.c_contiguous:
+            words += value.ctypes.data, *value.shape
+        else:
+            raise TypeError(f"A table needs a contiguous array whose (dtype, ndim) is {form}.")
+    return words
 
 
 class Packed(Generic[Table]):
@@ -64,7 +67,7 @@ class Packed(Generic[Table]):
 
     def __init__(self, table: Table) -> None:
         self.table, self._numba_type_ = table, TYPES[type(table)]
-        self._words = np.fromiter(_words(self._numba_type_.members, table), np.intp)
+        self._words = np.array(_words(self._numba_type_.form, table), np.intp)
         self.address = self._words.ctypes.data
 
     def __reduce__(self) -> tuple[Any, ...]:

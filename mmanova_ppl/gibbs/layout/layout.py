@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.gibbs.compiled.packing import Packed
 from mmanova_ppl.gibbs.compiled.tables import Spectrum
 from mmanova_ppl.gibbs.layout import sources
 from mmanova_ppl.gibbs.layout.coefficients import spans_of
@@ -43,6 +44,7 @@ class Layout:
         sources: Each source's covariance and block of its inverse, or -1 if it is set elsewhere.
             The last ones belong to the `proper` terms.
         marginal: As in `LooseRows`.
+        tables: Its moves, forms and spectrum, as the compiled sweep takes them.
         work: Roughly the multiplications in one sweep.
     """
 
@@ -91,6 +93,7 @@ class Layout:
         self.program = Program(families, self.blocks, *slots, self.sources[:, 0])
         self._lay_out_loose_rows()
         self.spectrum = self._spectrum(gram)
+        self.tables = tuple(map(Packed, (self.program.moves, self.program.forms, self.spectrum)))
         self.work = self._work(len(design.responses))
 
     def _lay_out_loose_rows(self) -> None:
