@@ -1,4 +1,4 @@
-"""Sample the twin by NUTS, check the chains, and try once more if they fail."""
+"""Sample the twin by NUTS, check the chains, and try again if they fail."""
 
 from dataclasses import replace
 from typing import Any
@@ -20,6 +20,7 @@ from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.support.threads import one_blas_thread
 
 FIRST = Settings(tune=300, target_accept=0.85)
+SAFEST = Settings(tune=1000, target_accept=0.9998)
 # R-hat on shorter chains passes 1.01 by chance, so these are run in any case, and then thinned.
 LEAST_LENGTH = 750
 SAFER_LENGTH = 2500
@@ -58,10 +59,10 @@ def sample_until_converged(
     # Threaded BLAS rounds differently with the number of cores, and chains amplify that.
     with one_blas_thread():
         result, verdict = attempt(FIRST, LEAST_LENGTH if can_converge else 1, DENSE_LIMIT)
-        if can_converge and not verdict.passed:
+        while can_converge and (settings := _next_settings(verdict, len(abandoned))):
             del result
-            abandoned = (verdict,)
-            result, verdict = attempt(_safer(verdict), SAFER_LENGTH, SAFER_DENSE_LIMIT)
+            abandoned += (verdict,)
+            result, verdict = attempt(settings, SAFER_LENGTH, SAFER_DENSE_LIMIT)
 
     kept = {t.name: result.levels[t.name] for t in design.terms if levels or not t.factors}
     diagnostics = replace(result.diagnostics, convergence=verdict, abandoned=abandoned)
@@ -70,11 +71,16 @@ def sample_until_converged(
     return result.thinned(verdict.iterations // (CHAINS * length))
 
 
-def _safer(failed: Convergence) -> Settings:
-    """The more iterations diverged, the shorter the next run's steps."""
-    if failed.divergences > MANY_DIVERGENT * failed.iterations:
+def _next_settings(last: Convergence, retries: int) -> Settings | None:
+    """The more iterations diverged, the shorter the next run's steps. None if no run would help."""
+    if last.passed:
+        return None
+    if retries:
+        # Chains that fail only by diverging have met the neck of a funnel.
+        return SAFEST if retries == 1 and replace(last, divergences=0).passed else None
+    if last.divergences > MANY_DIVERGENT * last.iterations:
         return Settings(tune=1000, target_accept=0.998)
-    return Settings(tune=1000, target_accept=0.99 if failed.diverges else 0.9)
+    return Settings(tune=1000, target_accept=0.99 if last.diverges else 0.9)
 
 
 def run(

@@ -245,6 +245,23 @@ def test_a_failed_run_is_repeated_with_safer_settings(monkeypatch):
     assert excess_over_expected(fit, expected_posterior("dyestuff")) < 1
 
 
+@pytest.mark.parametrize(("diverging", "converges"), [(2, True), (3, False)])
+def test_divergences_alone_earn_a_third_run(monkeypatch, diverging, converges):
+    real_run, targets = engine.run, []
+
+    def run_that_diverges(design, priors, plan, length, settings, *others):
+        targets.append(settings.target_accept)
+        found = real_run(design, priors, plan, length, Settings(300, 0.9), *others)
+        found.sample_stats["diverging"][0, :30] = len(targets) <= diverging
+        return found
+
+    monkeypatch.setattr(engine, "run", run_that_diverges)
+    fit = dyestuff().fit(engine="pymc", rng=1)
+    assert targets == [0.85, 0.99, 0.9998]
+    assert fit.converged == converges
+    assert sum(note.startswith("In a second run of NUTS") for note in fit.notes) == 1
+
+
 def test_two_failed_runs_are_reported(monkeypatch):
     real_run, runs = engine.run, []
 

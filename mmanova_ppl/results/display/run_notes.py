@@ -52,14 +52,16 @@ def run_notes(draws: Draws, asked: int, posterior: str) -> list[str]:
     if report.backend_reason:
         reason = report.backend_reason.rstrip(".")
         notes.append(f"NUTS ran on the `{report.backend}` back end, not the tape, as {reason}.")
-    for run in report.abandoned:
+    for place, run in enumerate(report.abandoned):
         again = run.sampler == draws.sampler
         outcome = (
             "it was run again with safer settings"
             if again
             else f"{_title(draws.sampler)} took over"
         )
-        notes.append(f"In a first run of {_title(run.sampler)} {faults(run)}, so {outcome}.")
+        first = all(each.sampler != run.sampler for each in report.abandoned[:place])
+        which = "first" if first else "second"
+        notes.append(f"In a {which} run of {_title(run.sampler)} {faults(run)}, so {outcome}.")
     if (kept := report.convergence) is not None:
         if not draws.converged:
             notes.append(_failure(draws, kept))
