@@ -108,4 +108,4 @@ def ess_mean(values: Floats) -> Floats:
 def ess_tail(values: Floats) -> Floats:
     """The smaller effective size of the 5% and 95% points."""
     low, high = np.quantile(values, [0.05, 0.95], axis=(0, 1))
-    return _effective_size(_split(np.stack([values <= low, values <= high], axis=2))).min(axis=0)
+    return ess_mean(np.stack([values <= low, values <= high], axis=2)).min(axis=0)

@@ -31,13 +31,7 @@ def matrix_of_zeros(height: int, width: int) -> Floats:
 
 @routine()
 def stack_of_zeros(count: int, height: int, width: int) -> Stack:
-    # `np.zeros` takes three times as long to compile.
-    stack = np.empty((count, height, width))
-    for index in range(count):
-        for i in range(height):
-            for j in range(width):
-                stack[index, i, j] = 0.0
-    return stack
+    return np.zeros((count, height, width))
 
 
 @routine()

@@ -24,7 +24,7 @@ from numba.np.numpy_support import as_dtype
 
 from mmanova_ppl.gibbs.compiled.signatures import TYPES, type_of
 
-Table = TypeVar("Table")
+Fields = TypeVar("Fields")
 
 
 class _Reference(types.Type):
@@ -62,10 +62,10 @@ def _words(forms: list[Any], table: Any) -> list[int]:
     return words
 
 
-class Packed(Generic[Table]):
+class Packed(Generic[Fields]):
     """A table as compiled code takes it. The two share their arrays."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Fields) -> None:
         self.table, self._numba_type_ = table, TYPES[type(table)]
         self._words = np.array(_words(self._numba_type_.form, table), np.intp)
         self.address = self._words.ctypes.data
@@ -90,7 +90,7 @@ def _unbox(kind: Any, packed: Any, c: Any) -> Any:
 
 
 @infer_getattr
-class _Fields(AttributeTemplate):
+class _Attributes(AttributeTemplate):
     key = _Reference
 
     def generic_resolve(self, kind: Any, name: str) -> Any:

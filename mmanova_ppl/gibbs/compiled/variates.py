@@ -15,7 +15,10 @@ _NUMPY = ctypes.CDLL(np.random._generator.__file__)  # type: ignore[attr-defined
 # NumPy's `bitgen_t`, by numba's names. Its last field is for raw bits, which are not asked for.
 BITGEN_FIELDS = (
     "state",
-    *(f"fnptr_next_{each}" for each in ("uint64", "uint32", "double", "uint64")),
+    "fnptr_next_uint64",
+    "fnptr_next_uint32",
+    "fnptr_next_double",
+    "fnptr_next_uint64",
 )
 
 
