@@ -56,6 +56,12 @@ def rotated(variances: np.ndarray, seed: int) -> np.ndarray:
     return axes * variances @ axes.T
 
 
+def two_factors(d: int, unique: float, seed: int) -> np.ndarray:
+    """Two random common factors, above a variance that each response has to itself."""
+    loadings = np.random.default_rng(seed).standard_normal((d, 2))
+    return loadings @ loadings.T / 2 + unique * np.eye(d)
+
+
 def _patterned() -> Iterator[Truth]:
     for d, counts in {2: (3,), 5: (3, 5, 10), 10: (15,), 20: (15,)}.items():
         spread = np.geomspace(0.4, 4, d)
@@ -83,8 +89,7 @@ def _estimated(name: str, file: str, formula: str, batch: str) -> Iterator[Truth
     yield Truth(name, term.n_observed, between, design.noise, round(term.replication))
 
 
-def tuning() -> Iterator[Truth]:
-    yield from _patterned()
+def _up_to_four_scales() -> Iterator[Truth]:
     for case in (1, 2, 3):
         yield Truth(f"the paper's case {case}", 5, *one_way_covariances(case))
     for d, counts in {2: (4,), 4: (3, 8), 6: (3, 6, 20), 10: (8, 30), 20: (25,)}.items():
@@ -97,14 +102,9 @@ def tuning() -> Iterator[Truth]:
             yield Truth("correlated errors", levels, np.eye(d), decaying(d, 0.8))
             yield Truth("mixed signs", levels, alternating(equal(d, 0.7)), equal(d, 0.1))
             yield Truth("random axes", levels, rotated(spread, d), decaying(d, 0.3))
-    yield from _estimated("soybean's environments", "australia_soybean.csv", SOYBEAN_FORMULA, "env")
-    yield from _estimated("skulls' epochs", "skulls.csv", "mb + bh + bl + nh ~ epoch", "epoch")
-    yield from _estimated("iris's species", "iris.csv", ". ~ Species", "Species")
-    climate = "cmip3_global_annual_balanced.csv", "tas + pr ~ model + scenario + decade"
-    yield from _estimated("CMIP3's scenarios", *climate, "scenario")
 
 
-def confirming() -> Iterator[Truth]:
+def _with_cancelling_neighbours() -> Iterator[Truth]:
     for name, size in {"twice": 2.0, "half": 0.5, "as large as": 1.0}.items():
         yield Truth(f"{name} the errors", 3, decaying(3, 0.45, size), equal(3, 0.3), rows=10)
     for d, counts in {2: (3,), 3: (4, 12), 5: (7,), 6: (3, 8, 25), 10: (12,), 20: (30,)}.items():
@@ -117,6 +117,14 @@ def confirming() -> Iterator[Truth]:
             yield Truth("correlated errors", levels, decaying(d, 0.15, 1.1), equal(d, 0.75))
             yield Truth("mixed signs", levels, alternating(decaying(d, 0.6)), np.eye(d))
             yield Truth("random axes", levels, rotated(spread, 100 + d), equal(d, 0.2))
+
+
+def _from_tables() -> Iterator[Truth]:
+    yield from _estimated("soybean's environments", "australia_soybean.csv", SOYBEAN_FORMULA, "env")
+    yield from _estimated("skulls' epochs", "skulls.csv", "mb + bh + bl + nh ~ epoch", "epoch")
+    yield from _estimated("iris's species", "iris.csv", ". ~ Species", "Species")
+    climate = "cmip3_global_annual_balanced.csv", "tas + pr ~ model + scenario + decade"
+    yield from _estimated("CMIP3's scenarios", *climate, "scenario")
     yield from _estimated("soybean's genotypes", "australia_soybean.csv", SOYBEAN_FORMULA, "gen")
     soils = "soils.csv", "pH + N + Dens + P + Ca ~ Depth + Contour + C(Block)"
     yield from _estimated("soils' depths", *soils, "Depth")
@@ -124,3 +132,40 @@ def confirming() -> Iterator[Truth]:
     yield from _estimated("wheat's genotypes", *wheat, "gen")
     climate = "cmip6_bc_jja_balanced.csv", "tas + pr ~ model + scenario + decade"
     yield from _estimated("CMIP6's scenarios", *climate, "scenario")
+
+
+def tuning() -> Iterator[Truth]:
+    yield from _patterned()
+    yield from _up_to_four_scales()
+    yield from _with_cancelling_neighbours()
+    for d, levels in [(3, 4), (5, 3), (5, 9), (6, 15), (10, 12), (20, 20)]:
+        yield Truth("parts of a whole", levels, equal(d, -0.7 / (d - 1)), np.eye(d))
+        yield Truth("two factors", levels, two_factors(d, 0.3, d + levels), equal(d, 0.1))
+    yield from _from_tables()
+
+
+def confirming() -> Iterator[Truth]:
+    for d, counts in {2: (3,), 3: (3, 10), 4: (5,), 6: (3, 7, 20), 10: (14,), 20: (24,)}.items():
+        spread, units = np.geomspace(3.2, 0.55, d), np.geomspace(0.8, 1.9, d)
+        cases = {
+            "weak": (equal(d, 0.3, 0.32), decaying(d, 0.2)),
+            "all at 0.87": (equal(d, 0.87, 1.2 * units), decaying(d, 0.15, units)),
+            "two groups at 0.65": (two_groups(d, 0.65, 1.1), equal(d, 0.1)),
+            "unequal scales": (decaying(d, 0.5, spread), equal(d, 0.15)),
+            "correlated errors": (equal(d, 0.2, 0.9), decaying(d, 0.75)),
+            "mixed signs": (alternating(decaying(d, 0.55, 1.2)), equal(d, 0.1)),
+            "parts of a whole": (equal(d, -0.65 / (d - 1), 1.1), decaying(d, 0.1)),
+            "two factors": (two_factors(d, 0.35, 200 + d), np.eye(d)),
+            "random axes": (rotated(spread, 300 + d), decaying(d, 0.2)),
+        }
+        yield from (Truth(name, levels, *pair) for levels in counts for name, pair in cases.items())
+    corn = "ars_earlywhitecorn96.csv", "yield + moisture ~ loc + gen"
+    yield from _estimated("corn's locations", *corn, "loc")
+    soils = "soils.csv", "pH + Mg + K + Na + Conduc ~ C(Group) + C(Block)"
+    yield from _estimated("soils' groups", *soils, "Group")
+    soils = "soils.csv", "pH + Mg + K + Na + Conduc ~ Contour + Depth + C(Block)"
+    yield from _estimated("soils' contours", *soils, "Contour")
+    wheat = "vargas_wheat1_traits.csv", "yield + MAT + HID + NGS ~ gen + C(year)"
+    yield from _estimated("wheat's years", *wheat, "year")
+    climate = "cmip6_bc_jja_balanced.csv", "tas + pr ~ model + scenario + decade"
+    yield from _estimated("CMIP6's models", *climate, "model")
