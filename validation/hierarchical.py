@@ -11,7 +11,7 @@ from validation import truths
 from validation.common import ROOT, keep, publish, study_arguments, study_options
 
 MANUAL = ROOT / "docs" / "coverage.md"
-DRAWS = 400
+DRAWS = 600
 ENTRIES = ("variance", "correlation")
 PRIORS = ("default", "calibrated", "hierarchical")
 # The number of levels of two crossed batches that have the same covariance.
@@ -21,7 +21,7 @@ CLEAR = 0.95
 
 def _data_sets(d: int, replicates: int) -> int:
     """Many responses cost far more, so they get fewer."""
-    return max(replicates // (1 if d <= 6 else 2 if d <= 10 else 4), 2)
+    return max(replicates // (1 if d <= 6 else 3 if d <= 10 else 6), 2)
 
 
 def coverage_of(truth: truths.Truth, prior: str, replicates: int, options: dict) -> dict:
@@ -111,7 +111,7 @@ def main(arguments: list[str] | None = None) -> None:
     parts = ["confirming", "decisions", "tuning"]
     parser = study_arguments(__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts[:2])
-    parser.add_argument("--replicates", type=int, default=200, help="data sets a line")
+    parser.add_argument("--replicates", type=int, default=300, help="data sets a line")
     parsed = parser.parse_args(arguments)
     with study_options(parsed) as options:
         for part in parsed.only:

@@ -20,6 +20,8 @@ PILOT = 150
 AIM, LEAST = 0.6, 0.27
 # Hyperparameters mix slowly, and a step of theirs costs more. This gives 400 of 4,000 draws.
 MIXED_AIM, MIXED_LEAST = 0.15, 0.1
+# The worst of so many series looks too slow in a short pilot, so the first run aims low.
+MIXED_FIRST_AIM = 0.05
 
 
 class Chains(Protocol):
@@ -52,13 +54,13 @@ def run_chains(chains: Chains, strata: Sequence[Stratum], draws: int) -> Run:
     while thin < MOST_THIN:
         pilot = _watched(strata, chains.advance(PILOT, thin), units)
         efficiency = ess_bulk(pilot).min() / (CHAINS * PILOT)
-        thin = thinning_for(aim, thin, efficiency)
-        if efficiency > share / 3:
+        thin = thinning_for(MIXED_FIRST_AIM if mixed else aim, thin, efficiency)
+        if efficiency > share / (6 if mixed else 3):
             break
     # R-hat and ESS mean little on chains shorter than the pilot.
     length = max(wanted, PILOT)
     found, least = chains.advance(length, thin), share * CHAINS * length
-    for attempts_left in (2, 1, 0):
+    for attempts_left in (3, 2, 1, 0):
         verdict = judge_series(
             _watched(strata, found, units),
             chains.sampler,

@@ -117,7 +117,7 @@ class Chain:
             self._roots, self.problem.design.covariance_sizes.items(), strict=True
         ):
             if name in covariances:
-                inverse = np.tril(self._hierarchy.frames[1, :m, :m])
+                inverse = self.problem.frames[1, :m, :m]
                 root[:m, :m] = inverse @ np.linalg.cholesky(covariances[name])
 
     def set(

@@ -18,6 +18,7 @@ class Problem:
 
     Attributes:
         whitener: Lower triangular. A response vector is this times its whitened form.
+        frames: The whitener of the largest block's levels, and its inverse.
         offsets: What was taken from the level of each term that has one level: its prior's mean,
             or the responses' mean for a flat intercept.
         responses: (row, response), scaled, less the offsets, whitened, and with zeros for gaps.
@@ -31,8 +32,10 @@ class Problem:
         if any(prior.structure == "diagonal" for prior in priors.values()):
             self.whitener = np.diag(np.sqrt(design.noise.diagonal()))
         self.unwhitener = inverse = np.tril(np.linalg.inv(self.whitener))
-        self.totals = totals_of(design, priors, self.whitener)
-        self.hierarchy = hierarchy_of(design, priors, self.whitener)
+        unit = np.eye(max(design.covariance_sizes.values()) // len(inverse))
+        self.frames: Floats = np.array([np.kron(unit, self.whitener), np.kron(unit, inverse)])
+        self.totals = totals_of(design, priors, self.frames)
+        self.hierarchy = hierarchy_of(design, priors, self.frames)
 
         responses = design.rows.response_matrix()
         self.variances: Floats = np.nanvar(responses, axis=0)
@@ -59,7 +62,7 @@ class Problem:
 
     def frame(self, m: int) -> Floats:
         """The whitener of a block's levels."""
-        return self.hierarchy.frames[0, :m, :m]
+        return self.frames[0, :m, :m]
 
     def roots_by_name(self, roots: Floats) -> dict[str, Floats]:
         """Each covariance's roots in the user's units, from a chain's (..., covariance, m, m)."""

@@ -33,18 +33,19 @@ def _phantoms(scale: Floats, df: float, widest_part: int) -> tuple[int, float, f
     return given, used, count - used if abs(count - used) > 1e-9 else 0.0
 
 
-def totals_of(design: Design, priors: Priors, whitener: Floats) -> Totals:
+def totals_of(design: Design, priors: Priors, frames: Floats) -> Totals:
+    """`frames` is `Problem.frames`."""
     names, sizes = list(design.covariance_sizes), list(design.covariance_sizes.values())
-    d, largest = len(whitener), max(sizes)
+    d, largest = len(design.responses), max(sizes)
     known, scales = np.zeros((2, len(names), largest, largest))
     phantoms, half_t, powers = (
         np.zeros((len(names), 3)),
         np.zeros((len(names), 2)),
         np.ones(len(names)),
     )
-    parts, loadings, frames = [], [], np.kron(np.eye(largest // d), whitener)
+    parts, loadings = [], []
     for place, (name, m) in enumerate(zip(names, sizes, strict=True)):
-        prior, frame = priors[name], frames[:m, :m]
+        prior, (frame, inverse) = priors[name], frames[:, :m, :m]
         # With hyperparameters, each sweep starts by setting Ψ and κ.
         wishart = (
             (frame @ frame.T, float(largest)) if prior.hyperparameter_names else prior.wishart()
@@ -55,7 +56,7 @@ def totals_of(design: Design, priors: Priors, whitener: Floats) -> Totals:
             half_t[place], powers[place] = (numbers["df"], eta), 2 * eta - 1 if eta else 0
             scales[place, :m, :m] = frame / numbers["scale"][:, None]
             continue
-        noise, inverse = noise_parts(design, name), np.linalg.inv(frame)
+        noise = noise_parts(design, name)
         known[place, :m, :m] = any_root(inverse @ noise.known @ inverse.T)
         scales[place, :m, :m] = any_root(inverse @ wishart[0] @ inverse.T)
         own = [(name, np.eye(m // d)), *noise.parts]
@@ -81,7 +82,7 @@ def totals_of(design: Design, priors: Priors, whitener: Floats) -> Totals:
     )
 
 
-def hierarchy_of(design: Design, priors: Priors, whitener: Floats) -> Hierarchy:
+def hierarchy_of(design: Design, priors: Priors, frames: Floats) -> Hierarchy:
     """Its θs are left for each chain to start."""
     own: dict[int, Any] = {
         place: priors[name]
@@ -96,6 +97,4 @@ def hierarchy_of(design: Design, priors: Priors, whitener: Floats) -> Hierarchy:
     for padded, prior in zip(constants, own.values(), strict=True):
         height, width = prior.constants.shape
         padded[:height, :width] = prior.constants
-    unit = np.eye(largest // len(whitener))
-    frames = np.array([np.kron(unit, whitener), np.kron(unit, np.linalg.inv(whitener))])
     return Hierarchy(owners, np.zeros((len(own), owners[:, 1].max(initial=0))), constants, frames)

@@ -97,6 +97,11 @@ class Prior:
         """
         return ()
 
+    def labelled(self, hyperparameters: Floats) -> dict[str, Floats]:
+        """Draws of them by name. A saved fit may hold only the first ones, so new names go last."""
+        columns = np.moveaxis(hyperparameters, -1, 0)
+        return dict(zip(self.hyperparameter_names, columns, strict=False))
+
     def rank(self, dimension: int) -> int:
         return dimension
 

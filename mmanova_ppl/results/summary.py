@@ -125,8 +125,8 @@ def convergence(fit: Posterior) -> pd.DataFrame:
         for place, batch in enumerate(covariances.names):
             series |= {(population, batch, g): each[..., place] for g, each in criteria.items()}
     for name, values in fit.draws.hyperparameters.items():
-        for place, label in enumerate(fit.priors[name].hyperparameter_names):
-            series["prior", name, label] = values[..., place]
+        for label, each in fit.priors[name].labelled(values).items():
+            series["prior", name, label] = each
     values = np.stack(list(series.values()), axis=-1)
     usable = np.isfinite(values).all(axis=(0, 1)) & (values.shape[1] >= SHORTEST_CHAIN)
     table = np.full((len(series), 3), np.nan)

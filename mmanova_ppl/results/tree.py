@@ -52,7 +52,7 @@ def _further_parameters(fit: Posterior) -> dict[str, xr.DataArray]:
         axes = {f"{keys[name]}_entry": entries, f"{keys[name]}_entry_bis": entries}
         arrays[f"{keys[name]}_covariance"] = label(values, name, **axes)
     for name, values in fit.draws.hyperparameters.items():
-        axes = {f"{keys[name]}_hyperparameter": list(fit.priors[name].hyperparameter_names)}
+        axes = {f"{keys[name]}_hyperparameter": list(fit.priors[name].labelled(values))}
         arrays[f"{keys[name]}_hyperparameters"] = label(values, name, **axes)
     return arrays
 

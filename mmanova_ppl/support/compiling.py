@@ -25,3 +25,9 @@ kernel = cached(numba.njit, **_OPTIONS)
 def inner(**options: Any) -> Callable[[Any], Any]:
     """For a function that only compiled code may call. Python's way in takes long to compile."""
     return cached(numba.njit, **_OPTIONS | {"no_cpython_wrapper": True} | options)
+
+
+# For a function that makes no array, and so need not count references.
+uncounted = inner(_nrt=False)
+# The same, for one so short that a call would double its cost.
+inlined = inner(_nrt=False, forceinline=True)

@@ -9,7 +9,7 @@ import pytest
 
 from mmanova_ppl.gibbs.compiled.packing import Packed
 from mmanova_ppl.gibbs.compiled.tables import Record, Sparse, Spectrum
-from mmanova_ppl.gibbs.compiled.variates import chi_square, normal, uniform
+from mmanova_ppl.support.variates import chi_square, normal, uniform
 
 
 def test_the_random_numbers_are_numpys_own():

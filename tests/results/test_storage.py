@@ -145,6 +145,14 @@ def test_files_of_every_version_still_give_their_answers(path):
         np.testing.assert_allclose(fit.shares("super"), expected["shares"])
 
 
+def test_a_saved_fit_keeps_the_names_of_the_hyperparameters_that_it_has():
+    fit = mm.load(next(path for path in SAMPLES if path.parts[-2:] == ("version_2", "slopes.nc")))
+    ((name, values),) = (each for each in fit.draws.hyperparameters.items() if "site" in each[0])
+    names = list(fit.diagnostics().loc["prior", name].index)
+    assert (len(names), names[3], names[-1]) == (values.shape[-1], "log_common", "log_scale[3]")
+    assert any(list(each.values) == names for each in fit.tree["posterior"].coords.values())
+
+
 def test_every_field_of_every_record_has_a_place_in_the_format():
     for layout in (each for each in LAYOUTS.values() if each.record is not mm.ReadOptions):
         saved = {name for _, name, _ in layout.fields}

@@ -79,8 +79,9 @@ def _beyond_the_batches(a: Fit, b: Fit) -> Iterator[Quantity]:
             values = tuple(each[..., i, j] for each in scaled)
             yield Quantity("super", name, f"correlation({labels[i]}, {labels[j]})", values)
     for name in a.draws.hyperparameters.keys() & b.draws.hyperparameters.keys():
-        for place, label in enumerate(a.priors[name].hyperparameter_names):
-            values = tuple(fit.draws.hyperparameters[name][..., place] for fit in (a, b))
+        first, second = (f.priors[name].labelled(f.draws.hyperparameters[name]) for f in (a, b))
+        for label in (each for each in first if each in second):
+            values = first[label], second[label]
             yield Quantity("super", name, f"hyperparameter({label})", values)
 
 

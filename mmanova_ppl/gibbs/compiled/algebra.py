@@ -3,11 +3,12 @@
 import numpy as np
 
 from mmanova_ppl.analytic.compiled import algebra, interweaving
-from mmanova_ppl.gibbs.compiled.linking import inlined, linked, routine
+from mmanova_ppl.gibbs.compiled.linking import linked, routine
 from mmanova_ppl.gibbs.compiled.signatures import Stack, Unsigned, Vector
 from mmanova_ppl.gibbs.compiled.tables import Forms, Sparse
-from mmanova_ppl.gibbs.compiled.variates import normal
 from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.compiling import inlined
+from mmanova_ppl.support.variates import normal
 
 # A pivot that keeps less of its entry than this is rounding error.
 LEAST_PIVOT = 1e-15

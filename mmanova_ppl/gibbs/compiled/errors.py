@@ -20,8 +20,8 @@ from mmanova_ppl.gibbs.compiled.linking import routine
 from mmanova_ppl.gibbs.compiled.phantoms import draw_phantoms, loading_in, root_without
 from mmanova_ppl.gibbs.compiled.signatures import Stack
 from mmanova_ppl.gibbs.compiled.tables import Errors, Forms, LooseRows, Totals
-from mmanova_ppl.gibbs.compiled.variates import normal
 from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.variates import normal
 
 
 @routine()

@@ -39,8 +39,8 @@ from mmanova_ppl.gibbs.compiled.tables import (
     Sparse,
     Totals,
 )
-from mmanova_ppl.gibbs.compiled.variates import chi_square, uniform
 from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.variates import chi_square, uniform
 
 # More gains little, and slows the variances of what the rows pin down.
 ROW_OVERSHOOT = 0.7

@@ -81,11 +81,6 @@ def routine(
     return lambda function: _register(compile_(function), optional)
 
 
-def inlined(function: Function) -> Function:
-    """A decorator for a function so short that a call through a pointer would double its cost."""
-    return inner(forceinline=True, _nrt=False)(function)
-
-
 def linked(kernel: Function, **exact: Any) -> Function:
     """An ordinary kernel as a routine. `exact` annotates any array that is not a matrix."""
     return _register(kernel, optional=False, **exact)

@@ -20,8 +20,8 @@ from mmanova_ppl.gibbs.compiled.algebra import (
 from mmanova_ppl.gibbs.compiled.linking import routine
 from mmanova_ppl.gibbs.compiled.signatures import Stack
 from mmanova_ppl.gibbs.compiled.tables import Totals
-from mmanova_ppl.gibbs.compiled.variates import chi_square, normal, uniform
 from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.variates import chi_square, normal, uniform
 
 
 @routine()

@@ -24,8 +24,8 @@ from mmanova_ppl.gibbs.compiled.linking import routine
 from mmanova_ppl.gibbs.compiled.phantoms import root_without
 from mmanova_ppl.gibbs.compiled.signatures import Stack
 from mmanova_ppl.gibbs.compiled.tables import LooseRows, Spectrum, Strata, Totals
-from mmanova_ppl.gibbs.compiled.variates import uniform
 from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.variates import uniform
 
 WIDTH = 4.0
 MOST_SHRINKS = 60

@@ -13,14 +13,17 @@ from mmanova_ppl.priors.site import Site
 from mmanova_ppl.support.arrays import Floats
 
 # Places in θ. After these come each z_j, and then each w_j.
-SCALE, SPREAD, STRENGTH, COMMON, LEAN, SHARED = range(6)
+SCALE, SPREAD, STRENGTH, COMMON, TOTAL, SHARED = range(6)
 # The constants were chosen on `validation.truths.tuning`.
-SCALE_KNEE = -1.0
-SPREAD_DEVIATION = 0.6
-COMMON_MEAN, COMMON_DEVIATION = 1.5, 4.0
-SHARPNESS, LEAN_DEVIATION = 2.0, 1.6
-LEAST_EXCESS, EXCESS_PER_RESPONSE, EXCESS_GROWTH = 0.05, 15.0, 0.2
-NOISE_WEIGHT = 200.0
+SCALE_KNEE = -1.3
+LEAST_TILT, TILT_GROWTH, MOST_TILT = -0.6, 0.75, 1.7
+SPREAD_DEVIATION = 0.5
+COMMON_MEAN, COMMON_DEVIATION = 7.0, 6.0
+TOTAL_MEAN, TOTAL_DEVIATION = 0.8, 2.4
+SHARPNESS = 2.0
+HOLLOW_FLOOR, HOLLOW_RIM, HOLLOW_POWER = 0.02, 0.3, 4
+LEAST_EXCESS, EXCESS_PER_RESPONSE, EXCESS_HALVED, EXCESS_GROWTH = 0.05, 40.0, 5.0, 0.2
+NOISE_WEIGHT = 300.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,16 +31,19 @@ class Hierarchical(Prior):
     """The prior for intervals that hold with few levels. With one response it is the default.
 
     Measure each response in the standard deviation of a level's noise, so that the noise is a
-    correlation matrix R. Then U ~ inverse-Wishart(κ (T (I + c v vᵀ) T + R), κ), restricted
-    jointly with its hyperparameters to where Σ is positive definite.
+    correlation matrix R. Then U ~ inverse-Wishart(κ (T C T + R), κ), restricted jointly with its
+    hyperparameters to where Σ is positive definite.
 
-    - T is diagonal, with log t_j = μ + s z_j. s is half-normal and z_j normal. μ is flat above a
-      knee, and falls off below it, where the batch is lost in the noise.
-    - c v vᵀ is a common factor. log c is normal, and v_j is m + w_j squashed into (-1, 1). Both
-      are normal. The responses share the lean m, so that they may all move the same way.
-    - κ = (d - 1 + δ) (1 + 200 / (1 + e^(2μ) (1 + c))³). The second factor is there because a weak
-      batch's U is mostly noise, which is known.
-    - log δ is uniform, up to δ = 15 d + ν²/5.
+    - T is diagonal, with log t_j = μ + s z_j. s is half-normal and z_j normal. The density of μ
+      falls off below a knee, where the batch is lost in the noise, and goes as e^(aμ) above it.
+      The tilt a offsets the pull that a partly learned shape has on the determinant.
+    - C = I + (g - 1) 1 1ᵀ / d + c v vᵀ. So g multiplies the variance of the responses' sum, and
+      c v vᵀ is a common factor. log g and log c are normal, and v_j is a normal w_j squashed into
+      (-1, 1). w is kept from the origin, where any c would fit and NUTS would meet a funnel.
+    - κ = d - 1 + δ + 300 d / (1 + e^(2μ) (1 + c))³. The last part is there because a weak batch's U
+      is mostly noise, which is known.
+    - log δ is uniform, up to δ = d + 40 d / (1 + c/5) + ν²/5. A strong factor is held loosely,
+      since c and κ both large would make another funnel.
 
     Attributes:
         noise: Set by the library: Σ̂_ε / r_b.
@@ -67,7 +73,7 @@ class Hierarchical(Prior):
     @property
     def hyperparameter_names(self) -> tuple[str, ...]:
         own = (f"log_scale[{j}]" for j in range(len(self.noise)))
-        return ("log_scale", "log_spread", "log_df", "log_common", *own)
+        return ("log_scale", "log_spread", "log_df", "log_common", *own, "log_total")
 
     @property
     def n_coordinates(self) -> int:
@@ -75,43 +81,53 @@ class Hierarchical(Prior):
 
     @property
     def constants(self) -> Floats:
-        """R, above a row of the noise's standard deviations and a row of δ's upper end."""
+        """R, above a row of the noise's standard deviations and one with ν and a."""
         deviations = np.sqrt(self.noise.diagonal())
-        most = np.full(len(deviations), self._most_excess)
-        return np.vstack([self.noise / deviations / deviations[:, None], deviations, most])
+        others = np.resize([self.contrasts, self._tilt], len(deviations))
+        return np.vstack([self.noise / deviations / deviations[:, None], deviations, others])
 
     @property
-    def _most_excess(self) -> float:
-        return EXCESS_PER_RESPONSE * len(self.noise) + EXCESS_GROWTH * self.contrasts**2
+    def _tilt(self) -> float:
+        return min(LEAST_TILT + TILT_GROWTH * self.contrasts / len(self.noise), MOST_TILT)
 
     def _df(self, theta: Tensor, xp: Any) -> Tensor:
-        place = 1 / (1 + xp.exp(-theta[..., STRENGTH]))
-        excess = LEAST_EXCESS * xp.exp(np.log(self._most_excess / LEAST_EXCESS) * place)
-        signal = xp.exp(2 * theta[..., SCALE]) * (1 + xp.exp(self._log_common(theta)))
-        share = 1 / (1 + signal)
-        return (len(self.noise) - 1 + excess) * (1 + NOISE_WEIGHT * share * share * share)
+        d, common = len(self.noise), xp.exp(self._log_common(theta))
+        most = d * (1 + EXCESS_PER_RESPONSE / (1 + common / EXCESS_HALVED))
+        span = xp.log((most + EXCESS_GROWTH * self.contrasts**2) / LEAST_EXCESS)
+        excess = LEAST_EXCESS * xp.exp(span / (1 + xp.exp(-theta[..., STRENGTH])))
+        share = 1 / (1 + xp.exp(2 * theta[..., SCALE]) * (1 + common))
+        return d - 1 + excess + NOISE_WEIGHT * d * share * share * share
 
     def _log_scales(self, theta: Tensor, xp: Any) -> Tensor:
         own = theta[..., SHARED : SHARED + len(self.noise)]
         return theta[..., SCALE, None] + xp.exp(theta[..., SPREAD, None]) * own
 
     def _log_common(self, theta: Tensor) -> Tensor:
-        return COMMON_MEAN + COMMON_DEVIATION * theta[..., COMMON]
+        return COMMON_DEVIATION * theta[..., COMMON]
+
+    def _log_total(self, theta: Tensor) -> Tensor:
+        return TOTAL_MEAN + TOTAL_DEVIATION * theta[..., TOTAL]
 
     def wishart_given(self, theta: Tensor, xp: Any = np) -> tuple[Tensor, Tensor]:
         d, df = len(self.noise), self._df(theta, xp)
         scales = xp.exp(self._log_scales(theta, xp)) * np.sqrt(self.noise.diagonal())
-        sharp = SHARPNESS * (LEAN_DEVIATION * theta[LEAN] + theta[SHARED + d :])
-        loadings = sharp / xp.sqrt(1 + sharp * sharp)
-        shape = xp.exp(self._log_common(theta)) * loadings[:, None] * loadings[None, :] + np.eye(d)
-        return df * (scales[:, None] * shape * scales[None, :] + self.noise), df
+        sharp = SHARPNESS * theta[..., SHARED + d :]
+        loadings = xp.exp(self._log_common(theta) / 2)[..., None] * sharp / xp.sqrt(1 + sharp**2)
+        shape = np.eye(d) + (xp.exp(self._log_total(theta))[..., None, None] - 1) / d
+        shape = shape + loadings[..., :, None] * loadings[..., None, :]
+        centre = scales[..., :, None] * shape * scales[..., None, :] + self.noise
+        return df[..., None, None] * centre, df
 
     def hyper_log_density(self, theta: Tensor, xp: Any = np) -> Tensor:
-        normals, strength = theta[COMMON:], theta[STRENGTH]
+        normals, strength = theta[TOTAL:], theta[STRENGTH]
+        common = -0.5 * (theta[COMMON] - COMMON_MEAN / COMMON_DEVIATION) ** 2
         spread = theta[SPREAD] - 0.5 / SPREAD_DEVIATION**2 * xp.exp(2 * theta[SPREAD])
         uniform = strength - 2 * xp.log(1 + xp.exp(strength))
-        scale = -xp.log(1 + xp.exp(2 * (SCALE_KNEE - theta[SCALE])))
-        return scale + spread + uniform - 0.5 * (normals * normals).sum()
+        height = 2 * (theta[SCALE] - SCALE_KNEE)
+        scale = height + (self._tilt / 2 - 1) * xp.log(1 + xp.exp(height))
+        length = (theta[SHARED + len(self.noise) :] ** 2).sum()
+        hollow = HOLLOW_POWER * xp.log((length + HOLLOW_FLOOR) / (length + HOLLOW_RIM))
+        return scale + spread + uniform + common + hollow - 0.5 * (normals * normals).sum()
 
     def log_density(
         self, covariance: Tensor, noise: Tensor, xp: Any = np, theta: Tensor = None
@@ -127,5 +143,6 @@ class Hierarchical(Prior):
     def reported(self, theta: Floats) -> Floats:
         """The loadings are left out: turning them all round changes nothing."""
         shared = [theta[..., SCALE], theta[..., SPREAD], np.log(self._df(theta, np))]
-        shared.append(self._log_common(theta))
-        return np.concatenate([np.stack(shared, axis=-1), self._log_scales(theta, np)], axis=-1)
+        columns = [each[..., None] for each in (*shared, self._log_common(theta))]
+        columns += [self._log_scales(theta, np), self._log_total(theta)[..., None]]
+        return np.concatenate(columns, axis=-1)
