@@ -10,7 +10,6 @@ from mmanova_ppl.priors.families.hierarchical import (
     COMMON,
     COMMON_DEVIATION,
     COMMON_MEAN,
-    EXCESS_GROWTH,
     EXCESS_HALVED,
     EXCESS_PER_RESPONSE,
     HOLLOW_FLOOR,
@@ -75,7 +74,7 @@ def unfold(theta: Floats, constants: Floats, vectors: Floats) -> tuple[float, fl
         vectors[0, j] = math.exp(theta[SCALE] + spread * z)
         vectors[1, j], squares = vectors[0, j] * root * loading_of(w), squares + z * z + w * w
     most = d * (1 + EXCESS_PER_RESPONSE / (1 + common / EXCESS_HALVED))
-    most += EXCESS_GROWTH * constants[d + 1, 0] ** 2
+    most += constants[d + 1, 0]
     excess = LEAST_EXCESS * (most / LEAST_EXCESS) ** place
     df = d - 1 + excess + NOISE_WEIGHT * d / (1 + size * (1 + common)) ** 3
     knee = (constants[d + 1, 1] / 2 - 1) * math.log(size + math.exp(2 * SCALE_KNEE))

@@ -37,6 +37,20 @@ def test_a_null_batch_takes_the_sweep_and_converges():
     assert fit.draws.hyperparameters["a"].shape[:2] == fit.draws.shape
 
 
+def test_responses_that_cancel_keep_their_small_total():
+    rng, table = np.random.default_rng(1), crossing(a=15, copy=15)
+    levels = rng.standard_normal((15, 6))
+    levels -= 0.6 * levels.mean(axis=1, keepdims=True)
+    values = 2 * levels.repeat(15, axis=0) + rng.standard_normal((225, 6))
+    table = table[["a"]].assign(**{f"y{j}": column for j, column in enumerate(values.T)})
+    fit = mm.fit(". ~ a", table, priors="hierarchical", rng=1, levels=False)
+    # The sum alone is one response, whose interval under the default is the classical one.
+    alone = mm.fit("y ~ a", table.assign(y=values.sum(axis=1)), rng=2, levels=False)
+    low, high = alone.criterion("total").sel(batch="a").quantile([0.1, 0.9])
+    assert low < fit.criterion("total").sel(batch="a").median() < high
+    assert fit.criterion("trace").sel(batch="a").median() > 2 * high
+
+
 @pytest.mark.parametrize("sampler", ["exact", "gibbs"])
 def test_the_draws_follow_a_change_of_units(sampler):
     formula, table, _ = layout("one-way", 2)

@@ -24,6 +24,7 @@ SHARPNESS = 2.0
 HOLLOW_FLOOR, HOLLOW_RIM, HOLLOW_POWER = 0.02, 0.3, 4
 LEAST_EXCESS, EXCESS_PER_RESPONSE, EXCESS_HALVED, EXCESS_GROWTH = 0.05, 40.0, 5.0, 0.2
 NOISE_WEIGHT = 300.0
+ENOUGH_CONTRASTS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +43,9 @@ class Hierarchical(Prior):
       (-1, 1). w is kept from the origin, where any c would fit and NUTS would meet a funnel.
     - κ = d - 1 + δ + 300 d / (1 + e^(2μ) (1 + c))³. The last part is there because a weak batch's U
       is mostly noise, which is known.
-    - log δ is uniform, up to δ = d + 40 d / (1 + c/5) + ν²/5. A strong factor is held loosely,
-      since c and κ both large would make another funnel.
+    - log δ is uniform, up to δ = d + 40 d / (1 + c/5) + ρ²/5. A strong factor is held loosely,
+      since c and κ both large would make another funnel. ρ is ν up to 60, and then 60²/ν: many
+      levels need no help, and a tight hold would leave θ a ridge too thin to walk.
 
     Attributes:
         noise: Set by the library: Σ̂_ε / r_b.
@@ -81,10 +83,15 @@ class Hierarchical(Prior):
 
     @property
     def constants(self) -> Floats:
-        """R, above a row of the noise's standard deviations and one with ν and a."""
+        """R, above a row of the noise's standard deviations and one with ρ²/5 and a."""
         deviations = np.sqrt(self.noise.diagonal())
-        others = np.resize([self.contrasts, self._tilt], len(deviations))
+        others = np.resize([self._further_excess, self._tilt], len(deviations))
         return np.vstack([self.noise / deviations / deviations[:, None], deviations, others])
+
+    @property
+    def _further_excess(self) -> float:
+        turned = ENOUGH_CONTRASTS**2 / max(self.contrasts, ENOUGH_CONTRASTS)
+        return EXCESS_GROWTH * min(self.contrasts, turned) ** 2
 
     @property
     def _tilt(self) -> float:
@@ -93,7 +100,7 @@ class Hierarchical(Prior):
     def _df(self, theta: Tensor, xp: Any) -> Tensor:
         d, common = len(self.noise), xp.exp(self._log_common(theta))
         most = d * (1 + EXCESS_PER_RESPONSE / (1 + common / EXCESS_HALVED))
-        span = xp.log((most + EXCESS_GROWTH * self.contrasts**2) / LEAST_EXCESS)
+        span = xp.log((most + self._further_excess) / LEAST_EXCESS)
         excess = LEAST_EXCESS * xp.exp(span / (1 + xp.exp(-theta[..., STRENGTH])))
         share = 1 / (1 + xp.exp(2 * theta[..., SCALE]) * (1 + common))
         return d - 1 + excess + NOISE_WEIGHT * d * share * share * share
