@@ -18,6 +18,7 @@ from mmanova_ppl.results.criteria import CRITERIA, POPULATIONS, PROBABILITIES, s
 from mmanova_ppl.results.sources import contributions, source_names
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError
+from mmanova_ppl.support.heap import reusing_memory
 
 # Responses that are read together: few enough to stay in cache.
 VALUES_AT_A_TIME = 1 << 17
@@ -85,7 +86,7 @@ class PointFitter:
         refitter_for = lru_cache(PATTERNS_KEPT)(self._refitter_for)
         step = max(1, VALUES_AT_A_TIME // (self.n_rows * d))
         hidden = None if self.progress is None else not self.progress
-        with tqdm(total=count, desc="points", disable=hidden) as bar:
+        with reusing_memory(), tqdm(total=count, desc="points", disable=hidden) as bar:
             for group in (slice(start, start + step) for start in range(0, count, step)):
                 where = np.unravel_index(range(count)[group], shape)
                 parts = [each[where].reshape(len(where[0]), self.n_rows, -1) for each in arrays]

@@ -15,7 +15,6 @@ from validation.benchmarks.timing import Ratio, seconds
 DRAWS = 1000
 LOOP = "a loop over `mm.fit`"
 DIMS = ["model", "scenario", "decade"]
-NO_TRIMMING = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
 ONE_THREAD = dict.fromkeys(["MMANOVA_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"], "1")
 
 
@@ -44,15 +43,13 @@ def _map(data: xr.Dataset, formula: str = CLIMATE_FORMULA) -> float:
     return seconds(lambda: mm.fit_map(formula, data, draws=DRAWS, rng=1, progress=False).compute())
 
 
-def _on_two_workers(data: xr.Dataset, sample: xr.Dataset, settings: dict) -> float:
-    import dask
+def _on_two_workers(data: xr.Dataset, sample: xr.Dataset) -> float:
     from distributed import Client, LocalCluster, wait
 
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     # A cluster leaves its workers' settings in this process's environment.
     with (
         mock.patch.dict(os.environ, ONE_THREAD),
-        dask.config.set(settings),
         LocalCluster(n_workers=2, **options) as cluster,
         Client(cluster) as client,
     ):
@@ -74,10 +71,8 @@ def balanced(points: int = 10_000, loop_points: int = 500):
         alone = _map(data)
     work = f"a balanced map of {points:,} points, on one thread"
     yield Ratio(work, LOOP, alone, loop, least=5)
-    two = _on_two_workers(data, sample, NO_TRIMMING)
-    yield Ratio("the same on two Dask workers, trimming off", "one thread", two, alone, least=1.7)
-    two = _on_two_workers(data, sample, {})
-    yield Ratio("the same with Dask's defaults", "one thread", two, alone, least=0)
+    two = _on_two_workers(data, sample)
+    yield Ratio("the same on two Dask workers", "one thread", two, alone, least=1.7)
 
 
 def quebec(every: int = 20):
