@@ -112,8 +112,13 @@ def main(arguments: list[str] | None = None) -> None:
     parser = study_arguments(__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts[:2])
     parser.add_argument("--replicates", type=int, default=300, help="data sets a line")
+    parser.add_argument("--truth", nargs="+", help="print only the truths with these names")
     parsed = parser.parse_args(arguments)
     with study_options(parsed) as options:
+        if parsed.truth:
+            cases = [*truths.confirming(), *truths.tuning()]
+            coverage_table([t for t in cases if t.name in parsed.truth], parsed.replicates, options)
+            return
         for part in parsed.only:
             if part == "decisions":
                 publish(part, decisions(parsed.replicates, options), parsed.out, MANUAL)
