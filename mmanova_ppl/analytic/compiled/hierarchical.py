@@ -1,4 +1,8 @@
-"""Chains on a prior's hyperparameters θ. Given θ, its stratum is inverse-Wishart as any other."""
+"""Chains on a prior's hyperparameters θ. Given θ, its stratum is inverse-Wishart as any other.
+
+The steps of `priors.hyperparameters` are compiled into these kernels, and numba's cache does not
+see a change to them. So change this file whenever they change.
+"""
 
 from typing import NamedTuple
 
