@@ -16,6 +16,8 @@ from mmanova_ppl.simulate import one_way_covariances
 from validation.benchmarks.tables import SOYBEAN_FORMULA, reference_table
 from validation.benchmarks.timing import Skipped
 
+CMIP6 = "cmip6_bc_jja_balanced.csv", "tas + pr ~ model + scenario + decade"
+
 
 @dataclass(frozen=True, eq=False)
 class Truth:
@@ -130,8 +132,7 @@ def _from_tables() -> Iterator[Truth]:
     yield from _estimated("soils' depths", *soils, "Depth")
     wheat = "vargas_wheat1_traits.csv", "yield + ANT + PLH + BIO + NSM + TKW ~ gen + C(year)"
     yield from _estimated("wheat's genotypes", *wheat, "gen")
-    climate = "cmip6_bc_jja_balanced.csv", "tas + pr ~ model + scenario + decade"
-    yield from _estimated("CMIP6's scenarios", *climate, "scenario")
+    yield from _estimated("CMIP6's scenarios", *CMIP6, "scenario")
 
 
 def tuning() -> Iterator[Truth]:
@@ -167,5 +168,4 @@ def confirming() -> Iterator[Truth]:
     yield from _estimated("soils' contours", *soils, "Contour")
     wheat = "vargas_wheat1_traits.csv", "yield + MAT + HID + NGS ~ gen + C(year)"
     yield from _estimated("wheat's years", *wheat, "year")
-    climate = "cmip6_bc_jja_balanced.csv", "tas + pr ~ model + scenario + decade"
-    yield from _estimated("CMIP6's models", *climate, "model")
+    yield from _estimated("CMIP6's models", *CMIP6, "model")

@@ -1,7 +1,7 @@
 """Run Markov chains on the strata: warm up, thin as needed, and judge."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,13 +15,28 @@ from mmanova_ppl.support.diagnostics import ess_bulk
 CHAINS = 4
 WARM_UP = 100
 PILOT = 150
-# Effective draws for each draw kept: what thinning aims at, and the least that passes. The aim is
-# high because completing a draw with its levels costs more than a sweep.
-AIM, LEAST = 0.6, 0.27
-# Hyperparameters mix slowly, and a step of theirs costs more. This gives 400 of 4,000 draws.
-MIXED_AIM, MIXED_LEAST = 0.15, 0.1
-# The worst of so many series looks too slow in a short pilot, so the first run aims low.
-MIXED_FIRST_AIM = 0.05
+
+
+class Aims(NamedTuple):
+    """Effective draws for each draw kept.
+
+    Attributes:
+        first, later: What thinning aims at, for the first run and for one that goes on.
+        least: The least that passes.
+        trusted: A pilot that does worse than this is repeated.
+    """
+
+    first: float
+    later: float
+    least: float
+    trusted: float
+
+
+# These are high because completing a draw with its levels costs more than a sweep.
+PLAIN = Aims(first=0.6, later=0.6, least=0.27, trusted=0.27 / 3)
+# Hyperparameters mix slowly, and a step of theirs costs more. This gives 400 of 4,000 draws. The
+# worst of so many series looks too slow in a short pilot, so the first run aims low.
+MIXED = Aims(first=0.05, later=0.15, least=0.1, trusted=0.1 / 6)
 
 
 class Chains(Protocol):
@@ -46,7 +61,7 @@ def _watched(strata: Sequence[Stratum], found: dict[str | int, Floats], units: F
 def run_chains(chains: Chains, strata: Sequence[Stratum], draws: int) -> Run:
     """Draw at least `draws` in equal chains, thinning further until they mix well."""
     wanted, thin, mixed = -(-draws // CHAINS), 1, [each.name for each in strata if each.mixture]
-    aim, share = (MIXED_AIM, MIXED_LEAST) if mixed else (AIM, LEAST)
+    aims = MIXED if mixed else PLAIN
     chains.advance(1, WARM_UP)
     # In the residual's units, so that the user's choice of them cannot change the thinning.
     units = np.linalg.norm(strata[-1].root, axis=1)
@@ -54,12 +69,12 @@ def run_chains(chains: Chains, strata: Sequence[Stratum], draws: int) -> Run:
     while thin < MOST_THIN:
         pilot = _watched(strata, chains.advance(PILOT, thin), units)
         efficiency = ess_bulk(pilot).min() / (CHAINS * PILOT)
-        thin = thinning_for(MIXED_FIRST_AIM if mixed else aim, thin, efficiency)
-        if efficiency > share / (6 if mixed else 3):
+        thin = thinning_for(aims.first, thin, efficiency)
+        if efficiency > aims.trusted:
             break
     # R-hat and ESS mean little on chains shorter than the pilot.
     length = max(wanted, PILOT)
-    found, least = chains.advance(length, thin), share * CHAINS * length
+    found, least = chains.advance(length, thin), aims.least * CHAINS * length
     for attempts_left in (3, 2, 1, 0):
         verdict = judge_series(
             _watched(strata, found, units),
@@ -67,7 +82,8 @@ def run_chains(chains: Chains, strata: Sequence[Stratum], draws: int) -> Run:
             least_ess=least,
             most_rhat=1 + max(0.01, 8 / least),
         )
-        step = min(thinning_for(least * aim / share, 2, 2 * verdict.ess), MOST_THIN // thin, 16)
+        aim = least * aims.later / aims.least
+        step = min(thinning_for(aim, 2, 2 * verdict.ess), MOST_THIN // thin, 16)
         if verdict.passed or not attempts_left or step < 2:
             break
         # The chains go on from where they are, and the draws so far are thinned to match.
