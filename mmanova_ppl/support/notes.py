@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from enum import IntEnum
+from typing import Self
 
 
 class Severity(IntEnum):
@@ -15,13 +16,20 @@ class Severity(IntEnum):
 class Note(str):
     """A sentence or two, with its `severity`."""
 
-    severity: Severity = Severity.CAUTION
+    severity: Severity
+
+    def __new__(cls, text: str, severity: int = Severity.CAUTION) -> Self:
+        note = super().__new__(cls, text)
+        note.severity = Severity(severity)
+        return note
+
+    @property
+    def text(self) -> str:
+        return str(self)
 
 
 def with_severity(text: str, severity: Severity) -> Note:
-    note = Note(text)
-    note.severity = severity
-    return note
+    return Note(text, severity)
 
 
 def serious(text: str) -> Note:
@@ -41,3 +49,8 @@ def severity_of(note: str) -> Severity:
 
 def most_serious_first(notes: Iterable[str]) -> list[str]:
     return sorted(notes, key=severity_of)
+
+
+def to_print(notes: Iterable[str], verbose: bool = False) -> list[str]:
+    """Those that could change the conclusion, or all if `verbose`, most serious first."""
+    return most_serious_first(n for n in notes if verbose or severity_of(n) < Severity.ROUTINE)
