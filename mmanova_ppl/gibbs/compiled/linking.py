@@ -7,11 +7,9 @@ is compiled once, alone, for the types of its annotations, and only when a model
 
 import ctypes
 import inspect
-import sys
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, TypeVar
 
 from llvmlite import binding, ir
@@ -19,7 +17,7 @@ from numba import types
 from numba.extending import lower_builtin, type_callable
 
 from mmanova_ppl.gibbs.compiled.signatures import type_of
-from mmanova_ppl.support.compiling import inner
+from mmanova_ppl.support.compiling import has_empty_cache, inner
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -100,9 +98,7 @@ def needed_by(function: Any) -> list[Any]:
 def awaits_compiling(function: Any) -> bool:
     """Whether numba has a cache for a routine, with nothing in it yet."""
     own = _ROUTINES[function]
-    folder = None if own.address else own.dispatcher.stats.cache_path
-    python = f"py{sys.version_info.major}{sys.version_info.minor}"
-    return bool(folder) and not any(Path(folder).glob(f"*.{function.__name__}-*.{python}*.nbi"))  # type: ignore[arg-type]
+    return not own.address and has_empty_cache(own.dispatcher)
 
 
 def compile_alone(function: Any) -> int:

@@ -5,14 +5,13 @@ the C signatures that nutpie calls, so chains run side by side without Python's 
 """
 
 import math
-from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
 from numba import carray, types
 
-from mmanova_ppl.support.compiling import cached
+from mmanova_ppl.support.compiling import callback
 
 # A step of the first two kinds sums products of slots. LINEAR's left operands are constants.
 LINEAR, BILINEAR, EXP, LOG, SQRT, RECIPROCAL, LOG1P, SOFTPLUS, GAMMALN = range(9)
@@ -23,10 +22,6 @@ POSITIVE, NONNEGATIVE, GATE = range(9, 12)
 COUNTS, KINDS, STARTS, LEFT, RIGHT, VALUES, ADJOINTS, ITERATIONS = range(8)
 
 _DOUBLES, _TABLE = types.CPointer(types.double), types.CPointer(types.voidptr)
-
-
-def _compiled(*arguments: Any) -> Any:
-    return cached(partial(numba.cfunc, types.int64(*arguments)))
 
 
 @numba.njit(inline="always")
@@ -41,7 +36,7 @@ def _digamma(x: float) -> float:
     return total + math.log(x) - 0.5 / x - s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s / 240)))
 
 
-@_compiled(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, _TABLE)
+@callback(types.int64, types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, _TABLE)
 def evaluate(size: int, point: Any, gradient: Any, result: Any, table: Any) -> int:
     """Steps fill the last slots in turn, and the very last is the result.
 
@@ -133,7 +128,7 @@ def evaluate(size: int, point: Any, gradient: Any, result: Any, table: Any) -> i
     return 0 if math.isfinite(total) else 1
 
 
-@_compiled(types.uint64, types.uint64, _DOUBLES, _DOUBLES, _TABLE)
+@callback(types.int64, types.uint64, types.uint64, _DOUBLES, _DOUBLES, _TABLE)
 def keep(size: int, _kept_size: int, point: Any, kept: Any, table: Any) -> int:
     """Store a draw as it is, and count it for the progress bar."""
     for slot in range(size):
