@@ -21,8 +21,8 @@ from mmanova_ppl.design.orthogonality import find_obstacles, oblique_pairs
 from mmanova_ppl.design.records import Residual, Term
 from mmanova_ppl.design.related import relate
 from mmanova_ppl.design.request import Request, read_request
-from mmanova_ppl.design.residuals import fit_residual
-from mmanova_ppl.design.responses import check_magnitudes, scale_notes
+from mmanova_ppl.design.residuals import fit_residual, without_vague_values
+from mmanova_ppl.design.responses import check_magnitudes, scale_notes, without_values
 from mmanova_ppl.design.row_errors import RowErrors, error_obstacles
 from mmanova_ppl.design.rows import Selection, select_rows, standardized
 from mmanova_ppl.design.structure import Structure
@@ -144,6 +144,9 @@ def build_design(
     terms, unidentified = identification.judge_terms(structure, residual.groups)
     unidentified += identification.judge_residual(structure, residual, fit)
     found = identification.without_repeats(unidentified)
+    fit = without_vague_values(structure, residual, fit)
+    residual = replace(residual, estimate=fit.estimate)
+    clear = without_values(structure, residual.vague_values(by_weight=True))
     notes = (
         *table.notes,
         *request.notes,
@@ -151,14 +154,14 @@ def build_design(
         *on_terms,
         *on_flat_terms,
         *([] if known_correlation else fit.check(structure)),
-        *scale_notes(structure),
+        *scale_notes(clear),
         *identification.identification_notes(found),
         *hints.fixed_hints(structure, selection.shapes, request.text),
         *([] if known_correlation else hints.nesting_hints(structure, residual)),
         *hints.long_table_hints(structure.responses, table.columns),
     )
     structure = replace(
-        structure, terms=_weighted(replace(structure, terms=terms), residual.weights)
+        structure, terms=_weighted(replace(structure, terms=terms), residual.counted_weights)
     )
     return Design(
         **vars(structure),
@@ -187,6 +190,7 @@ def with_responses(
     fit = fit_residual(
         design, design.residual.weights, orthogonal=design.is_orthogonal, equations=equations
     )
+    fit = without_vague_values(design, design.residual, fit)
     if check:
         fit.check(design)
     return design.with_residual(scatter=fit.scatter, estimate=fit.estimate)

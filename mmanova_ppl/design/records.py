@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -10,6 +11,7 @@ from mmanova_ppl.design.covariates import Covariate as Covariate
 from mmanova_ppl.design.covariates import Curve as Curve
 from mmanova_ppl.design.covariates import Variable as Variable
 from mmanova_ppl.design.relationships import Relationship
+from mmanova_ppl.design.typical import UNUSUAL_RATIO, capped, typical, typical_covariance
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 
 INTERCEPT = "Intercept"
@@ -43,7 +45,7 @@ class Term:
         df: ν_b, the rank of P_b.
         free_df: What is left of `df` once flat terms that vary only between levels are fitted.
             With missing responses, the least that any one response has, which may be zero.
-        replication: r_b = Σ w x² / n_b, with w the rows' weights and n_b the observed levels.
+        replication: r_b = Σ w x² / n_b, with w the `counted_weights` and n_b the observed levels.
         basis: Orthonormal directions, (level, df), of a flat term that is solved jointly with
             others, less any that depended on them. None for a batch, and for a fixed term that
             is balanced and orthogonal to all else: those have a stratum of their own.
@@ -128,7 +130,8 @@ class Residual:
         scatter: SS_ε, the weighted least-squares residuals' sum of squares and products. With
             missing responses, `df` times `estimate`.
         estimate: Σ̂_ε, positive definite, pooled over the groups, with the known errors left in.
-            What the residuals cannot give of it is filled in roughly.
+            What the residuals cannot give of it is filled in roughly. Values whose known error
+            is far above the typical one are left out.
         groups: The names of its covariances: `residual`, or `residual[label]` for each group.
         group_of_row: Each row's place in `groups`, or None for one group.
         known: The known errors' covariances, (row, response, response).
@@ -160,6 +163,51 @@ class Residual:
         if self.group_of_row is None:
             return np.ones(1)
         return np.bincount(self.group_of_row, minlength=len(self.groups)) / len(self.group_of_row)
+
+    def _rows_of(self, name: str) -> Booleans | slice:
+        if name == RESIDUAL or self.group_of_row is None:
+            return slice(None)
+        return self.group_of_row == self.groups.index(name)
+
+    def _typical_covariance(self, known: Floats) -> Floats:
+        return typical_covariance(known, len(known) - self.df)
+
+    @cached_property
+    def typical_weights(self) -> dict[str, float]:
+        """The weight of a typical row, in each group and in `residual` as a whole."""
+        return {
+            name: 1.0 if self.weights is None else typical(self.weights[self._rows_of(name)])
+            for name in (*self.groups, RESIDUAL)
+        }
+
+    @cached_property
+    def typical_known(self) -> Floats | None:
+        """The known covariance of a typical row: what the shares count."""
+        return None if self.known is None else self._typical_covariance(self.known)
+
+    @cached_property
+    def typical_known_at_weight_one(self) -> dict[str, Floats]:
+        """What the prior adds to Σ_ε, by the names of `typical_weights`: the typical w V."""
+        names = dict.fromkeys([*self.groups, RESIDUAL])
+        if self.known is None:
+            return dict.fromkeys(names, np.zeros(self.estimate.shape))
+        known = self.known if self.weights is None else self.known * self.weights[:, None, None]
+        return {name: self._typical_covariance(known[self._rows_of(name)]) for name in names}
+
+    @cached_property
+    def counted_weights(self) -> Floats | None:
+        """The weights that r_b and C are sums of."""
+        return None if self.weights is None else capped(self.weights)
+
+    def vague_values(self, *, by_weight: bool) -> Booleans | bool:
+        """The (row, response) values that say far less than a typical one, and set no scale."""
+        vague: Booleans | bool = False
+        if self.known is not None and self.typical_known is not None:
+            limits = UNUSUAL_RATIO * self.typical_known.diagonal()
+            vague = np.einsum("nii->ni", self.known) > limits
+        if by_weight and self.weights is not None:
+            vague = vague | (UNUSUAL_RATIO * self.weights < self.typical_weights[RESIDUAL])[:, None]
+        return vague
 
 
 @dataclass(frozen=True)

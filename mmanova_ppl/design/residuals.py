@@ -1,13 +1,20 @@
 """The residual's degrees of freedom and Σ̂_ε: response by response, where some are missing."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mmanova_ppl.design.least_squares import NormalEquations, least_squares
-from mmanova_ppl.design.responses import check_collinearity, check_not_exact, response_variances
+from mmanova_ppl.design.records import Residual
+from mmanova_ppl.design.responses import (
+    check_collinearity,
+    check_not_exact,
+    response_variances,
+    without_values,
+)
 from mmanova_ppl.design.structure import Structure
+from mmanova_ppl.design.typical import typical
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 
 # Correlations from different rows need not fit together, and are shrunk until they have this.
@@ -74,7 +81,7 @@ def _filled_in(design: Structure, variances: Floats, weights: Floats | None) -> 
     """Half of a response's variance stands in where the residuals give nothing."""
     if (variances > 0).all():
         return variances
-    rough = response_variances(design) / 2 / (1 if weights is None else np.mean(1 / weights))
+    rough = response_variances(design) / 2 * (1 if weights is None else typical(weights))
     return np.where(variances > 0, variances, rough)
 
 
@@ -123,3 +130,14 @@ def fit_residual(
     else:
         estimate = np.diag(_filled_in(design, variances, weights))
     return ResidualFit(np.full(d, fit.df), fit.df, scatter, variances, estimate, scatter)
+
+
+def without_vague_values(design: Structure, residual: Residual, fit: ResidualFit) -> ResidualFit:
+    """`fit`, with the estimate and the checks of the values that have an ordinary known error.
+
+    Least squares allows for weights, and not for known errors.
+    """
+    clear = without_values(design, residual.vague_values(by_weight=False))
+    if clear is design:
+        return fit
+    return replace(fit_residual(clear, residual.weights), scatter=fit.scatter)

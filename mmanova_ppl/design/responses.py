@@ -1,9 +1,11 @@
 """Checks on the responses, from their sums of squares."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mmanova_ppl.design.structure import Structure
-from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.arrays import Booleans, Floats
 from mmanova_ppl.support.errors import MmanovaError, listing
 
 COLLINEAR = 1e-11
@@ -20,6 +22,16 @@ def response_variances(design: Structure) -> Floats:
     for place in np.flatnonzero(np.isnan(variances)):
         variances[place] = np.nanvar(design.rows.responses[place], ddof=1)
     return variances
+
+
+def without_values(design: Structure, vague: Booleans | bool) -> Structure:
+    """The design with these (row, response) values missing, in each response that still varies."""
+    if not np.any(vague):
+        return design
+    values = design.rows.response_matrix()
+    kept = np.where(vague, np.nan, values)
+    kept = np.where(np.fmax.reduce(kept) > np.fmin.reduce(kept), kept, values)
+    return design.on(replace(design.rows, responses=tuple(kept.T)))
 
 
 @np.errstate(over="ignore", invalid="ignore")

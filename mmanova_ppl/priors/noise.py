@@ -1,7 +1,8 @@
 """U less Σ: what the finer batches and the errors add to the estimate of a level.
 
 For one term it is (Σ_k r_k Σ_k + Σ_ε) / r_b, over the batches k in I(b). A block of several has
-C⁻¹ ⊗ Σ_ε. Residual groups count by their share of the rows, and known errors by their mean.
+C⁻¹ ⊗ Σ_ε. Residual groups count by their share of the rows, and known errors as a typical
+row has them.
 """
 
 from collections.abc import Mapping
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.priors.matrices import Tensor
 from mmanova_ppl.support.arrays import Floats
 
@@ -27,26 +29,12 @@ class Noise:
     known: Floats
 
 
-def _mean_known(design: Design, group: str | None) -> Floats:
-    """The known errors of a row of weight one, on average."""
-    residual, d = design.residual, len(design.responses)
-    if residual.known is None:
-        return np.zeros((d, d))
-    known = residual.known
-    if residual.weights is not None:
-        known = known * residual.weights[:, None, None]
-    if group is not None and residual.group_of_row is not None:
-        known = known[residual.group_of_row == residual.groups.index(group)]
-    # A missing response has no known error, and so no say in the mean.
-    counts = np.maximum((~np.isnan(known)).sum(axis=0).diagonal(), 1)
-    return np.nansum(known, axis=0) / np.sqrt(np.outer(counts, counts))
-
-
 def noise_parts(design: Design, name: str) -> Noise:
     """The make-up of U less Σ, for one of `Design.covariance_sizes`."""
     residual = design.residual
+    known = residual.typical_known_at_weight_one
     if name in residual.groups:
-        return Noise((), _mean_known(design, name))
+        return Noise((), known[name])
     block, parts = design.block(name), []
     for other in design.blocks:
         loading = np.array(
@@ -60,7 +48,7 @@ def noise_parts(design: Design, name: str) -> Noise:
     inverse = np.linalg.inv(block.replication)
     for group, share in zip(residual.groups, residual.group_shares, strict=True):
         parts += [(group, column[:, None]) for column in np.linalg.cholesky(share * inverse).T]
-    return Noise(tuple(parts), np.kron(inverse, _mean_known(design, None)))
+    return Noise(tuple(parts), np.kron(inverse, known[RESIDUAL]))
 
 
 def noise_of(design: Design, name: str, covariances: Mapping[str, Tensor], xp: Any = np) -> Tensor:

@@ -7,7 +7,8 @@ import numpy as np
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.least_squares import level_estimates
 from mmanova_ppl.design.records import Block
-from mmanova_ppl.design.responses import response_variances
+from mmanova_ppl.design.responses import response_variances, without_values
+from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.priors.matrices import semidefinite_root
 from mmanova_ppl.priors.site import Site
 from mmanova_ppl.support.arrays import Floats
@@ -22,7 +23,7 @@ def _why_proper(design: Design, name: str) -> str | None:
     return None
 
 
-def _block_estimates(design: Design, block: Block) -> Floats:
+def _block_estimates(design: Structure, block: Block) -> Floats:
     """Each level's least-squares coefficients, side by side."""
     if len(block.terms) == 1:
         return level_estimates(design, block.terms[0])
@@ -32,7 +33,9 @@ def _block_estimates(design: Design, block: Block) -> Floats:
 
 def site_of(design: Design, name: str) -> Site:
     """The site of one of `Design.covariance_sizes`, or of a flat term."""
-    residual, deviations = design.residual, np.sqrt(response_variances(design))
+    residual = design.residual
+    clear = without_values(design, residual.vague_values(by_weight=True))
+    deviations = np.sqrt(response_variances(clear))
     if name in residual.groups:
         share = residual.group_shares[residual.groups.index(name)]
         return Site(
@@ -41,7 +44,7 @@ def site_of(design: Design, name: str) -> Site:
             design.responses,
             int(share * residual.df + 1e-9),
             residual.estimate,
-            deviations,
+            deviations * np.sqrt(residual.typical_weights[name]),
             lambda: semidefinite_root(share * residual.scatter).T,
             _why_proper(design, name),
         )
@@ -53,7 +56,9 @@ def site_of(design: Design, name: str) -> Site:
     labels = design.responses
     if len(block.terms) > 1:
         labels = tuple(f"{term.name}[{response}]" for term in block.terms for response in labels)
-    mean_squares = block.replication.diagonal() * block.terms[0].n_observed / len(design.rows)
+    weights = residual.counted_weights
+    total = len(design.rows) if weights is None else weights.sum()
+    mean_squares = block.replication.diagonal() * block.terms[0].n_observed / total
     return Site(
         name,
         "batch" if block.terms[0].factors else "one level",
@@ -61,6 +66,6 @@ def site_of(design: Design, name: str) -> Site:
         block.free_df,
         np.kron(np.linalg.inv(block.replication), residual.estimate),
         np.kron(mean_squares**-0.5, deviations),
-        partial(_block_estimates, design, block),
+        partial(_block_estimates, clear, block),
         _why_proper(design, name),
     )

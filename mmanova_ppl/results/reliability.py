@@ -19,7 +19,6 @@ from mmanova_ppl.results.covariances import mean_square
 from mmanova_ppl.results.labels import label
 from mmanova_ppl.results.marks import mark_sentences
 from mmanova_ppl.results.posterior import Posterior
-from mmanova_ppl.results.sources import known_variances
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, listing, unknown
 
@@ -96,8 +95,8 @@ def intraclass(fit: Posterior, batch: str) -> xr.DataArray:
     variances, notes = _free_variances(fit, None)
     parts = [(t.source, variances[t.name] * mean_square(design, t)) for t in _sampled(design)]
     parts.append((RESIDUAL, variances[RESIDUAL]))
-    known = known_variances(design)
-    total = sum(part for _, part in parts) + (0 if known is None else known)
+    known = design.residual.typical_known
+    total = sum(part for _, part in parts) + (0 if known is None else known.diagonal())
     share = np.sum([part for source, part in parts if source == name], axis=0) / total
     return _noted(label(share, "intraclass", response=design.responses), notes)
 
@@ -181,11 +180,10 @@ def reliability(fit: Posterior, batch: str, sizes: object, weights: Any) -> xr.D
     design, name = fit.design, _find(fit.design, batch)
     vector = None if weights is None else _read_weights(design, weights)
     variances, notes = _free_variances(fit, vector)
-    if (known := known_variances(design)) is not None:
-        if vector is not None and design.residual.known is not None:
-            known = np.nanmean(design.residual.known, axis=0) @ vector @ vector
-        variances[RESIDUAL] = variances[RESIDUAL] + known
-        notes.append("The known errors count at their mean over the rows.")
+    if (known := design.residual.typical_known) is not None:
+        added = known.diagonal() if vector is None else known @ vector @ vector
+        variances[RESIDUAL] = variances[RESIDUAL] + added
+        notes.append("The known errors are those of a typical row.")
     if any(term.covariate for term in _sampled(design)):
         notes.append(
             "Slopes add nothing: the scores are those where the lines have their intercepts."

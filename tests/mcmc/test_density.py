@@ -74,10 +74,10 @@ def covariance_log_prior(prior, matrix, noise):
 
 def plain_noise(design, name, covariances):
     """U less Σ. The tests' blocks of several terms have no finer batch."""
-    residual, d = design.residual, len(design.responses)
-    known = np.zeros((d, d)) if residual.known is None else residual.known.mean(axis=0)
+    residual = design.residual
     if name in residual.groups:
-        return known
+        return residual.typical_known_at_weight_one[name]
+    known = residual.typical_known_at_weight_one["residual"]
     shares = zip(residual.groups, residual.group_shares, strict=True)
     errors = known + sum(share * covariances[group] for group, share in shares)
     block = design.block(name)
