@@ -9,20 +9,16 @@ from scipy import linalg
 
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, listing
+from mmanova_ppl.tables.spelling import label_of
 
 # Rounding a large singular matrix to three decimals leaves eigenvalues nearly this far below zero.
 ROUNDED_EIGENVALUE = 0.03
 
 
-def label_text(label: object) -> str:
-    """A label as a table spells it: 12.0 is `12`."""
-    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
-
-
 def _in_order(frame: pd.DataFrame, labels: Sequence[str], what: str, allow_extra: bool) -> Any:
     places = []
     for side, axis in (("rows", frame.index), ("columns", frame.columns)):
-        given = pd.Index([label_text(label) for label in axis])
+        given = pd.Index([label_of(label) for label in axis])
         if not given.is_unique:
             repeated = listing(given[given.duplicated()].unique())
             raise MmanovaError(f"{what} repeats {repeated} among its {side}. Keep one of each.")

@@ -1,10 +1,11 @@
 """Covariates that are a d × d matrix for each row, or a different column for each response."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from mmanova_ppl.design.alignment import row_matrices
 from mmanova_ppl.design.formula.shapes import Shape
 from mmanova_ppl.design.records import Covariate
 from mmanova_ppl.support.arrays import Booleans, Floats
@@ -29,7 +30,12 @@ def column_names(given: object) -> tuple[str, ...]:
     return ()
 
 
-def read_matrices(name: str, given: object, table: Table, n_responses: int) -> MatrixCovariate:
+def read_matrices(
+    name: str, given: object, table: Table, responses: Sequence[str] | int
+) -> MatrixCovariate:
+    if isinstance(responses, int):
+        responses = [str(place) for place in range(responses)]
+    what, n_responses = f"The matrix covariate `{name}`", len(responses)
     columns = column_names(given)
     for column in columns:
         if column not in table.columns:
@@ -38,14 +44,11 @@ def read_matrices(name: str, given: object, table: Table, n_responses: int) -> M
         values = np.column_stack([table.numbers(column) for column in columns])
         values = np.where(np.eye(len(columns), dtype=bool), values[:, :, None], 0.0)
     else:
-        try:
-            values = np.array(given, dtype=float)
-        except (TypeError, ValueError):
-            values = np.zeros(0)
+        values = row_matrices(given, table, responses, what)
     shape = (len(table), n_responses, n_responses)
     if values.shape != shape or np.isinf(values).any():
         raise MmanovaError(
-            f"The matrix covariate `{name}` must be a finite array of shape {shape}, "
+            f"{what} must be a finite array of shape {shape}, "
             f"or a list of {n_responses} column names, one for each response."
         )
     return MatrixCovariate(values, columns)

@@ -11,7 +11,7 @@ import pandas as pd
 from mmanova_ppl.design.cells import Cells, number_combinations
 from mmanova_ppl.design.formula.shapes import Shape
 from mmanova_ppl.design.genomic import KEEPS_RELATIVES
-from mmanova_ppl.design.known_matrices import checked_matrix, label_text
+from mmanova_ppl.design.known_matrices import checked_matrix
 from mmanova_ppl.design.margins import probe
 from mmanova_ppl.design.pedigrees import Pedigree
 from mmanova_ppl.design.records import Factor, Term
@@ -19,6 +19,7 @@ from mmanova_ppl.design.relationships import DenseRelationship, PedigreeRelation
 from mmanova_ppl.support.arrays import Integers
 from mmanova_ppl.support.errors import MmanovaError, counted, listing
 from mmanova_ppl.support.limits import check_dense_levels
+from mmanova_ppl.tables.spelling import label_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +86,7 @@ def _from_matrix(
     relatives = []
     if one_factor and isinstance(matrix, pd.DataFrame) and matrix.attrs.get(KEEPS_RELATIVES):
         recorded = set(labels)
-        relatives = [text for text in map(label_text, matrix.index) if text not in recorded]
+        relatives = [text for text in map(label_of, matrix.index) if text not in recorded]
     check_dense_levels(len(labels) + len(relatives), what)
     checked = partial(checked_matrix, matrix, [*labels, *relatives], what, allow_extra=True)
     notes = []

@@ -6,19 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from mmanova_ppl.design.alignment import row_matrices, row_values
 from mmanova_ppl.design.records import RESIDUAL, Factor, Residual, Rows
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, unknown
 from mmanova_ppl.tables.table import Table
 
 MOST_GROUPS = 200
-
-
-def _array(given: object) -> Floats:
-    try:
-        return np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        return np.zeros(0)
 
 
 def _refuse_rows(table: Table, wrong: Booleans, what: str, advice: str) -> None:
@@ -57,7 +51,9 @@ class RowErrors:
 
     def _weights(self, table: Table) -> Floats:
         named = isinstance(self.weights, str)
-        weights = table.numbers(self.weights) if named else _array(self.weights)
+        weights = (
+            table.numbers(self.weights) if named else row_values(self.weights, table, "`weights`")
+        )
         if weights.shape != (len(table),):
             raise MmanovaError(f"`weights` takes a column's name, or {len(table):,} numbers.")
         what = f"The weight `{self.weights}`" if named else "The weight"
@@ -105,7 +101,7 @@ class RowErrors:
         d = len(responses)
         known: Floats = np.zeros((len(table), d, d))
         if not (columns := self._known_columns(responses)):
-            known = _array(self.known)
+            known = row_matrices(self.known, table, responses, "`known_error`")
         if known.shape != (len(table), d, d):
             raise MmanovaError(
                 "`known_error` takes a dict of each response's column of standard errors, or an "

@@ -1,7 +1,7 @@
 """An xarray Dataset as a table, read by the CF conventions."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,11 @@ from mmanova_ppl.tables.conventions import as_dates, masked
 from mmanova_ppl.tables.frames import name_of
 from mmanova_ppl.tables.source import Source
 from mmanova_ppl.tables.spelling import text_of
+
+
+def _native(values: np.ndarray) -> np.ndarray:
+    """Files may be big-endian, which pandas does not take."""
+    return values.astype(values.dtype.newbyteorder("="))
 
 
 class DatasetSource(Source):
@@ -58,6 +63,15 @@ class DatasetSource(Source):
         key = self._keys[index]
         return key in self._dataset.data_vars and set(self._dataset[key].dims) == set(self._sizes)
 
+    def row_labels(self) -> pd.Index:
+        axes = [self._axis(dim) for dim in self._sizes]
+        if len(axes) > 1:
+            return pd.MultiIndex.from_product(axes, names=list(self._sizes))
+        return pd.Index(axes[0], name=next(iter(self._sizes))) if axes else super().row_labels()
+
+    def _axis(self, dim: Hashable) -> np.ndarray:
+        return _native(self._decoded(self._dataset[dim].variable, str(dim)).values)
+
     def spanning(self, names: Collection[str]) -> Source:
         has_values = any(name_of(key) in names for key in self._dataset.data_vars)
         if not has_values:
@@ -82,9 +96,7 @@ class DatasetSource(Source):
         variable = self._decoded(masked(variable.compute(), str(key), self.notes), str(key))
         places = xr.Variable(variable.dims, np.arange(variable.size).reshape(variable.shape))
         rows = places.set_dims(self._sizes).transpose(*self._sizes).values.ravel()
-        values = variable.values.ravel()
-        # Files may be big-endian, which pandas does not take.
-        series = pd.Series(values.astype(values.dtype.newbyteorder("=")))
+        series = pd.Series(_native(variable.values.ravel()))
         if key not in self._dataset.variables:
             series = series.astype("category")
         return series.take(rows)
@@ -95,7 +107,7 @@ class DatasetSource(Source):
     def row(self, position: int) -> str:
         places = np.unravel_index(position, tuple(self._sizes.values()))
         labels = (
-            f"{dim}={text_of(self._decoded(self._dataset[dim].variable, str(dim)).values[place])}"
+            f"{dim}={text_of(self._axis(dim)[place])}"
             for dim, place in zip(self._sizes, places, strict=True)
         )
         return f"row ({', '.join(labels)})"

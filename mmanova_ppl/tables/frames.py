@@ -42,6 +42,9 @@ class PandasSource(Source):
             return self._frame.iloc[:, index].copy(deep=not _VIEWS_ARE_SAFE)
         return pd.Series(self._frame.index.get_level_values(self._levels[index - width]))
 
+    def row_labels(self) -> pd.Index:
+        return self._frame.index
+
     def is_measured(self, index: int) -> bool:
         return index < self._frame.shape[1]
 

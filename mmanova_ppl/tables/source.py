@@ -33,6 +33,10 @@ class Source(ABC):
     def row(self, position: int) -> str:
         """A row as a message names it."""
 
+    def row_labels(self) -> pd.Index:
+        """A frame's index, or a Dataset's dims. Other rows are only counted, from zero."""
+        return pd.RangeIndex(self.length)
+
     def is_measured(self, index: int) -> bool:
         """Whether a column holds measurements, and not an index or a coordinate."""
         return True

@@ -78,6 +78,11 @@ def text_of(value: object) -> str:
     return value.isoformat() if isinstance(value, date) else str(value)
 
 
+def label_of(value: object) -> str:
+    """A label from outside the table, as the table would spell it."""
+    return tidy(text_of(value))
+
+
 def shown(text: str) -> str:
     """A cell as a message quotes it."""
     printable = "".join(char if char.isprintable() else "?" for char in text[:40])

@@ -44,6 +44,18 @@ class Table:
         """A row as the user would find it, for a message."""
         return self._source.row(int(position))
 
+    def row_labels(self) -> pd.Index:
+        """A frame's index, or a Dataset's dims. Other rows are only counted, from zero."""
+        return self._source.row_labels()
+
+    def note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    def quiet(self) -> "Table":
+        """The same table with notes of its own, to look at columns that the model does not use."""
+        return Table(self._source, self.options)
+
     def is_numeric(self, column: str) -> bool:
         """Whether the column is a covariate unless it is wrapped in `C()`."""
         return self._column(column).is_numeric()
@@ -85,6 +97,11 @@ class Table:
                 or (not self._column(name).is_dates() and self.is_numeric(name))
             )
         ]
+
+    def text_columns(self) -> list[str]:
+        """The columns that may hold text, as far as is known without reading them."""
+        typed = self._source.is_number_typed
+        return [name for name, at in self._places.items() if len(at) == 1 and not typed(at[0])]
 
     def spanning(self, columns: Collection[str]) -> "Table":
         """The table for a model of these columns: a Dataset loses the dims that they lack."""
