@@ -18,6 +18,7 @@ from mmanova_ppl.results.marks import prior_sentences
 from mmanova_ppl.results.sources import source_names
 from mmanova_ppl.support.arrays import Booleans, Seed
 from mmanova_ppl.support.errors import MmanovaError, check_choice, listing
+from mmanova_ppl.support.keywords import known_keywords
 from mmanova_ppl.support.limits import check_draws
 from mmanova_ppl.support.seeds import seed_from
 from mmanova_ppl.version import __version__
@@ -34,6 +35,7 @@ GAPS_NOTE = (
 )
 
 
+@known_keywords
 def fit_map(
     formula: str,
     data: xr.Dataset | xr.DataArray,
