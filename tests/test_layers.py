@@ -21,6 +21,7 @@ ORDER = [
     "analytic",
     "gibbs",
     "mcmc",
+    "verification",
     "results",
     "routes",
     "model",
@@ -77,6 +78,7 @@ def test_results_have_no_circle_of_imports():
         ("analytic", ("pymc", "pytensor")),
         ("gibbs", ("pymc", "pytensor")),
         ("mcmc", ("mmanova_ppl.analytic",)),
+        ("verification", ("mmanova_ppl.analytic", "mmanova_ppl.gibbs")),
         ("results", ("mmanova_ppl.analytic", "mmanova_ppl.gibbs", "mmanova_ppl.mcmc")),
     ],
 )
