@@ -4,10 +4,10 @@ Both are defined on variance components with free interactions. Centring an inte
 of its variance into the main effects, so that part is first taken back out.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from math import prod
 from numbers import Real
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import xarray as xr
@@ -21,6 +21,7 @@ from mmanova_ppl.results.marks import mark_sentences
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, listing, unknown
+from mmanova_ppl.support.names import distinct
 
 FEWEST_KEPT = 100
 
@@ -88,8 +89,15 @@ def _noted(array: Any, notes: list[str]) -> Any:
     return array.assign_attrs(notes=" ".join(notes)) if notes else array
 
 
-def intraclass(fit: Posterior, batch: str) -> xr.DataArray:
-    design, name = fit.design, _find(fit.design, batch, (RESIDUAL,))
+def _is_several(given: object) -> TypeGuard[Iterable[Any]]:
+    return np.iterable(given) and not isinstance(given, str | Mapping)
+
+
+def intraclass(fit: Posterior, batch: str | Sequence[str]) -> xr.DataArray:
+    design, asked = fit.design, batch if _is_several(batch) else [batch]
+    names = {_find(design, each, (RESIDUAL,)) for each in asked}
+    if not names:
+        raise MmanovaError("`intraclass` was given no batch. Name one, or a list of them.")
     if any(term.covariate in design.rows.matrices for term in _sampled(design)):
         raise MmanovaError('With slopes on a matrix covariate, use `fit.shares("super")`.')
     variances, notes = _free_variances(fit, None)
@@ -97,7 +105,7 @@ def intraclass(fit: Posterior, batch: str) -> xr.DataArray:
     parts.append((RESIDUAL, variances[RESIDUAL]))
     known = design.residual.typical_known
     total = sum(part for _, part in parts) + (0 if known is None else known.diagonal())
-    share = np.sum([part for source, part in parts if source == name], axis=0) / total
+    share = np.sum([part for source, part in parts if source in names], axis=0) / total
     return _noted(label(share, "intraclass", response=design.responses), notes)
 
 
@@ -106,29 +114,48 @@ def _factors(design: Design, term: Term) -> set[str]:
     return {name for each in (term.name, *term.margins) for name in design.term(each).factors}
 
 
-def _read_sizes(given: object, facets: list[str], fixed: Mapping[str, int]) -> dict[str, float]:
+def _read_size(name: str, given: object) -> np.ndarray:
+    """One number, or several along an axis."""
+    values = list(given) if _is_several(given) else [given]
+    values = [each.item() if isinstance(each, xr.DataArray) else each for each in values]
+    if not values or not all(isinstance(each, Real) and float(each) > 0 for each in values):
+        raise MmanovaError(
+            f"The size of `{name}` is {given!r}. Give a positive number, or a list of them."
+        )
+    return np.array([*dict.fromkeys(values)] if _is_several(given) else values[0])
+
+
+def _read_sizes(
+    given: object, facets: list[str], fixed: Mapping[str, int]
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Each size, shaped to broadcast over (each factor with several, response), and those lists."""
     sizes: dict[str, Any] = {RESIDUAL: 1} | dict(fixed)
     if not isinstance(given, Mapping):
         example = dict.fromkeys(facets or [RESIDUAL], 4)
         raise MmanovaError(f"`sizes` maps factors to their numbers of levels, as in {example}.")
-    for name, size in given.items():
+    for name in given:
         if name not in (*facets, RESIDUAL):
             raise unknown("other factor", name, [*facets, RESIDUAL])
-        if not isinstance(size, Real) or not float(size) > 0:
-            raise MmanovaError(f"The size of `{name}` is {size!r}. Give a positive number.")
     if absent := [name for name in facets if name not in (*sizes, *given)]:
         raise MmanovaError(f"`sizes` lacks {listing(absent)}. Give each its number of levels.")
-    return sizes | dict(given)
+    read = {name: _read_size(name, size) for name, size in given.items()}
+    lists = {name: values for name, values in read.items() if values.ndim}
+    axes = {
+        name: grid[..., None] for name, grid in zip(lists, np.ix_(*lists.values()), strict=True)
+    }
+    return sizes | read | axes, lists
 
 
 def coefficients(
     design: Design, batch: str, given: object, variances: Mapping[str, Floats]
-) -> dict[str, Floats]:
+) -> tuple[dict[str, Floats], dict[str, np.ndarray]]:
     """G = τ / (τ + δ) and Φ = τ / (τ + Δ), from the free model's `variances` (Brennan, 2001).
 
     Each component is divided by the sizes of its facets. Those of the object alone, or of the
     object with fixed facets, make up the universe score τ. Every other is in the absolute error
     Δ, and also in the relative error δ if it differs between objects.
+
+    Each factor that has several sizes adds an axis before the last. Their sizes are returned too.
     """
     terms = [term for term in _sampled(design) if term.covariate is None]
     if batch not in [term.name for term in terms]:
@@ -140,7 +167,9 @@ def coefficients(
         for term in design.terms
         if term.flat and not term.covariate and len(term.factors) == 1 and term.factors[0] in facets
     }
-    sizes = _read_sizes(given, facets, fixed)
+    sizes, lists = _read_sizes(given, facets, fixed)
+    added = tuple(range(2, 2 + len(lists)))
+    variances = {name: np.expand_dims(values, added) for name, values in variances.items()}
     relative = variances[RESIDUAL] / prod(sizes.values())
     universe, common = np.zeros_like(relative), np.zeros_like(relative)
     for term in terms:
@@ -155,7 +184,7 @@ def coefficients(
     return {
         "relative": universe / (universe + relative),
         "absolute": universe / (universe + relative + common),
-    }
+    }, lists
 
 
 def _read_weights(design: Design, given: Any) -> Floats:
@@ -188,10 +217,13 @@ def reliability(fit: Posterior, batch: str, sizes: object, weights: Any) -> xr.D
         notes.append(
             "Slopes add nothing: the scores are those where the lines have their intercepts."
         )
+    found, lists = coefficients(design, name, sizes, variances)
+    dims = distinct(list(lists), ("chain", "draw", "response", *found))
+    axes = dict(zip(dims, lists.values(), strict=True))
     arrays = {
-        kind: label(values, kind, response=design.responses)
+        kind: label(values, kind, **axes, response=design.responses)
         if vector is None
-        else label(values[..., 0], kind)
-        for kind, values in coefficients(design, name, sizes, variances).items()
+        else label(values[..., 0], kind, **axes)
+        for kind, values in found.items()
     }
     return _noted(xr.Dataset(arrays), notes)

@@ -104,6 +104,25 @@ def test_repeatability_and_the_spearman_brown_formula(iris):
     np.testing.assert_allclose(mean_of_four, 4 * single / (1 + 3 * single))
 
 
+def test_several_batches_have_the_sum_of_their_shares(both):
+    fit = both[0]
+    apart = fit.intraclass("person") + fit.intraclass("person:task")
+    np.testing.assert_allclose(fit.intraclass(["person", "task:person", "person"]), apart)
+    np.testing.assert_allclose(fit.intraclass(fit.design.super_names), 1)
+
+
+@pytest.mark.parametrize("weights", [None, [2]])
+def test_several_sizes_give_a_curve(both, weights):
+    sizes = {"task": range(1, 5), "residual": 2, "rater": np.array([1, 3, np.inf])}
+    curve = both[1].reliability("person", sizes, weights=weights)
+    assert curve["absolute"].dims[:4] == ("chain", "draw", "task", "rater")
+    for task, rater in itertools.product(sizes["task"], sizes["rater"]):
+        one = both[1].reliability("person", sizes | {"task": task, "rater": rater}, weights=weights)
+        found = curve.sel(task=task, rater=rater)
+        np.testing.assert_allclose(found.to_dataarray(), one.to_dataarray())
+    assert both[1].reliability("person", SIZES | {"residual": [1]}).sizes["residual"] == 1
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -111,6 +130,9 @@ def test_repeatability_and_the_spearman_brown_formula(iris):
         (lambda fit: fit.reliability("person", {"tasks": 2}), "Did you mean `task`"),
         (lambda fit: fit.reliability("person", SIZES | {"task": 0}), "positive number"),
         (lambda fit: fit.reliability("person", 3), "maps factors"),
+        (lambda fit: fit.reliability("person", SIZES | {"task": [2, -1]}), "or a list of them"),
+        (lambda fit: fit.reliability("person", SIZES | {"task": []}), "or a list of them"),
+        (lambda fit: fit.intraclass([]), "no batch"),
         (lambda fit: fit.reliability("person", SIZES, weights=[1, 2]), "for each of `y`"),
         (lambda fit: fit.reliability("person", SIZES, weights={"z": 1}), "no response `z`"),
         (lambda fit: fit.intraclass("Intercept"), "not a sample"),
