@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import brentq
 
 from models import Entry
 from models._marginal import Posterior, effects, paper_prior
@@ -15,13 +16,24 @@ def data(rng: np.random.Generator) -> pd.DataFrame:
     return table
 
 
+def typical_variance(variances: np.ndarray) -> float:
+    """The root of Tukey's biweight on the log scale. No variance here is beyond its reach."""
+    logs = np.log(variances)
+
+    def pull(centre: float) -> float:
+        return np.sum((logs - centre) * (1 - ((logs - centre) / np.log(1000)) ** 2) ** 2)
+
+    return np.exp(brentq(pull, logs.min(), logs.max()))
+
+
 def reference(table: pd.DataFrame) -> Posterior:
     known = table[["se1", "se2"]].to_numpy()[:, :, None] ** 2 * np.eye(2)
+    typical = np.diag([typical_variance(each) for each in table[["se1", "se2"]].to_numpy().T ** 2])
     return Posterior(
         table[["y1", "y2"]],
         flat=[effects(table)],
         batches={},
-        log_prior=lambda noise: paper_prior(noise + known.mean(axis=0)),
+        log_prior=lambda noise: paper_prior(noise + typical),
         known=known,
     )
 

@@ -132,7 +132,8 @@ def build_design(
     )
     table, d = request.table, len(request.responses)
     check_responses(d, known_correlation)
-    matrices = {name: read_matrices(name, given[name], table, d) for name in given}
+    responses = [each.name for each in request.responses]
+    matrices = {name: read_matrices(name, given[name], table, responses) for name in given}
     selection = select_rows(request, matrices, missing=missing, unusable=errors.unusable(table))
     selection, scales = standardized(selection) if standardize else (selection, np.ones(d))
 

@@ -44,8 +44,9 @@ class Design(Structure):
         replication = np.array([[terms[0].replication]])
         if len(terms) > 1:
             columns = np.array([self.row_weights(term) for term in terms])
-            weights = 1 if self.residual.weights is None else self.residual.weights
-            replication = (columns * weights) @ columns.T / terms[0].n_observed
+            weights = self.residual.counted_weights
+            weighted = columns if weights is None else columns * weights
+            replication = weighted @ columns.T / terms[0].n_observed
         return Block(name, tuple(terms), replication, terms[0].relationship)
 
     def block(self, name: str) -> Block:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mmanova_ppl.design.alignment import row_matrices, row_values
 from mmanova_ppl.design.records import RESIDUAL, Factor, Residual, Rows
+from mmanova_ppl.design.typical import stand_in
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, unknown
 from mmanova_ppl.tables.table import Table
@@ -143,10 +144,8 @@ class RowErrors:
             present = np.zeros((len(table), len(responses)), dtype=bool)
             present[chosen] = ~np.isnan(rows.response_matrix())
             known = self._covariances(table, responses, present)[chosen] / np.outer(scales, scales)
-            # A missing response gets the mean known variance, which so stays the mean over rows.
-            row, place = np.nonzero(~present[chosen])
-            means = np.einsum("nii->i", known) / present.sum(axis=0)
-            known[row, place, place] = means[place]
+            for place, seen in enumerate(present[chosen].T):
+                known[~seen, place, place] = stand_in(known[seen, place, place])
             fields |= {"known": known, "known_columns": self._known_columns(responses)}
         return fields
 

@@ -50,6 +50,11 @@ def typical_covariance(known: Floats, rank: int) -> Floats:
     return np.einsum("ni,nij,nj->ij", loadings, np.nan_to_num(known), loadings)
 
 
+def stand_in(variances: Floats) -> float:
+    """The known variance for a missing value: one that leaves the others' typical one alone."""
+    return typical(variances) if 2 * np.count_nonzero(variances) >= len(variances) else 0.0
+
+
 def capped(weights: Floats) -> Floats:
     """The weights as they count in a replication, which one nearly exact row would rule."""
     return np.minimum(weights, UNUSUAL_RATIO * typical(weights))

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from mmanova_ppl.design.alignment import with_keys
 from mmanova_ppl.design.known_matrices import checked_matrix
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, counted, listing
@@ -61,6 +62,7 @@ class Site:
 
     def vector(self, value: Any, field: str) -> Floats:
         """One number for each label, from one for all, a sequence, or a mapping by name."""
+        value = with_keys(value)
         try:
             if hasattr(value, "keys"):
                 value = [value[name] for name in self.labels]

@@ -12,6 +12,7 @@ from typing import Any, TypeGuard
 import numpy as np
 import xarray as xr
 
+from mmanova_ppl.design.alignment import with_keys
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.shapes import find_name
 from mmanova_ppl.design.records import RESIDUAL, Term
@@ -94,7 +95,8 @@ def _is_several(given: object) -> TypeGuard[Iterable[Any]]:
 
 
 def intraclass(fit: Posterior, batch: str | Sequence[str]) -> xr.DataArray:
-    design, asked = fit.design, batch if _is_several(batch) else [batch]
+    design = fit.design
+    asked: Iterable[Any] = batch if _is_several(batch) else [batch]
     names = {_find(design, each, (RESIDUAL,)) for each in asked}
     if not names:
         raise MmanovaError("`intraclass` was given no batch. Name one, or a list of them.")
@@ -189,6 +191,7 @@ def coefficients(
 
 def _read_weights(design: Design, given: Any) -> Floats:
     """Weights for the responses in the table's units, as weights for the fitted ones."""
+    given = with_keys(given)
     if hasattr(given, "keys"):
         for name in set(given.keys()) - set(design.responses):
             raise unknown("response", name, design.responses)

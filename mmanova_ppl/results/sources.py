@@ -17,16 +17,6 @@ from mmanova_ppl.support.names import distinct
 KNOWN_ERROR = "known error"
 
 
-def _inverse_weights(design: Design) -> Floats:
-    """The mean of 1 / w over the rows of each residual group."""
-    residual = design.residual
-    if residual.weights is None:
-        return np.ones(len(residual.groups))
-    groups = residual.group_of_row
-    groups = np.zeros(len(design.rows), dtype=int) if groups is None else groups
-    return np.bincount(groups, 1 / residual.weights) / np.bincount(groups)
-
-
 def contribution_scales(design: Design) -> dict[str, float]:
     """What turns the covariance of a scalar slope, or of a weighted residual, into a row's."""
     scales = {
@@ -34,9 +24,8 @@ def contribution_scales(design: Design) -> dict[str, float]:
         for name, terms in design.sources.items()
         if terms[0].factors and terms[0].covariate not in (None, *design.rows.matrices)
     }
-    if (weights := design.residual.weights) is not None:
-        scales |= dict(zip(design.residual.groups, _inverse_weights(design).tolist(), strict=True))
-        scales[RESIDUAL] = float(np.mean(1 / weights))
+    if design.residual.weights is not None:
+        scales |= {name: 1 / weight for name, weight in design.residual.typical_weights.items()}
     return scales
 
 
@@ -62,17 +51,16 @@ def _matrix_contribution(design: Design, draws: Draws, term: Term, population: s
 
 
 def known_variances(design: Design) -> Floats | None:
-    """The known errors' mean variance over the rows that have each response."""
-    if design.residual.known is None:
-        return None
-    present = ~np.isnan(design.rows.response_matrix())
-    return np.einsum("nii->ni", design.residual.known).mean(axis=0, where=present)
+    """The known variances of a typical row."""
+    known = design.residual.typical_known
+    return None if known is None else known.diagonal()
 
 
 def _errors(design: Design, variances: Mapping[str, Floats]) -> dict[str, Floats]:
-    """The mean over the rows of the known errors' variance, and of the residual's."""
-    groups, shares = design.residual.groups, design.residual.group_shares * _inverse_weights(design)
-    residual = np.sum([s * variances[name] for name, s in zip(groups, shares, strict=True)], axis=0)
+    """The known errors' variance, and the residual's, in a typical row."""
+    groups = zip(design.residual.groups, design.residual.group_shares, strict=True)
+    weights = design.residual.typical_weights
+    residual = np.sum([share / weights[name] * variances[name] for name, share in groups], axis=0)
     if (known := known_variances(design)) is None:
         return {RESIDUAL: residual}
     name = distinct([KNOWN_ERROR], design.sources)[0]

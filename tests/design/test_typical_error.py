@@ -101,3 +101,32 @@ def test_the_units_of_the_weights_move_only_the_residuals_prior(table):
     )
     np.testing.assert_allclose(other["study"].scale, one["study"].scale)
     np.testing.assert_allclose(other["residual"].scale, 20 * one["residual"].scale)
+
+
+def test_missing_values_do_not_spread_a_huge_error(table):
+    gaps = table.assign(z=table.z.where(table.index % 5 < 2))
+    before, after = (
+        mm.Model("y + z ~ (1|study)", each, known_error=ERRORS).design.residual.typical_known
+        for each in (gaps, with_row(gaps, se=1e5))
+    )
+    np.testing.assert_allclose(after, before)
+    assert before[1, 1] == pytest.approx(typical(gaps.dropna().se.to_numpy() ** 2))
+
+
+@pytest.mark.parametrize(
+    ("options", "row"),
+    [
+        ({"known_error": "se"}, {"se": 1e5, "y": 8e4}),
+        ({"weights": "w"}, {"w": 1e-10, "y": 9e4}),
+    ],
+)
+@pytest.mark.slow
+def test_a_row_that_says_nothing_leaves_the_shares_alone(table, options, row):
+    before, after = (
+        mm.fit("y ~ (1|study)", each, draws=4000, rng=1, **options)
+        for each in (table, with_row(table, **row))
+    )
+    for population in ("super", "finite"):
+        shares = [fit.shares(population)["q50"] for fit in (before, after)]
+        # Four Monte Carlo errors of a difference of medians, with 1,000 effective draws each.
+        np.testing.assert_allclose(*shares, atol=4 * 1.25 * 0.15 * np.sqrt(2 / 1000))

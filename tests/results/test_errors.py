@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import mmanova_ppl as mm
+from mmanova_ppl.design.typical import typical
 from mmanova_ppl.results.display.report import page
 from mmanova_ppl.results.predict.adequacy import log_likelihood
 from mmanova_ppl.results.sources import contributions
@@ -96,13 +97,14 @@ def test_each_row_is_shrunk_by_its_own_error(fit, table):
     assert found[:, :, 3, 1].std() > 0.1
 
 
-def test_shares_count_the_errors_that_the_rows_have(fit, table):
-    own, known = row_covariances(fit, table)
+def test_shares_count_the_errors_of_a_typical_row(fit, table):
+    rows = table.assign(n=table.groupby("sex")["n"].transform(lambda n: typical(n.to_numpy())))
+    own, known = row_covariances(fit, rows.assign(se=typical(table["se"].to_numpy() ** 2) ** 0.5))
     parts = contributions(fit.design, fit.draws, "super")
     assert list(parts) == ["g", "known error", "residual"]
     scales = fit.design.scales**2
     np.testing.assert_allclose(parts["residual"] * scales, np.einsum("...nii->...i", own) / 72)
-    np.testing.assert_allclose(parts["known error"][0, 0] * scales, known.mean(axis=0).diagonal())
+    np.testing.assert_allclose(parts["known error"][0, 0] * scales, known[0].diagonal())
 
 
 def test_groups_are_shown_but_do_not_compete_with_their_mean(fit):
