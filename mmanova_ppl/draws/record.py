@@ -14,6 +14,7 @@ LEAST_ESS = 400
 MOST_DIVERGENT = 1e-3
 # The fields of the covariances' records that have no axis of draws.
 _CONSTANT = ("names", "ranks", "correlations", "which")
+_BY_NAME = ("levels", "sample_stats", "joint", "hyperparameters", "free_hyperparameters")
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,7 @@ class Draws:
         notes: For an engine of one's own to add to `Fit.notes`.
         joint: The kd × kd covariance of each block of several terms, by the block's name.
         hyperparameters: (chain, draw, hyperparameter) for each covariance whose prior has any.
+        free_hyperparameters: The unconstrained θ that those were worked out from.
     """
 
     engine: str
@@ -92,6 +94,7 @@ class Draws:
     joint: Mapping[str, Floats] = field(default_factory=dict)
     hyperparameters: Mapping[str, Floats] = field(default_factory=dict)
     diagnostics: Diagnostics = Diagnostics()
+    free_hyperparameters: Mapping[str, Floats] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -114,7 +117,7 @@ class Draws:
 
         mappings: dict[str, Any] = {
             kind: {name: take(values) for name, values in getattr(self, kind).items()}
-            for kind in ("levels", "sample_stats", "joint", "hyperparameters")
+            for kind in _BY_NAME
         }
         populations = population(self.superpopulation), population(self.finite)
         return replace(self, superpopulation=populations[0], finite=populations[1], **mappings)

@@ -117,6 +117,7 @@ def run(
         levels[term.name] = values.reshape(shape)
     superpopulation, joint = superpopulation_from(design, priors, twin.atlas.roots(covariances))
     hierarchical: Any = priors
+    thetas = {name: chains.values[each.name] for name, each in twin.hyperparameters.items()}
     return Draws(
         "pymc",
         "nuts",
@@ -125,9 +126,7 @@ def run(
         levels,
         chains.statistics,
         joint=joint,
-        hyperparameters={
-            name: hierarchical[name].reported(chains.values[variable.name])
-            for name, variable in twin.hyperparameters.items()
-        },
+        hyperparameters={name: hierarchical[name].reported(each) for name, each in thetas.items()},
+        free_hyperparameters=thetas,
         diagnostics=Diagnostics(backend=chains.backend, backend_reason=chains.reason),
     )

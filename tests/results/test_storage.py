@@ -8,7 +8,7 @@ import stat
 import subprocess
 import sys
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass, make_dataclass
+from dataclasses import fields, is_dataclass, make_dataclass, replace
 from functools import cache
 from pathlib import Path
 
@@ -19,8 +19,9 @@ import pytest
 import xarray as xr
 
 import mmanova_ppl as mm
-from mmanova_ppl.results.storage.schema import LAYOUTS, Layout
+from mmanova_ppl.results.storage.schema import LAYOUTS, VERSION, Layout
 from mmanova_ppl.results.storage.writing import check_writable, write_folder
+from mmanova_ppl.support.notes import Note, routine, serious, severity_of
 from mmanova_ppl.tables.table import Table
 
 SAMPLES = sorted(Path(__file__).parent.glob("saved/*/*.nc"))
@@ -145,6 +146,15 @@ def test_files_of_every_version_still_give_their_answers(path):
         np.testing.assert_allclose(fit.shares("super"), expected["shares"])
 
 
+def test_notes_keep_their_severity(tmp_path):
+    notes = (routine("For the record."), "A caution.", serious("Wrong."))
+    fit = replace(fitted(), notes=notes, design=replace(fitted().design, notes=notes[:1]))
+    fit.save(tmp_path / "fit.nc")
+    loaded = mm.load(tmp_path / "fit.nc")
+    assert loaded.notes == notes
+    assert [severity_of(note) for note in (*loaded.notes, *loaded.design.notes)] == [2, 1, 0, 2]
+
+
 def test_a_saved_fit_keeps_the_names_of_the_hyperparameters_that_it_has():
     fit = mm.load(next(path for path in SAMPLES if path.parts[-2:] == ("version_2", "slopes.nc")))
     ((name, values),) = (each for each in fit.draws.hyperparameters.items() if "site" in each[0])
@@ -154,7 +164,7 @@ def test_a_saved_fit_keeps_the_names_of_the_hyperparameters_that_it_has():
 
 
 def test_every_field_of_every_record_has_a_place_in_the_format():
-    for layout in (each for each in LAYOUTS.values() if each.record is not mm.ReadOptions):
+    for layout in (each for each in LAYOUTS.values() if each.record not in (mm.ReadOptions, Note)):
         saved = {name for _, name, _ in layout.fields}
         assert {field.name for field in fields(layout.record)} - NOT_SAVED == saved
 
@@ -185,7 +195,7 @@ def test_new_rows_are_read_as_the_fitted_ones_were(tmp_path):
 
 def test_other_programs_can_read_the_file(saved):
     with xr.open_datatree(saved, engine="h5netcdf") as tree:
-        assert tree.attrs["format_version"] == 2
+        assert tree.attrs["format_version"] == VERSION
         description = json.loads(tree["description"].values.tobytes())
         values = tree["draws/finite/values"].load()
     assert description["design"]["formula"] == fitted().design.formula
@@ -211,8 +221,8 @@ def test_one_damaged_number_is_detected(saved):
 
 def test_a_later_format(saved):
     with h5py.File(saved, "r+") as file:
-        file.attrs["format_version"] = 3
-    with pytest.raises(mm.MmanovaError, match=r"format version 3.*Upgrade"):
+        file.attrs["format_version"] = VERSION + 1
+    with pytest.raises(mm.MmanovaError, match=rf"format version {VERSION + 1}.*Upgrade"):
         mm.load(saved)
 
 

@@ -15,14 +15,14 @@ import h5py
 import numpy as np
 
 from mmanova_ppl.results.posterior import Posterior
-from mmanova_ppl.results.storage import version_1
+from mmanova_ppl.results.storage import version_1, version_2
 from mmanova_ppl.results.storage.schema import VERSION, put_together, take_apart
 from mmanova_ppl.results.storage.writing import PathName, real_path
 from mmanova_ppl.support.errors import MmanovaError
 
 FORMAT = "mmanova-ppl fit"
 # Each takes the description of one version to that of the next, from version 1.
-MIGRATIONS = (version_1.migrate,)
+MIGRATIONS = (version_1.migrate, version_2.migrate)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 

@@ -5,7 +5,7 @@ key and write `key=field`. To change the keys, raise `VERSION` and add a migrati
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,9 +17,12 @@ from mmanova_ppl.draws import Convergence, DenseCovariances, Diagnostics, Draws
 from mmanova_ppl.draws.scaled import CovarianceCriteria, ScaledCovariances
 from mmanova_ppl.priors import FAMILIES, Prior
 from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.results.storage.averaged_errors import AveragedResidual
+from mmanova_ppl.support.errors import MmanovaError
+from mmanova_ppl.support.notes import Note
 from mmanova_ppl.tables.table import ReadOptions, Table, read_table
 
-VERSION = 2
+VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -40,8 +43,20 @@ class Layout:
 _SQUARE = "response response_bis"
 _BY_BATCH = "chain draw batch"
 _LOGS = {"log_determinants": _BY_BATCH}
+_RESIDUAL = Layout(
+    records.Residual,
+    "df groups by weight_column known_columns",
+    {
+        "scatter": _SQUARE,
+        "estimate": _SQUARE,
+        "group_of_row": "row",
+        "weights": "row",
+        "known": f"row {_SQUARE}",
+    },
+)
 LAYOUTS = {
     "fit": Layout(Posterior, "design priors draws notes settings"),
+    "note": Layout(Note, "text severity"),
     "design": Layout(
         Design,
         "formula responses factors covariates terms rows interactions residual obstacles notes "
@@ -70,17 +85,9 @@ LAYOUTS = {
         "",
         {"parents": "level parent", "order": "level", "inbreeding": "level"},
     ),
-    "residual": Layout(
-        records.Residual,
-        "df groups by weight_column known_columns",
-        {
-            "scatter": _SQUARE,
-            "estimate": _SQUARE,
-            "group_of_row": "row",
-            "weights": "row",
-            "known": f"row {_SQUARE}",
-        },
-    ),
+    # A subclass comes before its parent.
+    "averaged_residual": replace(_RESIDUAL, record=AveragedResidual),
+    "residual": _RESIDUAL,
     "unidentified": Layout(records.Unidentified, "name part responses reason"),
     "rows": Layout(
         records.Rows,
@@ -102,6 +109,7 @@ LAYOUTS = {
             "sample_stats": "chain draw",
             "joint": "chain draw entry entry_bis",
             "hyperparameters": "chain draw hyperparameter",
+            "free_hyperparameters": "chain draw coordinate",
         },
     ),
     "diagnostics": Layout(Diagnostics, "convergence abandoned thin backend backend_reason"),
@@ -141,7 +149,15 @@ _UNCHANGED = (lambda value: value,) * 2
 
 def take_apart(record: Any) -> tuple[str, dict[str, tuple[Any, str]]] | None:
     """A record's kind, and the value and dims under each of its keys. None if it is no record."""
-    if isinstance(record, Prior) and record.tag:
+    if isinstance(record, Prior):
+        # With an inherited tag it would be loaded as its parent.
+        if not record.tag or FAMILIES[record.tag].__qualname__ != type(record).__qualname__:
+            name = type(record).__name__
+            raise MmanovaError(
+                f"The prior `{name}` has no `tag` of its own, so this fit cannot be saved. Give "
+                f'its class one, as in tag = "{name.lower()}", with its `saved_fields`, and define '
+                "that class before `load`."
+            )
         saved = record.saved()
         return record.tag, {key: (saved[key], dims) for key, dims in record.saved_fields}
     for kind, layout in LAYOUTS.items():
@@ -156,6 +172,11 @@ def take_apart(record: Any) -> tuple[str, dict[str, tuple[Any, str]]] | None:
 def put_together(kind: str, saved: Mapping[str, Any]) -> Any:
     if kind in FAMILIES:
         return FAMILIES[kind].restored(saved)
+    if kind not in LAYOUTS:
+        raise MmanovaError(
+            f"The fit has a prior with the tag `{kind}`, which is not defined here. "
+            "Define or import its class before `load`."
+        )
     layout = LAYOUTS[kind]
     fields = {
         name: _FORMS.get((kind, key), _UNCHANGED)[1](saved[key]) for key, name, _ in layout.fields
