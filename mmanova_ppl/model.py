@@ -19,6 +19,8 @@ from mmanova_ppl.results.hints import correlation_notes
 from mmanova_ppl.support import limits
 from mmanova_ppl.support.arrays import Seed
 from mmanova_ppl.support.errors import MmanovaError, unknown
+from mmanova_ppl.support.keywords import known_keywords
+from mmanova_ppl.support.notes import routine
 from mmanova_ppl.support.seeds import seed_from
 from mmanova_ppl.tables.table import ReadOptions, read_table
 from mmanova_ppl.version import __version__
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     import pymc as pm
 
 RECORDED_PACKAGES = ("numpy", "scipy", "pandas", "xarray", "numba", "pymc", "nutpie")
+LEVELS_DROPPED = routine("Level draws are large, so only levels=True keeps them.")
 
 
 def _versions() -> dict[str, str]:
@@ -64,6 +67,7 @@ class Model:
     _priors: dict[str, Any]
     notes: tuple[str, ...]
 
+    @known_keywords
     def __init__(
         self,
         formula: str,
@@ -126,6 +130,7 @@ class Model:
 
         return mcmc.build_model(self.design, self._priors, coordinates)
 
+    @known_keywords
     def fit(
         self,
         *,
@@ -161,7 +166,7 @@ class Model:
         draws, seed, known = int(draws), seed_from(rng), routes.has_known_correlation(priors)
         if levels is None:
             levels = memory.keeps_levels(design, draws, known)
-            notes += [] if levels else ["Level draws are large, so only levels=True keeps them."]
+            notes += [] if levels else [LEVELS_DROPPED]
         memory.check_memory(design, draws, levels, known)
 
         result, choice = routes.follow(

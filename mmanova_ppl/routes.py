@@ -13,6 +13,7 @@ from mmanova_ppl.draws.record import LEAST_ESS
 from mmanova_ppl.mcmc.settings import BACKENDS
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.support.errors import MmanovaError, check_choice
+from mmanova_ppl.support.notes import routine
 
 ENGINES = ("auto", "analytic", "gibbs", "pymc")
 SAMPLERS = ("auto", "exact", "gibbs", "nuts")
@@ -123,11 +124,12 @@ def _notes(design: Design, routes: list[Route], result: Draws, passed: dict[str,
         unused = " `backend` is for NUTS, so it was not used." * (
             routes[-1].options.get("backend", "auto") != "auto"
         )
-        return [f"Fitted in closed form, as the design is {design.balance}.{unused}"]
+        return [routine(f"Fitted in closed form, as the design is {design.balance}.{unused}")]
     how = "through PyMC" if result.engine == "pymc" else "by the Gibbs sampler, without PyMC"
     (title, reason), *others = passed.items()
     notes = [f"Fitted {how}, as {title} does not apply. {reason}"]
-    return notes + [f"NUTS ran, as {title} does not apply. {reason}" for title, reason in others]
+    notes += [f"NUTS ran, as {title} does not apply. {reason}" for title, reason in others]
+    return list(map(routine, notes))
 
 
 def follow(

@@ -1,7 +1,10 @@
 """How a run went, in words. The engines report only data."""
 
+from collections.abc import Iterator
+
 from mmanova_ppl.draws import Convergence, Draws
 from mmanova_ppl.support.errors import counted
+from mmanova_ppl.support.notes import routine, serious
 
 TITLES = {"nuts": "NUTS", "gibbs": "the Gibbs sampler"}
 TITLES["exact"] = "the chain on the hyperparameters"
@@ -37,40 +40,67 @@ def _failure(draws: Draws, run: Convergence) -> str:
     return f"{title[0].upper()}{title[1:]} did not converge: {cause}. {remedy}."
 
 
+def _retries(draws: Draws) -> Iterator[str]:
+    abandoned = draws.diagnostics.abandoned
+    for place, run in enumerate(abandoned):
+        outcome = f"{_title(draws.sampler)} took over"
+        if run.sampler == draws.sampler:
+            outcome = "it was run again with safer settings"
+        first = all(each.sampler != run.sampler for each in abandoned[:place])
+        which = "first" if first else "second"
+        yield f"In a {which} run of {_title(run.sampler)} {faults(run)}, so {outcome}."
+
+
+def _for_the_record(draws: Draws, asked: int, posterior: str) -> Iterator[str]:
+    report, (chains, length) = draws.diagnostics, draws.shape
+    if posterior == "sequential" and draws.sampler == "gibbs":
+        yield "Where rejection gave out, a draw is the end of a Gibbs chain of its own."
+    if chains * length != asked:
+        yield f"The draws were rounded up to {chains * length:,}, for {chains} chains."
+    yield from _retries(draws)
+    if (kept := report.convergence) is not None and draws.converged and draws.engine == "analytic":
+        opening = "Gibbs sampler on the strata: over every log determinant and trace"
+        if draws.sampler == "exact":
+            opening = "The hyperparameters come from a chain: over them and every criterion"
+        yield (
+            f"{opening}, R-hat is at most {kept.rhat:.3f} and the effective sample size at "
+            f"least {kept.bulk * chains * length / kept.iterations:,.0f}."
+        )
+
+
 def run_notes(draws: Draws, asked: int, posterior: str) -> list[str]:
     """What `Fit.notes` says of the sampling, when `asked` draws of `posterior` were wanted."""
-    report, (chains, length), notes = draws.diagnostics, draws.shape, []
+    report, notes = draws.diagnostics, []
     if posterior == "sequential":
         notes.append(
             "These draws follow the paper's order, which leaves the residual unrestricted. They "
             "match the model's posterior only if every batch varies far more than the noise."
         )
-        if draws.sampler == "gibbs":
-            notes.append("Where rejection gave out, a draw is the end of a Gibbs chain of its own.")
-    if chains * length != asked:
-        notes.append(f"The draws were rounded up to {chains * length:,}, for {chains} chains.")
+    # It could not change the conclusion, but it explains a wait of minutes.
     if report.backend_reason:
         reason = report.backend_reason.rstrip(".")
         notes.append(f"NUTS ran on the `{report.backend}` back end, not the tape, as {reason}.")
-    for place, run in enumerate(report.abandoned):
-        again = run.sampler == draws.sampler
-        outcome = (
-            "it was run again with safer settings"
-            if again
-            else f"{_title(draws.sampler)} took over"
-        )
-        first = all(each.sampler != run.sampler for each in report.abandoned[:place])
-        which = "first" if first else "second"
-        notes.append(f"In a {which} run of {_title(run.sampler)} {faults(run)}, so {outcome}.")
-    if (kept := report.convergence) is not None:
-        if not draws.converged:
-            notes.append(_failure(draws, kept))
-        elif draws.engine == "analytic":
-            opening = "Gibbs sampler on the strata: over every log determinant and trace"
-            if draws.sampler == "exact":
-                opening = "The hyperparameters come from a chain: over them and every criterion"
-            notes.append(
-                f"{opening}, R-hat is at most {kept.rhat:.3f} and the effective sample size at "
-                f"least {kept.bulk * chains * length / kept.iterations:,.0f}."
-            )
+    notes += map(routine, _for_the_record(draws, asked, posterior))
+    if report.convergence is not None and not draws.converged:
+        notes.append(serious(_failure(draws, report.convergence)))
     return notes
+
+
+def sampler_phrase(draws: Draws) -> str:
+    """What drew the draws, to follow "The draws came from"."""
+    if draws.engine == "analytic":
+        if draws.sampler == "gibbs":
+            return "the closed form, by Gibbs sampling on its strata"
+        return "the closed form" + ", given a chain on its hyperparameters" * bool(
+            draws.hyperparameters
+        )
+    if draws.engine not in ("gibbs", "pymc"):
+        return f"the `{draws.sampler}` sampler of the `{draws.engine}` engine"
+    if draws.sampler == "gibbs":
+        return "the Gibbs sampler"
+    return "NUTS on the PyMC model"
+
+
+def verification_sentence(draws: Draws) -> str:
+    """How the draws fared against the PyMC model's density. Empty if they were not tested."""
+    return ""
