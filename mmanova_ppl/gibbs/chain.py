@@ -41,7 +41,7 @@ class Chain:
     def _start(self) -> dict[str, Floats]:
         design, noise = self.problem.design, self.problem.whitener @ self.problem.whitener.T
         start = dict.fromkeys(design.residual.groups, noise)
-        weights = design.residual.weights
+        weights = design.residual.counted_weights
         total = len(design.rows) if weights is None else weights.sum()
         for block in design.blocks:
             squares = block.replication.diagonal() * block.terms[0].n_observed / total
