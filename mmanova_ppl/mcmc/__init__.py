@@ -14,7 +14,7 @@ from mmanova_ppl.mcmc.settings import BACKENDS, Settings
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.support import limits
 from mmanova_ppl.support.arrays import Seed
-from mmanova_ppl.support.compat import load_arviz
+from mmanova_ppl.support.compat import load_pymc
 from mmanova_ppl.support.errors import MmanovaError, check_choice
 from mmanova_ppl.support.seeds import seed_from
 
@@ -40,7 +40,7 @@ def build_model(design: Design, priors: Priors, coordinates: str = "nuts") -> "p
     check_choice("coordinates", coordinates, ("nuts", "paper"))
     if reasons := obstacles(design, priors):
         raise NotApplicable(reasons[0])
-    load_arviz()
+    load_pymc()
     from mmanova_ppl.mcmc.coordinates.plan import plan_coordinates
     from mmanova_ppl.mcmc.model import build_twin
 
@@ -68,7 +68,7 @@ def sample(
         return _sample_by_gibbs(design, priors, draws, rng, levels, progress)
     if progress:
         print("Compiling the model for NUTS...", file=sys.stderr, flush=True)
-    load_arviz()
+    load_pymc()
     from mmanova_ppl.mcmc.engine import sample_until_converged
 
     return sample_until_converged(design, priors, draws, rng, levels, progress, backend)
@@ -80,7 +80,7 @@ def _sample_by_gibbs(design: Design, priors: Priors, *options: Any) -> Draws:
     if reasons := gibbs.obstacles(design, priors):
         raise NotApplicable(" ".join(reasons))
     with gibbs.compiling_ahead():
-        load_arviz()
+        load_pymc()
         from mmanova_ppl.mcmc.model import build_twin
         from mmanova_ppl.mcmc.step import sample_by_gibbs
 
@@ -92,7 +92,7 @@ def __getattr__(name: str) -> Any:
     """`GibbsStep`, which cannot be defined without PyMC."""
     if name != "GibbsStep":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    load_arviz()
+    load_pymc()
     from mmanova_ppl.mcmc.step import GibbsStep
 
     return GibbsStep
@@ -130,7 +130,7 @@ def sample_model(
         raise MmanovaError(f"`target_accept` cannot be {target_accept!r}. Use one such as 0.9.")
     if progress is None:
         progress = sys.stderr is not None and sys.stderr.isatty()
-    load_arviz()
+    load_pymc()
     from mmanova_ppl.mcmc import any_model
 
     settings, generator = Settings(int(tune), target_accept), np.random.default_rng(seed_from(rng))

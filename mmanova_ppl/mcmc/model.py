@@ -65,7 +65,7 @@ def build_twin(design: Design, priors: Priors, plan: Plan | None) -> Twin:
     responses = list(design.responses)
     coords = {"batch": list(design.super_names), "response": responses, "response_bis": responses}
     atlas = atlas_of(design, priors, plan)
-    with no_compiler(), pm.Model(coords=coords) as model:
+    with no_compiler(), pm.Model(coords=coords, model=None) as model:
         model.add_coord("row", length=len(design.rows))
         names = {term.name: _level_names(design, term) for term in design.terms}
         hyperparameters = {

@@ -1,7 +1,11 @@
 """What differs between the supported versions of PyMC, ArviZ and nutpie."""
 
+import atexit
+import os
+import shutil
+import sys
+import tempfile
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import fields
 from importlib import import_module
 from importlib.metadata import version
@@ -10,22 +14,48 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
+from mmanova_ppl.support.isolation import environment, one_at_a_time, silenced
+
 # `nutpie_model` fills a private record, which a patch release has changed before. Any other release
 # is used only through its public functions.
 TESTED_NUTPIE = ("0.16.8", "0.16.11")
+_TALKING_AT_IMPORT = ("pytensor.configdefaults", "matplotlib", "matplotlib.font_manager")
 Step = TypeVar("Step", bound=type)
 
 
-def load_arviz() -> Any:
-    """Import ArviZ. Call this before importing PyMC or nutpie, which import it too.
+def _load(package: str) -> Any:
+    """Import it in silence, with a temporary folder for its cache if the user's home has none.
 
     ArviZ 0.23 dates a file on each day's first import, through one temporary file. When workers
-    start together, one can move that file from under another.
+    start together, one can move that file from under another, so a failure is tried again.
     """
-    for _ in range(3):
-        with suppress(FileNotFoundError):
-            return import_module("arviz")
-    return import_module("arviz")
+    if package in sys.modules:
+        return import_module(package)
+    with one_at_a_time(), silenced(*_TALKING_AT_IMPORT):
+        for _ in range(3):
+            try:
+                return import_module(package)
+            except (OSError, ValueError, RuntimeError):
+                for name in [each for each in sys.modules if each.startswith(f"{package}.")]:
+                    del sys.modules[name]
+        folder = tempfile.mkdtemp(prefix="mmanova-")
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        flags = f"base_compiledir={folder},{os.environ.get('PYTENSOR_FLAGS', '')}"
+        with environment({"HOME": folder, "XDG_CACHE_HOME": folder, "PYTENSOR_FLAGS": flags}):
+            return import_module(package)
+
+
+def load_arviz() -> Any:
+    """Import ArviZ. Call this before importing nutpie, which imports it too."""
+    return _load("arviz")
+
+
+def load_pymc() -> Any:
+    """Import PyMC. Call this before importing any module that imports it."""
+    _load("pytensor")
+    if version("pymc").startswith("5."):
+        load_arviz()
+    return _load("pymc")
 
 
 def to_arviz(tree: xr.DataTree) -> Any:

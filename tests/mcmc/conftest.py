@@ -96,9 +96,9 @@ def model(request):
 
 @pytest.fixture
 def without_compiler():
-    from mmanova_ppl.mcmc.uncompiled import no_compiler
+    import pytensor
 
-    with no_compiler():
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         yield
 
 
