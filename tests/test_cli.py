@@ -271,3 +271,10 @@ def test_an_engine_by_flag(run, data, flags, expected):
     result = json.loads(out)
     assert {name: result[name] for name in expected} == expected
     assert "--backend" not in flags or result["settings"]["backend"] == "tape"
+
+
+def test_na_reaches_the_pedigree(reached):
+    pd.read_csv("pedigree.csv").assign(dam=7777).to_csv("coded.csv", index=False)
+    for flags, between_families in (((), 0.25), (("--na", "7777"), 0)):
+        model, _ = reached("--relationship", "alpha=coded.csv", *flags)
+        assert np.asarray(model.design.term("alpha").relationship)[0, 1] == between_families

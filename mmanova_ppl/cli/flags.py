@@ -96,6 +96,7 @@ def _by_term(
 
 def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `Model` that the flags gave."""
+    read = read_options_from(arguments)
     options = {
         "fixed": arguments.fixed,
         "interactions": arguments.interactions,
@@ -104,7 +105,7 @@ def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
         "residual_by": arguments.residual_by,
         "weights": arguments.weights,
         "known_error": _by_term("--known-error", arguments.known_error, str.strip, lambda _: False),
-        "read": read_options_from(arguments),
+        "read": read,
         "priors": _by_term(
             "--priors",
             arguments.priors,
@@ -118,7 +119,10 @@ def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
             lambda item: "=" not in item or Path(item).exists(),
         ),
         "relationship": _by_term(
-            "--relationship", arguments.relationship, read_relationship, lambda _: False
+            "--relationship",
+            arguments.relationship,
+            lambda path: read_relationship(path, read),
+            lambda _: False,
         ),
         "matrix_covariates": _by_term(
             "--matrix-covariates",

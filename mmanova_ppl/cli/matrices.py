@@ -21,14 +21,18 @@ def read_correlation(path: str) -> pd.DataFrame:
     return _matrix(read_table(path, ReadOptions(header_row=1)), path)
 
 
-def read_relationship(path: str) -> pd.DataFrame | Pedigree:
-    """A matrix with a column for each level, or a pedigree, whose few columns are not that."""
+def read_relationship(path: str, read: ReadOptions) -> pd.DataFrame | Pedigree:
+    """A matrix with a column for each level, or a pedigree, whose few columns are not that.
+
+    `read` has the flags of the records. Those that say what a label means apply to a pedigree too.
+    """
+    meaning = ReadOptions(na=read.na, label=read.label, case=read.case)
     limits.check_dense_levels(_labels_in_header(path), f"The matrix in `{path}`")
-    table = read_table(path, ReadOptions(header_row=1))
+    table = read_table(path, ReadOptions(header_row=1, label=read.label, duplicates="number"))
     if len(table.columns) > _MOST_PEDIGREE_COLUMNS or _is_symmetric(table, path):
         return _matrix(table, path)
     names_levels = set(table.columns[1:]) & set(table.labels(table.columns[0])[1])
-    return _matrix(table, path) if names_levels else pedigree(table)
+    return _matrix(table, path) if names_levels else pedigree(table, read=meaning)
 
 
 def _is_symmetric(table: Table, path: str) -> bool:

@@ -1,21 +1,21 @@
 """`pedigree`: from a table of animals and their parents to the additive relationship."""
 
 import graphlib
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mmanova_ppl.design.animal_labels import matches, spellings
+from mmanova_ppl.design.pedigree_tables import read_parents
 from mmanova_ppl.design.relationships import PedigreeRelationship
 from mmanova_ppl.support.arrays import Integers
 from mmanova_ppl.support.errors import MmanovaError, counted, listing, unknown
-from mmanova_ppl.tables.table import ReadOptions, Table, read_table
-
-_UNKNOWN = frozenset(["0", "-1", ".", "*", "-", "?", "na", "n/a", "nan", "<na>", "none", "unknown"])
-_ROW_NAMES = re.compile(r"column_1|Unnamed: 0|rownames")
+from mmanova_ppl.support.notes import Severity, severity_of
+from mmanova_ppl.tables.spelling import label_of
+from mmanova_ppl.tables.table import ReadOptions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,79 +33,40 @@ class Pedigree:
         founders = int((self.relationship.parents < 0).all(axis=1).sum())
         inbred = int((self.relationship.inbreeding > 0).sum())
         counts = f"{counted(len(self), 'animal')}, {counted(founders, 'founder')}"
-        return f"Pedigree({counts}, {inbred:,} inbred)"
+        doubts = [note for note in self.notes if severity_of(note) is Severity.SERIOUS]
+        return "\n".join([f"Pedigree({counts}, {inbred:,} inbred)", *doubts])
 
     @property
     def inbreeding(self) -> pd.Series:
         """Each animal's coefficient of inbreeding."""
         return pd.Series(self.relationship.inbreeding, self.labels, name="inbreeding", copy=True)
 
+    def spelled_as(self, labels: Sequence[str]) -> "Pedigree":
+        """The pedigree with `0062` called `62`, if it lacks that one of these labels."""
+        own, wanted = set(self.labels), set(labels)
+        if wanted <= own:
+            return self
+        pairs = [group for group in spellings([*self.labels, *labels]) if len(group) == 2]
+        same = {old: new for old, new in matches(pairs, wanted).items() if new not in own}
+        if not same:
+            return self
+        old, new = next(iter(same.items()))
+        note = (
+            f"The table spells {counted(len(same), 'animal')} unlike the pedigree. Each was taken "
+            f"as the one that it looks like, as `{new}` was as `{old}`."
+        )
+        respelled = tuple(same.get(label, label) for label in self.labels)
+        return replace(self, labels=respelled, notes=(*self.notes, note))
+
     def matrix(self, animals: Sequence[object] | None = None) -> pd.DataFrame:
         """The additive relationship among some animals, or among all, as a dense matrix."""
-        labels = self.labels if animals is None else [str(each) for each in animals]
-        places = pd.Index(self.labels).get_indexer(labels)
+        labels = self.labels if animals is None else [label_of(each) for each in animals]
+        places = pd.Index(self.spelled_as(labels).labels).get_indexer(labels)
         if (places < 0).any():
             raise unknown("animal", labels[places.argmin()], self.labels)
         if len(self) * len(labels) > 10**8:
             raise MmanovaError("So dense a matrix would take gigabytes. Name fewer animals.")
         return pd.DataFrame(self.relationship.among(places), labels, labels)
-
-
-def _columns(table: Table, animal: str | None, parents: Sequence[str] | None) -> list[str]:
-    columns = table.columns
-    if len(columns) > 3 and _ROW_NAMES.fullmatch(columns[0]):
-        columns = columns[1:]
-    parents = [parents] if isinstance(parents, str) else parents
-    spare = [name for name in columns if name != animal and name not in (parents or ())]
-    chosen = spare[:1] if animal is None else [animal]
-    chosen += [name for name in spare if name not in chosen][:2] if parents is None else parents
-    if len(set(chosen)) != len(chosen) or len(chosen) not in ((3,) if parents is None else (2, 3)):
-        raise MmanovaError(
-            "A pedigree needs a column for the animal and one for each of its two parents, and "
-            f"this has {listing(chosen)}. Name them with `animal=` and `parents=`."
-        )
-    return chosen
-
-
-def _lines(table: Table, columns: Sequence[str]) -> list[tuple[str, ...]]:
-    """Each row's animal and two parents, with an empty label for an unknown one."""
-    texts = [
-        np.array([*labels, ""], dtype=object)[codes] for codes, labels in map(table.labels, columns)
-    ]
-    lines = list(zip(*texts, strict=True))
-    # Reading gave a repeated name, as in `1 0 0`, the endings .1 and .2.
-    names = tuple(re.sub(r"\.[12]$|^column_[23]$", "", name) for name in columns)
-    known = {text.casefold() for line in lines for text in line} | _UNKNOWN | {""}
-    if names != ("0", "1", "2") and all(n.isdecimal() or n.casefold() in known for n in names[1:]):
-        # The file has no header, so its first animal was taken for one.
-        lines.append(names)
-    lines = [(*line, "")[:3] for line in lines]
-    # A 0 that is listed with parents other than 0 is an animal, as when they are counted from 0.
-    real = {line[0] for line in lines if line[0] in ("0", "-1") and line[0] not in line[1:]}
-    return [
-        tuple("" if text.casefold() in _UNKNOWN and text not in real else text for text in line)
-        for line in lines
-    ]
-
-
-def _parents_by_animal(
-    table: Table, lines: Sequence[tuple[str, ...]]
-) -> dict[str, tuple[str, ...]]:
-    first_row: dict[str, int] = {}
-
-    def place(row: int) -> str:
-        return table.row(row) if row < len(table) else "its first row"
-
-    for row, (animal, *parents) in enumerate(lines):
-        if not animal and any(parents):
-            raise MmanovaError(f"The pedigree has parents but no animal in {place(row)}. Name it.")
-        earlier = first_row.setdefault(animal, row)
-        if sorted(lines[earlier][1:]) != sorted(parents):
-            raise MmanovaError(
-                f"The pedigree lists `{animal}` twice with different parents, in "
-                f"{place(earlier)} and in {place(row)}. Keep one of the two."
-            )
-    return {animal: lines[row][1:] for animal, row in first_row.items() if animal}
 
 
 def _generations(labels: Sequence[str], parents: Integers) -> list[Integers]:
@@ -141,27 +102,19 @@ def pedigree(
 ) -> Pedigree:
     """Read a pedigree, for `relationship=`.
 
-    The rows may be in any order. An unknown parent is 0, NA or blank, and a parent that has no
-    row of its own is a founder.
+    The rows may be in any order. An unknown parent is 0, NA, blank or another usual code, and a
+    parent that has no row of its own is a founder.
 
     Args:
         table: A frame, or the path of a table.
-        animal: The column of animals. By default, the first.
-        parents: The columns of their parents. By default, the next two.
-        read: How to read a file that is ambiguous.
+        animal: The column of animals. By default the one called so, or else the first.
+        parents: The columns of their parents. By default those called so, or else the next two.
+        read: How to read a file that is ambiguous. Its `na` adds codes for an unknown parent.
     """
     from mmanova_ppl.design.inbreeding import inbreeding
 
-    table = read_table(table, ReadOptions(duplicates="number") if read is None else read)
-    notes = list(table.notes)
-    columns = _columns(table, animal, parents)
-    listed = _parents_by_animal(table, _lines(table, columns))
+    listed, notes = read_parents(table, animal, parents, read)
     named = [parent for pair in listed.values() for parent in pair if parent]
-    if not named:
-        raise MmanovaError(
-            f"No animal of the pedigree has a parent in {listing(columns[1:])}. "
-            "Name the parents' columns with `parents=`."
-        )
     labels = tuple(dict.fromkeys([*listed, *named]))
     places = {label: place for place, label in enumerate(labels)} | {"": -1}
     codes = np.array([[places[each] for each in listed.get(label, ("", ""))] for label in labels])
@@ -169,8 +122,4 @@ def pedigree(
     related = PedigreeRelationship(
         codes, np.concatenate(generations), inbreeding(codes, generations)
     )
-    if len(table.columns) > 3 and parents is None:
-        notes.append(f"The pedigree's parents were taken from {listing(columns[1:])}.")
-    if both := [labels[each] for each in np.intersect1d(*codes.T) if each >= 0]:
-        notes.append(f"The pedigree has {listing(both, 3)} as both kinds of parent.")
     return Pedigree(labels, related, tuple(notes))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mmanova_ppl.design.cells import Cells, number_combinations
 from mmanova_ppl.design.formula.shapes import Shape
-from mmanova_ppl.design.genomic import KEEPS_RELATIVES
+from mmanova_ppl.design.genomic import KEEPS_RELATIVES, NOTES
 from mmanova_ppl.design.known_matrices import checked_matrix
 from mmanova_ppl.design.margins import probe
 from mmanova_ppl.design.pedigrees import Pedigree
@@ -19,6 +19,7 @@ from mmanova_ppl.design.relationships import DenseRelationship, PedigreeRelation
 from mmanova_ppl.support.arrays import Integers
 from mmanova_ppl.support.errors import MmanovaError, counted, listing
 from mmanova_ppl.support.limits import check_dense_levels
+from mmanova_ppl.support.notes import routine
 from mmanova_ppl.tables.spelling import label_of
 
 
@@ -43,6 +44,7 @@ def _from_pedigree(
     pedigree: Pedigree, labels: Sequence[str], name: str
 ) -> tuple[Relationship, list[str], list[str]]:
     """The relationship, the relatives that follow `labels` in it, and notes."""
+    pedigree = pedigree.spelled_as(labels)
     found = pd.Index(pedigree.labels).get_indexer(labels)
     absent = [label for label, place in zip(labels, found, strict=True) if place < 0]
     if 2 * len(absent) > len(labels):
@@ -56,6 +58,12 @@ def _from_pedigree(
             f"Not in the pedigree, so taken as founders: {listing(absent, 3)} of `{name}`."
         )
     given = pedigree.relationship
+    if (copies := given.order[given.mendelian[given.order] <= 0]).size:
+        raise MmanovaError(
+            f"The parents of `{pedigree.labels[copies[0]]}` are fully inbred to within rounding, "
+            "so it has no variance of its own and the pedigree has no inverse. Leave out the "
+            f"earliest generations, or give `pedigree.matrix()` as the relationship of `{name}`."
+        )
     found[found < 0] = added = len(pedigree) + np.arange(len(absent))
     others = np.setdiff1d(np.arange(len(pedigree)), found)
     old = np.concatenate([found, others])
@@ -89,13 +97,15 @@ def _from_matrix(
         relatives = [text for text in map(label_of, matrix.index) if text not in recorded]
     check_dense_levels(len(labels) + len(relatives), what)
     checked = partial(checked_matrix, matrix, [*labels, *relatives], what, allow_extra=True)
-    notes = []
+    notes = list(matrix.attrs.get(NOTES, ())) if isinstance(matrix, pd.DataFrame) else []
     try:
         values = checked(semidefinite=True)
     except MmanovaError:
         values = checked(semidefinite=True, rounded=True)
         notes.append(
-            f"{what} has eigenvalues just below zero, as rounding leaves. They were set to zero."
+            routine(
+                f"{what} has eigenvalues just below zero, from rounding. They were set to zero."
+            )
         )
     if not 0.8 < (scale := values.diagonal().mean()) < 1.25:
         notes.append(
@@ -155,9 +165,10 @@ def relate(
         codes = pd.Index(factor.labels).get_indexer(relatives)
         related |= dict.fromkeys(members, RelatedLevels(relationship, codes))
         if relatives:
-            told.append(
+            counts = (
                 f"`{name}` has {counted(len(labels), 'level')} with records, and "
                 f"{counted(len(relatives), 'relative')} without, whose levels are drawn too."
             )
+            told.append(routine(counts))
         notes += told
     return related, extended, notes

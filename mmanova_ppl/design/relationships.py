@@ -76,14 +76,15 @@ class PedigreeRelationship:
         return sparse.csr_array(factor.T @ factor)
 
     def _solve(self, values: Floats, transposed: bool = False) -> Floats:
-        """W⁻¹ @ values, or W⁻ᵀ @ values."""
+        """W⁻¹ @ values, or W⁻ᵀ @ values. A level that is fully inbred has no part of its own."""
         from scipy.sparse.linalg import splu
 
-        lower = sparse.csc_matrix(self.inverse_factor()[self.order][:, self.order])
+        lower = sparse.csc_matrix(self._less_parents()[self.order][:, self.order])
         factor = splu(lower, permc_spec="NATURAL", diag_pivot_thresh=0)
-        solution = np.empty(values.shape)
+        deviations = np.sqrt(self.mendelian.clip(0)).reshape(-1, *[1] * (values.ndim - 1))
+        values, solution = values if transposed else deviations * values, np.empty(values.shape)
         solution[self.order] = factor.solve(values[self.order], "T" if transposed else "N")
-        return solution
+        return deviations * solution if transposed else solution
 
     def among(self, levels: Integers) -> Floats:
         """K for some of the levels."""

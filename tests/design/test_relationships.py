@@ -221,3 +221,34 @@ def test_a_singular_matrix_is_taken_even_when_rounded(markers):
 def test_faulty_markers_are_named(markers, change, message):
     with pytest.raises(mm.MmanovaError, match=message):
         genomic_relationship(change(markers))
+
+
+def test_an_imputed_marker_does_not_change_the_coding(markers):
+    inbred = (markers // 2).astype(float)
+    inbred.iloc[3, 30] = np.nan
+    before, after = genomic_relationship(inbred), genomic_relationship(inbred.fillna(inbred.mean()))
+    np.testing.assert_allclose(before, after)
+    assert np.diag(after).mean() == pytest.approx(2, abs=0.01)
+    design = design_of("y ~ id", records(markers.index), relationship={"id": after})
+    assert any("0 and 1 were taken as the two homozygotes" in note for note in design.notes)
+    counted = genomic_relationship(inbred, homozygotes=(0, 2))
+    frequencies = inbred.mean() / 2
+    centred = (inbred - inbred.mean()).fillna(0)
+    np.testing.assert_allclose(counted, centred @ centred.T / (2 * frequencies @ (1 - frequencies)))
+    with pytest.raises(mm.MmanovaError, match="beyond `homozygotes`"):
+        genomic_relationship(markers, homozygotes=(0, 1))
+
+
+def test_after_very_long_selfing_only_the_dense_matrix_will_do():
+    lines = [
+        (100 * line + n + 1, *[(100 * line + n) * (n > 0)] * 2)
+        for line in range(3)
+        for n in range(60)
+    ]
+    table = pd.DataFrame(lines, columns=["id", "sire", "dam"])
+    found, last = pedigree(table), records([60, 160, 260], 3)
+    with pytest.raises(mm.MmanovaError, match=r"of `5\d` are fully inbred.*pedigree.matrix\(\)"):
+        design_of("y ~ (1|id)", last, relationship={"id": found})
+    np.testing.assert_allclose(found.matrix([59, 60, 160]), [[2, 2, 0], [2, 2, 0], [0, 0, 2]])
+    design = design_of("y ~ (1|id)", last, relationship={"id": found.matrix()})
+    np.testing.assert_allclose(design.term("id").relationship, 2 * np.eye(3))

@@ -67,5 +67,5 @@ def regression_on_relatives(
             f"too. Pass relationship={{{term.name!r}: matrix or pedigree}}, extended to them."
         )
     if isinstance(given, Pedigree):
-        return _by_descent(term, fitted, new, given)
+        return _by_descent(term, fitted, new, given.spelled_as([*fitted, *new]))
     return _by_matrix(term, fitted, new, given)
