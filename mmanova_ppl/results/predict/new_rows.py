@@ -152,15 +152,16 @@ def read_residual(design: Design, data: object) -> tuple[Residual, list[str]]:
     return replace(fitted, group_of_row=groups, weights=weights, known=known), notes
 
 
-def _matrices(covariate: Covariate, table: Table, given: Mapping[str, object]) -> Floats:
+def _matrices(
+    design: Design, covariate: Covariate, table: Table, given: Mapping[str, object]
+) -> Floats:
     source = given.get(covariate.name, covariate.columns or None)
     if source is None:
         raise MmanovaError(
             f"The new rows need their own `{covariate.name}`. "
             f"Pass matrix_covariates={{{covariate.name!r}: array}}, with a matrix for each row."
         )
-    size = np.shape(covariate.centre)[0]
-    return read_matrices(covariate.name, source, table, size).values - covariate.centre
+    return read_matrices(covariate.name, source, table, design.responses).values - covariate.centre
 
 
 def read_rows(design: Design, data: object, given: Mapping[str, object] | None) -> Predictors:
@@ -178,7 +179,7 @@ def read_rows(design: Design, data: object, given: Mapping[str, object] | None) 
     covariates, columns = {}, {}
     for name, covariate in design.covariates.items():
         if covariate.is_matrix:
-            values = _matrices(covariate, table, matrix_covariates)
+            values = _matrices(design, covariate, table, matrix_covariates)
         else:
             for variable in covariate.variables:
                 _require(table, variable.column)
