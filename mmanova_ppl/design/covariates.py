@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from mmanova_ppl.design.splines import spline_columns
 from mmanova_ppl.support.arrays import Floats
 
 Form = Literal["plain", "factor", "ide", "log", "power", "scale", "poly", "ns"]
@@ -50,17 +51,12 @@ class Curve:
 
     def columns(self, values: Floats) -> Floats:
         """A well-conditioned basis, along a new last axis."""
+        if self.kind == "ns":
+            return spline_columns(self.knots, values)
         low, high = self.knots[0], self.knots[-1]
-        if self.kind == "poly":
-            unit = (2 * values - low - high) / (high - low)
-            basis = np.polynomial.legendre.legvander(unit, len(self.coefficients) - 1)
-            return basis.reshape(*np.shape(values), -1)
-        from scipy.interpolate import CubicSpline
-
-        spline = CubicSpline(self.knots, np.eye(len(self.knots)), bc_type="natural")
-        inside = np.clip(values, low, high)
-        # A natural spline is a straight line beyond its outer knots.
-        return spline(inside) + np.asarray(values - inside)[..., None] * spline(inside, 1)
+        unit = (2 * values - low - high) / (high - low)
+        basis = np.polynomial.legendre.legvander(unit, len(self.coefficients) - 1)
+        return basis.reshape(*np.shape(values), -1)
 
     def __call__(self, values: Floats) -> Floats:
         return self.columns(values) @ np.array(self.coefficients)

@@ -7,27 +7,50 @@ import numpy as np
 from scipy import linalg
 
 from mmanova_ppl.design.covariates import Curve, Variable
-from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.design.splines import roughness, straight_line
+from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, counted
 
 CURVED = ("scale", "poly", "ns")
+# Columns with a larger condition number are taken as dependent.
+MOST_CONDITION = 1e8
 
 
-def _knots(values: Floats, distinct: Floats, k: int) -> Floats:
-    """R's knots, at the quantiles. If ties join two of them, those of the distinct values."""
-    knots = np.quantile(values, np.linspace(0, 1, k + 1))
-    return knots if (np.diff(knots) > 0).all() else np.quantile(distinct, np.linspace(0, 1, k + 1))
+def _knots(values: Floats, k: int) -> Floats:
+    """R's knots: the quantiles, with any that ties put on an end moved an eighth of a step in."""
+    # In whole numbers, so that rounding cannot part two knots that ties join.
+    below, rest = np.divmod((len(values) - 1) * np.arange(k + 1), k)
+    lower, upper = np.sort(values)[[below, below + (rest > 0)]]
+    knots = lower + rest / k * (upper - lower)
+    inner, low, high = knots[1:-1], knots[0], knots[-1]
+    if (inner > low).any():
+        inner[inner == low] += (inner[inner > low][0] - low) / 8
+    if (inner < high).any():
+        inner[inner == high] -= (high - inner[inner < high][-1]) / 8
+    return knots
 
 
-def _roughness(knots: Floats) -> Floats:
-    """∫ f″ g″ for the natural splines that are one at one knot and zero at the others."""
-    steps = np.diff(knots) / np.ptp(knots)
-    bends = np.diff(np.diff(np.eye(len(knots)), axis=0) / steps[:, None], axis=0)
-    beside = np.diag(steps[1:-1], 1) / 6
-    return bends.T @ np.linalg.solve(np.diag(steps[1:] + steps[:-1]) / 3 + beside + beside.T, bends)
+def _weighted_columns(family: Curve, distinct: Floats, counts: Integers) -> Floats:
+    return np.sqrt(counts / counts.sum())[:, None] * family.columns(distinct)
 
 
-def _orthogonal_curves(variable: Variable, values: Floats) -> list[Curve]:
+def _spline(variable: Variable, values: Floats, notes: list[str]) -> Curve:
+    """The splines on R's knots, or on others where R gives an error or too few columns."""
+    k, (distinct, counts) = variable.power, np.unique(values, return_counts=True)
+    knots = _knots(values, k)
+    family = Curve("ns", tuple(knots.tolist()), (0.0,) * (k + 1))
+    inside = knots[0] < knots[1] and knots[-2] < knots[-1]
+    if inside and np.linalg.cond(_weighted_columns(family, distinct, counts)) < MOST_CONDITION:
+        return family
+    knots = _knots(distinct, k)
+    notes.append(
+        f"`{variable.column}` has too many ties for knots at its quantiles, so `{variable.name}` "
+        f"has them at those of its distinct values: {', '.join(f'{x:g}' for x in knots[1:-1])}."
+    )
+    return replace(family, knots=tuple(knots.tolist()))
+
+
+def _orthogonal_curves(variable: Variable, values: Floats, notes: list[str]) -> list[Curve]:
     """k curves with mean 0, mean square 1 and no correlation: a line, then ever rougher ones."""
     k = variable.power
     distinct, counts = np.unique(values, return_counts=True)
@@ -40,20 +63,18 @@ def _orthogonal_curves(variable: Variable, values: Floats) -> list[Curve]:
         raise refusal
     start = np.eye(k + 1)
     if variable.form == "ns":
-        knots = _knots(values, distinct, k)
-        line = (knots - knots[0]) / np.ptp(knots)
-        start = np.column_stack([np.ones(k + 1), line, start[:, 1:-1]])
-        family = Curve("ns", tuple(knots.tolist()), (0.0,) * (k + 1))
+        family = _spline(variable, values, notes)
+        knots = np.array(family.knots)
+        start = np.column_stack([np.ones(k + 1), straight_line(knots), start[:, 1:-1]])
     else:
         family = Curve("poly", (float(distinct[0]), float(distinct[-1])), (0.0,) * (k + 1))
-    weighted = np.sqrt(counts / len(values))[:, None] * family.columns(distinct)
-    triangle = np.linalg.qr(weighted @ start, mode="r")
-    if np.linalg.cond(triangle) > 1e8:
+    triangle = np.linalg.qr(_weighted_columns(family, distinct, counts) @ start, mode="r")
+    if np.linalg.cond(triangle) > MOST_CONDITION:
         raise refusal
     coefficients = (start @ linalg.inv(triangle))[:, 1:]
     if variable.form == "ns" and k > 2:
         bent = coefficients[:, 1:]
-        coefficients[:, 1:] = bent @ np.linalg.eigh(bent.T @ _roughness(knots) @ bent)[1]
+        coefficients[:, 1:] = bent @ np.linalg.eigh(bent.T @ roughness(knots) @ bent)[1]
     coefficients *= np.copysign(1, family.columns(distinct[-1:]) @ coefficients)
     if variable.form == "scale":
         # R divides by the standard deviation with n - 1.
@@ -62,11 +83,12 @@ def _orthogonal_curves(variable: Variable, values: Floats) -> list[Curve]:
 
 
 def curves_of(
-    variables: Iterable[Variable], columns: Mapping[str, Floats]
+    variables: Iterable[Variable], columns: Mapping[str, Floats], notes: list[str]
 ) -> dict[Variable, Curve]:
-    """The curve of each column of these variables."""
+    """The curve of each column of these variables. Sentences are added to `notes`."""
     curves = {}
     for whole in dict.fromkeys(replace(variable, part=0) for variable in variables):
-        for part, curve in enumerate(_orthogonal_curves(whole, columns[whole.column]), start=1):
+        found = _orthogonal_curves(whole, columns[whole.column], notes)
+        for part, curve in enumerate(found, start=1):
             curves[whole if whole.form == "scale" else replace(whole, part=part)] = curve
     return curves

@@ -147,7 +147,7 @@ def select_rows(
     columns = {name: values[chosen] for name, (values, _) in numeric.items()}
     shapes, pivots = choose_pivots(shapes, request.flat, codes)
     covariates, scalars, stacks, centres = {}, {}, {}, []
-    curves = curves_of([each for each in variables if each.form in CURVED], columns)
+    curves = curves_of([each for each in variables if each.form in CURVED], columns, notes)
     for name, shape in {shape.covariate: shape for shape in shapes if shape.covariate}.items():
         if any(each.column in matrices for each in shape.variables):
             centring = pivots[name].centred
