@@ -15,8 +15,10 @@ from mmanova_ppl.results.storage.writing import check_writable
 from mmanova_ppl.routes import ENGINES, SAMPLERS
 from mmanova_ppl.simulate import CLIMATE_FORMULA, simulate_climate
 from mmanova_ppl.support.errors import MmanovaError
+from mmanova_ppl.support.notes import to_print
 from mmanova_ppl.version import __version__
 
+SIMULATED = "The data are simulated."
 STATUS_OF_VERDICT = {
     "agree": Status.DONE,
     "disagree": Status.DISAGREE,
@@ -46,6 +48,7 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument("--draws", type=int, metavar="N", help="draws, all chains together")
         each.add_argument("--seed", type=int, metavar="N", help="makes the run repeatable")
         each.add_argument("--out", type=Path, metavar="DIR", help="write the results here too")
+        each.add_argument("--verbose", action="store_true", help="show the routine notes too")
         return each
 
     demo = command("demo", _demo, "fit the paper's climate model to a simulated ensemble")
@@ -98,19 +101,19 @@ def _run_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name, value in given.items() if value is not None}
 
 
-def _fit_and_show(model: Model, arguments: argparse.Namespace) -> Status:
+def _fit_and_show(model: Model, arguments: argparse.Namespace, said: str = "") -> Status:
     from mmanova_ppl.results.display import export
 
     _check_output(arguments.out)
     fit = model.fit(**_run_options(arguments))
-    _tell("note", fit.notes)
     if arguments.format == "table":
         write(fit.describe(notes=False) + "\n", sys.stdout)
     elif arguments.format == "csv":
-        _tell("note", fit.summary().attrs["notes"])
         write(export.to_csv(fit), sys.stdout)
+        _tell("note", fit.summary().attrs["notes"])
     else:
         write(export.to_json(fit), sys.stdout)
+    _tell("note", [note for note in to_print(fit.notes, arguments.verbose) if note != said])
     if arguments.out is not None:
         fit.write_report(arguments.out)
         _tell("wrote", [f"the summary, the fit and {arguments.out / 'report.html'}"])
@@ -131,8 +134,8 @@ def _demo(arguments: argparse.Namespace) -> Status:
     arguments.seed = 1 if arguments.seed is None else arguments.seed
     model = Model(CLIMATE_FORMULA, simulate_climate(rng=1))
     # The note goes with the fit, into the saved file and the page.
-    object.__setattr__(model, "notes", ("The data are simulated.", *model.notes))
-    return _fit_and_show(model, arguments)
+    object.__setattr__(model, "notes", (SIMULATED, *model.notes))
+    return _fit_and_show(model, arguments, said=SIMULATED)
 
 
 def _validate(arguments: argparse.Namespace) -> Status:
@@ -141,7 +144,7 @@ def _validate(arguments: argparse.Namespace) -> Status:
     _check_output(arguments.out)
     options = model_options(arguments) | _run_options(arguments)
     check = validate(arguments.formula, arguments.data, **options)
-    _tell("note", check.notes)
+    _tell("note", to_print(check.notes, arguments.verbose))
     write(f"{check}\n", sys.stdout)
     if arguments.out is not None:
         check.write(arguments.out)

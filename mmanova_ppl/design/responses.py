@@ -7,11 +7,12 @@ import numpy as np
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.support.arrays import Booleans, Floats
 from mmanova_ppl.support.errors import MmanovaError, listing
+from mmanova_ppl.support.notes import serious
 
 COLLINEAR = 1e-11
 NEARLY_COLLINEAR = 1e-4
-# Past this ratio of standard deviations, the smaller response is 0.01% of a trace.
-WIDE_RATIO = 100.0
+# Past this ratio of standard deviations, the smaller response is under 1% of a trace.
+WIDE_RATIO = 10.0
 
 
 def response_variances(design: Structure) -> Floats:
@@ -86,7 +87,9 @@ def scale_notes(design: Structure) -> list[str]:
         return []
     largest, smallest = (design.responses[i] for i in (deviations.argmax(), deviations.argmin()))
     return [
-        f"The standard deviation of `{largest}` is {ratio:.3g} times that of `{smallest}`, so "
-        f"trace and total are ruled by `{largest}`. Use standardize=True (--standardize) to "
-        "weigh the responses alike."
+        serious(
+            f"The standard deviation of `{largest}` is {ratio:.3g} times that of `{smallest}`, so "
+            f"the traces and their ranking are ruled by `{largest}`. Read the shares, or use "
+            "standardize=True (--standardize) to weigh the responses alike."
+        )
     ]

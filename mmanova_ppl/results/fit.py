@@ -259,6 +259,18 @@ class Fit(Posterior):
 
         return plot_shares(self, *args, **options)
 
+    def plot_variances(self, *args: Any, **options: Any) -> Any:
+        """Variances `along` a covariate, with their shares beside. See `results.plots.shares`."""
+        from mmanova_ppl.results.plots.shares import plot_variances
+
+        return plot_variances(self, *args, **options)
+
+    def plot_correlations(self, *args: Any, **options: Any) -> Any:
+        """Each batch's correlations between responses. See `results.plots.correlations`."""
+        from mmanova_ppl.results.plots.correlations import plot_correlations
+
+        return plot_correlations(self, *args, **options)
+
     def plot_levels(self, *args: Any, **options: Any) -> Any:
         """The levels of one batch, with intervals. See `results.plots.levels`."""
         from mmanova_ppl.results.plots.levels import plot_levels
@@ -313,9 +325,9 @@ class Fit(Posterior):
 
         return write_report(self, directory)
 
-    def describe(self, notes: bool = True) -> str:
-        """The text that `print` shows, with or without the notes."""
-        return text.describe(self, notes)
+    def describe(self, notes: bool = True, *, verbose: bool = False) -> str:
+        """The text that `print` shows: without the notes, or if `verbose` with routine ones too."""
+        return text.describe(self, notes, verbose)
 
     def __repr__(self) -> str:
         return self.describe()
@@ -323,7 +335,7 @@ class Fit(Posterior):
     def _repr_html_(self) -> str:
         from mmanova_ppl.results.display.markup import render
 
-        return render("overview.html", self, in_notebook=True)
+        return render("overview.html", self)
 
 
 def load(path: str | PathLike[str]) -> Fit:

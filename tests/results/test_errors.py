@@ -110,7 +110,7 @@ def test_shares_count_the_errors_of_a_typical_row(fit, table):
 def test_groups_are_shown_but_do_not_compete_with_their_mean(fit):
     text = " ".join(str(fit).split())
     assert "known errors aside" in text
-    assert "`residual[" not in text.partition("Formula")[0]
+    assert "`residual[" not in text.partition("Trace of each")[0]
     assert "residual[m] 24" in text
     assert "known error" in page(fit)
     assert 'residual_by="sex"' not in str(fit.predictive_check(draws=200, rng=1))

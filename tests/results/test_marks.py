@@ -12,7 +12,7 @@ from scipy import stats
 import mmanova_ppl as mm
 from mmanova_ppl.results.display.export import to_json
 from mmanova_ppl.results.display.finding import finding
-from mmanova_ppl.results.display.wording import share_cells
+from mmanova_ppl.results.display.sizes import share_table
 from mmanova_ppl.results.marks import prior_sentences
 from mmanova_ppl.support.diagnostics import rhat
 
@@ -114,4 +114,5 @@ def test_the_shares_of_a_response_that_is_measured_once_are_marked():
     table = pd.DataFrame({"id": np.arange(8).repeat(3), "often": values[:, 0]})
     table["once"] = np.where(table.index % 3, np.nan, values[:, 1])
     fit = mm.fit("often + once ~ C(id)", table, engine="gibbs", draws=40, rng=1)
-    assert [cell.endswith("*") for cell in share_cells(fit)["id"]] == [False, True]
+    [cells] = [own for name, *own in share_table(fit, 2).rows if name == "id"]
+    assert [cell.endswith("*") for cell in cells] == [False, True]

@@ -135,7 +135,9 @@ def test_a_curve_is_one_source(curved):
     found = fit.criterion("determinant", "finite").sel(batch=name)
     np.testing.assert_allclose(found, np.linalg.det(pooled))
     assert 0 <= fit.compare(name, "residual") <= 1
-    assert f"{curve}[1]" not in fit.describe(notes=False) + str(fit.summary())
+    sizes, _, deviations = str(fit).partition("Standard deviations")
+    assert f"{curve}[1]" not in sizes + str(fit.summary())
+    assert f"{name}[1]" in deviations
 
 
 def test_shares_along_a_curve(curved, climate_table):

@@ -9,6 +9,7 @@ from mmanova_ppl.results.display.wording import (
     percent,
     ranked_traces,
     shown_as_contributions,
+    size_word,
 )
 from mmanova_ppl.results.marks import (
     inflation_text,
@@ -47,7 +48,7 @@ def finding(fit: Posterior) -> str:
     traces, aside = ranked_traces(fit), _set_aside(fit)
     first, *others = traces
     points = quantiles(traces[first])
-    size = f"finite-population trace {interval(points)}"
+    size = f"finite-population {size_word(fit.design)} {interval(points)}"
     size += " as a contribution" * (first in shown_as_contributions(fit.design))
     kind = "source of variation" + f", {' and '.join(aside)} aside" * bool(aside)
     if not others and aside:

@@ -1,16 +1,15 @@
 """A fit as HTML. Every name and label passes through the templates' escaping."""
 
 import re
-from dataclasses import astuple
 from functools import cache
 from typing import Any
 
 import jinja2
 
-from mmanova_ppl.results.display import wording
+from mmanova_ppl.results.display import overview, wording
 from mmanova_ppl.results.display.finding import finding
-from mmanova_ppl.results.display.wording import TextTable
 from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.support.notes import Severity
 
 
 def _pieces(sentence: str) -> list[tuple[str, bool]]:
@@ -27,21 +26,15 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals["pieces"] = _pieces
+    environment.globals.update(pieces=_pieces, overview=overview, Severity=Severity)
     return environment
 
 
 def render(template: str, fit: Posterior, **context: Any) -> str:
-    sources = [astuple(source) for source in wording.sources(fit)]
-    overview = {
-        "formula": fit.design.formula,
-        "warning": "" if fit.draws.converged else wording.NOT_CONVERGED,
+    """A template, with the sentences that every display opens with."""
+    opening = {
+        "failure": "" if fit.draws.converged else wording.NOT_CONVERGED,
         "finding": finding(fit),
-        "design": wording.design_sentence(fit),
-        "engine": wording.engine_sentence(fit),
-        "sources": TextTable(wording.SOURCE_HEADER, sources, "<>><<"),
-        "footnotes": [*wording.footnotes(fit), wording.POPULATION_GUIDE],
-        "further": wording.further_tables(fit),
-        "notes": fit.notes,
+        "serious": overview.notes_by_severity(fit)[Severity.SERIOUS],
     }
-    return _environment().get_template(template).render(overview=overview, **context).strip()
+    return _environment().get_template(template).render(fit=fit, opening=opening, **context).strip()

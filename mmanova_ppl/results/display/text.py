@@ -4,16 +4,19 @@ import re
 import textwrap
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import astuple
 from itertools import zip_longest
 
-from mmanova_ppl.results.display import wording
+from mmanova_ppl.results.display import overview, wording
 from mmanova_ppl.results.display.finding import finding
+from mmanova_ppl.results.display.wording import TextTable
 from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.support.notes import Severity
 
 WIDTH = 100
 GAP = "  "
 NARROWEST_NAME = 12
+# A longer name is wrapped before its table is split.
+WIDEST_STUB = 32
 
 
 def printable(text: str) -> str:
@@ -64,31 +67,39 @@ def lay_out_table(header: Sequence[str], rows: Sequence[Sequence[str]], align: s
     return [*lay_out(cells[0]), rule, *(line for row in cells[1:] for line in lay_out(row))]
 
 
-def describe(fit: Posterior, notes: bool) -> str:
+def _parts(table: TextTable) -> list[list[int]]:
+    """The columns of each part of a table, in the fewest equal parts that fit the width."""
+    stubs, others = list(range(table.stubs)), range(table.stubs, len(table.header))
+    widths = [max(map(_columns, cells)) for cells in zip(table.header, *table.rows, strict=True)]
+    needed = [min(width, WIDEST_STUB) + len(GAP) for width in widths]
+    for count in range(1, len(others) + 1):
+        size = -(-len(others) // count)
+        parts = [[*stubs, *others[start : start + size]] for start in range(0, len(others), size)]
+        if not stubs or all(sum(needed[i] for i in part) <= WIDTH + len(GAP) for part in parts):
+            break
+    return parts
+
+
+def table_lines(table: TextTable) -> list[str]:
+    lines = wrap(table.title)
+    for place, part in enumerate(_parts(table)):
+        header, *rows = ([row[i] for i in part] for row in (table.header, *table.rows))
+        lines += [""] * bool(place)
+        lines += lay_out_table(header, rows, "".join(table.align[i] for i in part))
+    return lines + [line for note in table.notes for line in wrap(note, indent=2)]
+
+
+def describe(fit: Posterior, notes: bool = True, verbose: bool = False) -> str:
+    """Serious notes stand beneath the finding, which they qualify. The others come last."""
+    by_severity = overview.notes_by_severity(fit)
+    last = by_severity[Severity.CAUTION] + by_severity[Severity.ROUTINE] * verbose
+    listed = [line for note in last for line in wrap(note, "- ")]
     blocks = [
         [] if fit.draws.converged else wrap(wording.NOT_CONVERGED),
         wrap(finding(fit)),
-        [
-            *wrap(fit.design.formula, "Formula  "),
-            *wrap(wording.design_sentence(fit), "Design   "),
-            *wrap(wording.engine_sentence(fit), "Engine   "),
-        ],
-        [
-            "Trace of each source's covariance, largest first: median (95% interval)",
-            *lay_out_table(
-                wording.SOURCE_HEADER, [astuple(source) for source in wording.sources(fit)], "<>><<"
-            ),
-        ],
-        [line for note in wording.footnotes(fit) for line in wrap(note, indent=2)]
-        + wrap(wording.POPULATION_GUIDE),
+        *(wrap(f"Warning: {note}") for note in by_severity[Severity.SERIOUS] * notes),
+        *map(table_lines, overview.tables(fit)),
+        [line for name, fact in overview.facts(fit).items() for line in wrap(fact, f"{name:9}")],
+        (wrap(overview.notes_heading(fit, verbose)) + listed) * notes,
     ]
-    for title, further in wording.further_tables(fit).items():
-        blocks.append([title, *lay_out_table(*astuple(further))])
-    if shares := wording.share_cells(fit):
-        responses = fit.design.responses
-        rows = [(name, *cells) for name, cells in shares.items()]
-        table = lay_out_table(("term", *responses), rows, "<" + ">" * len(responses))
-        blocks.append(["Share of each response's variance: finite population, median", *table])
-    if notes and fit.notes:
-        blocks.append(["Notes", *(line for note in fit.notes for line in wrap(note, "- "))])
     return "\n\n".join("\n".join(block) for block in blocks if block)

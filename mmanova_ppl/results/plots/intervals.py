@@ -139,7 +139,8 @@ def _draw_panel(axis: Axes, items: list[_Item], criterion: Criterion) -> None:
     elif not len(values):
         axis.set_xticks([])
     name = criterion_name(criterion)
-    axis.set_xlabel(TITLES.get(name) or style.literal(name))
+    alone = name in TITLES and not items[0].series.fit.design.responses[1:]
+    axis.set_xlabel("Variance" if alone else TITLES.get(name) or style.literal(name))
 
 
 def _log_axis(axis: Axes, decades: float) -> None:

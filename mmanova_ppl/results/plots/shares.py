@@ -1,4 +1,4 @@
-"""Shares of variance: by term, or stacked along a covariate."""
+"""Shares of variance by term, and variances and shares stacked along a covariate."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -6,18 +6,17 @@ from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from mmanova_ppl.results.criteria import POPULATION_TITLES, quantiles
+from mmanova_ppl.results.labels import unit_notes
 from mmanova_ppl.results.marks import Mark, marks_of
 from mmanova_ppl.results.plots import style
-from mmanova_ppl.results.points import read_points
 from mmanova_ppl.results.posterior import Posterior
-from mmanova_ppl.results.predict.new_rows import fitted_column
 from mmanova_ppl.results.sources import as_shares, contributions, contributions_at, curve_groups
 from mmanova_ppl.support.arrays import Floats
-from mmanova_ppl.support.errors import MmanovaError
 
 # Neighbours differ in lightness, and fills that are alike in grey differ in hatching.
 FILLS = ("#4F81B8", "#F2C464", "#3FA98A", "#C9E4F5", "#C9798A")
@@ -35,6 +34,14 @@ def _marks(fit: Posterior, population: str) -> dict[str, Mark]:
 def _label(name: str, marks: list[Mark | None]) -> str:
     signs = dict.fromkeys("".join(mark.signs for mark in marks if mark))
     return f"{style.literal(name)} {''.join(signs)}".rstrip()
+
+
+def _responses_and_notes(
+    fit: Posterior, population: str, responses: str | Sequence[str] | None
+) -> tuple[list[int], list[str]]:
+    chosen, notes = style.shown_responses(responses, fit.design.responses)
+    resting = style.mark_notes(list(_marks(fit, population).values()))
+    return chosen, [f"{POPULATION_TITLES[population].capitalize()}.", *resting, *notes]
 
 
 def _by_term(fit: Posterior, population: str, chosen: list[int], notes: list[str], ax: Any) -> Any:
@@ -62,53 +69,62 @@ def _by_term(fit: Posterior, population: str, chosen: list[int], notes: list[str
     return panels.finish(notes=notes)
 
 
-def _points(fit: Posterior, along: str | Mapping[str, Any]) -> dict[str, Floats]:
-    if isinstance(along, str):
-        read_points(fit.design, {along: 0})
-        values = fitted_column(fit.design, along)
-        along = {along: np.linspace(values.min(), values.max(), POINTS)}
-    points = read_points(fit.design, along)
-    first = next(iter(points.values()))
-    if np.ptp(first) == 0:
-        raise MmanovaError("The first covariate of `along` is the axis, so give it several values.")
-    return {name: values[np.argsort(first)] for name, values in points.items()}
+def _stack(axis: Axes, x: Floats, tops: Floats, looks: list[dict[str, Any]], bars: int) -> None:
+    """Fill beneath running totals, (chain, draw, point, source), with bars on the first `bars`."""
+    # Medians of the running total stack without a gap, which medians of the parts would not.
+    low, middle, high = np.moveaxis(quantiles(tops)[..., ::2], -1, 0)
+    bottom = np.zeros(len(x))
+    for top, look in zip(middle.T, looks, strict=True):
+        axis.fill_between(x, bottom, top, edgecolor="0.15", linewidth=0.6, **look)
+        bottom = top
+    bands = np.diff(middle[:, :bars], axis=1, prepend=0).max(axis=0) / middle.max()
+    for place, term in enumerate(np.flatnonzero(bands > THINNEST_BAND).tolist()):
+        # Staggered, so that neighbouring boundaries' bars do not cover each other.
+        stride = max(len(x) // 4, 1)
+        at = slice((3 * place + 2) % stride, None, stride)
+        centre = middle[at, term]
+        reach = [centre - low[at, term], high[at, term] - centre]
+        axis.errorbar(x[at], centre, reach, fmt="none", color="k", linewidth=0.8, capsize=1.8)
+    axis.set_xlim(x[0], x[-1])
+    axis.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5]))
 
 
 def _stacked(
-    fit: Posterior, population: str, along: Any, chosen: list[int], notes: list[str], ax: Any
+    fit: Posterior,
+    population: str,
+    along: Any,
+    responses: str | Sequence[str] | None,
+    ax: Any,
+    absolute: bool,
 ) -> Any:
-    points = _points(fit, along)
+    chosen, notes = _responses_and_notes(fit, population, responses)
+    points = style.points_along(fit.design, along, POINTS)
     covariate, x = next(iter(points.items()))
     parts = contributions_at(fit.design, fit.draws, population, points, chosen)
-    tops = as_shares(parts).cumsum(axis=-2)
-    # Medians of the running total stack without a gap, which medians of the shares would not.
-    low, middle, high = np.moveaxis(quantiles(tops)[..., ::2], -1, 0)
-    width = style.WIDTH if chosen[1:] else 5.2
-    panels = style.make_panels(ax, len(chosen), 2.9, width=width)
+    totals = np.stack(list(parts.values()), axis=-1).cumsum(axis=-1)
+    each = 2 if absolute else 1
+    width = style.WIDTH if chosen[1:] or absolute else 5.2
+    panels = style.make_panels(ax, each * len(chosen), 2.9, 2 if absolute else 3, width)
     looks: list[dict[str, Any]] = [
         {"facecolor": style.pick(FILLS, i), "hatch": style.pick(HATCHES, i)}
         for i in range(len(parts))
     ]
     looks[-1] = {"facecolor": "0.97"}
-    for column, axis in enumerate(panels.axes):
-        bottom = np.zeros(len(x))
-        for term, look in enumerate(looks):
-            top = middle[:, term, column]
-            axis.fill_between(x, bottom, top, edgecolor="0.15", linewidth=0.6, **look)
-            bottom = top
-        bands = np.diff(middle[:, :-1, column], axis=1, prepend=0).max(axis=0)
-        for place, term in enumerate(np.flatnonzero(bands > THINNEST_BAND).tolist()):
-            # Staggered, so that neighbouring boundaries' bars do not cover each other.
-            stride = max(len(x) // 4, 1)
-            at = slice((3 * place + 2) % stride, None, stride)
-            centre = middle[at, term, column]
-            reach = [centre - low[at, term, column], high[at, term, column] - centre]
-            axis.errorbar(x[at], centre, reach, fmt="none", color="k", linewidth=0.8, capsize=1.8)
-        axis.set(xlim=(x[0], x[-1]), ylim=(0, 1), xlabel=style.literal(covariate))
-        axis.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5]))
-        axis.yaxis.set_major_formatter(PercentFormatter(1))
-        axis.set_ylabel("Share of variance" if column % panels.columns == 0 else "")
-        axis.set_title(style.literal(fit.design.responses[chosen[column]]), fontsize=style.FONT)
+    for place, axis in enumerate(panels.axes):
+        tops = totals[..., place // each, :]
+        if absolute and place % 2 == 0:
+            _stack(axis, x, tops, looks, len(parts))
+            # With few levels an interval reaches so far that it would flatten the medians.
+            highest = np.median(tops[..., -1], axis=(0, 1)).max()
+            axis.set(ylim=(0, min(axis.get_ylim()[1], 2 * highest)), ylabel="Variance")
+        else:
+            _stack(axis, x, tops / tops[..., -1:], looks, len(parts) - 1)
+            named = absolute or place % panels.columns == 0
+            axis.set(ylim=(0, 1), ylabel="Share of variance" * named)
+            axis.yaxis.set_major_formatter(PercentFormatter(1))
+        axis.set_xlabel(style.literal(covariate))
+        response = fit.design.responses[chosen[place // each]]
+        axis.set_title(style.literal(response), fontsize=style.FONT)
     marks, groups = _marks(fit, population), curve_groups(fit.design)
     key: list[tuple[Artist, str]] = [
         (
@@ -118,7 +134,9 @@ def _stacked(
         for name, look in zip(parts, looks, strict=True)
     ]
     notes[0] += " Bars are 95% intervals of the boundaries."
-    return panels.finish(key, notes, columns=4 if max(map(len, parts)) < 18 and chosen[1:] else 3)
+    notes += unit_notes(fit.design) * absolute
+    roomy = max(map(len, parts)) < 18 and width == style.WIDTH
+    return panels.finish(key, notes, columns=4 if roomy else 3)
 
 
 def plot_shares(
@@ -136,9 +154,25 @@ def plot_shares(
             and Sutton's plot. A factor's levels and slopes then count as one source.
         responses: By default, the first six.
     """
-    chosen, notes = style.shown_responses(responses, fit.design.responses)
-    resting = style.mark_notes(list(_marks(fit, population).values()))
-    notes = [f"{POPULATION_TITLES[population].capitalize()}.", *resting, *notes]
     if along is None:
-        return _by_term(fit, population, chosen, notes, ax)
-    return _stacked(fit, population, along, chosen, notes, ax)
+        return _by_term(fit, population, *_responses_and_notes(fit, population, responses), ax)
+    return _stacked(fit, population, along, responses, ax, absolute=False)
+
+
+def plot_variances(
+    fit: Posterior,
+    along: str | Mapping[str, Any],
+    population: str = "finite",
+    *,
+    responses: str | Sequence[str] | None = None,
+    ax: Any = None,
+) -> Any:
+    """Draw the sources' variances stacked along a covariate, and their shares beside them.
+
+    A share can fall while its variance grows, which the shares alone would hide.
+
+    Args:
+        along: A covariate, or `{covariate: values}`.
+        responses: By default, the first six. Each takes two panels.
+    """
+    return _stacked(fit, population, along, responses, ax, absolute=True)

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +11,11 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mmanova_ppl.design.design import Design
 from mmanova_ppl.results.display.text import printable
 from mmanova_ppl.results.marks import PRIOR_SIGN, SINGULAR_SIGN, Mark, inflation_legend
+from mmanova_ppl.results.points import read_points
+from mmanova_ppl.results.predict.new_rows import fitted_column
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, check_choice, unknown
 
@@ -64,14 +67,27 @@ def positions_of(kind: str, chosen: str | Sequence[str], known: Sequence[str]) -
 
 
 def shown_responses(
-    chosen: str | Sequence[str] | None, known: Sequence[str]
+    chosen: str | Sequence[str] | None, known: Sequence[str], most: int = MOST_DEFAULT_RESPONSES
 ) -> tuple[list[int], list[str]]:
     """The responses to draw, and a note if some were left out unasked."""
     if chosen is not None:
         return positions_of("response", chosen, known), []
-    count = min(len(known), MOST_DEFAULT_RESPONSES)
+    count = min(len(known), most)
     left_out = [f"The first {count} of {len(known):,} responses."] * (count < len(known))
     return list(range(count)), left_out
+
+
+def points_along(design: Design, along: str | Mapping[str, Any], count: int) -> dict[str, Floats]:
+    """The values in `along`, in order of the first, or `count` over a covariate's fitted range."""
+    if isinstance(along, str):
+        read_points(design, {along: 0})
+        values = fitted_column(design, along)
+        along = {along: np.linspace(values.min(), values.max(), count)}
+    points = read_points(design, along)
+    first = next(iter(points.values()))
+    if np.ptp(first) == 0:
+        raise MmanovaError("The first covariate of `along` is the axis, so give it several values.")
+    return {name: values[np.argsort(first)] for name, values in points.items()}
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,138 @@
+"""The superpopulation by response, as tables: deviations, correlations and heritabilities."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from itertools import combinations
+
+import numpy as np
+
+from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.records import RESIDUAL
+from mmanova_ppl.results.arrays import matrices
+from mmanova_ppl.results.covariances import reported
+from mmanova_ppl.results.criteria import quantiles
+from mmanova_ppl.results.display import wording
+from mmanova_ppl.results.display.wording import INTERVAL_KEY, TextTable, proportion
+from mmanova_ppl.results.marks import marks_of
+from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.results.reliability import intraclass
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError, listing
+
+KEY = f"superpopulation, {INTERVAL_KEY}"
+
+
+def _signs(fit: Posterior) -> dict[str, str]:
+    """What the prior does to each batch. A curve's columns take their source's signs."""
+    signs = {name: mark.prior_signs for name, mark in marks_of(fit, "super").items()}
+    return signs | {term.name: signs[term.source] for term in fit.design.batches}
+
+
+def _by_source(
+    fit: Posterior,
+    title: str,
+    columns: Sequence[str],
+    points: Mapping[str, Floats],
+    show: Callable[[Floats], str],
+    notes: Sequence[str],
+) -> TextTable:
+    """A row for each batch, whose `points` are (column, quantile)."""
+    signs = _signs(fit)
+    return TextTable(
+        title=f"{title}: {KEY}",
+        header=["source", *columns],
+        rows=[[f"{n} {signs[n]}".rstrip(), *map(show, own)] for n, own in points.items()],
+        align="<" * (1 + len(columns)),
+        notes=notes,
+        stubs=1,
+    )
+
+
+def _slope_notes(design: Design) -> list[str]:
+    """The units of slopes, and where their intercepts stand."""
+    slopes = [t for t in design.batches if t.factors and t.covariate in design.rows.covariates]
+    lines = [t for t in slopes if t.source == t.name]
+    notes = ["A slope's is per unit of its covariate."] * bool(lines)
+    notes += ["A curve's columns are scaled to unit variance in the table."] * (lines != slopes)
+    centred = dict.fromkeys(
+        variable.column
+        for term in slopes
+        if term.covariate not in design.rows.matrices
+        and abs((x := design.row_weights(term)).mean()) < 1e-6 * x.std()
+        for variable in design.covariates[str(term.covariate)].variables
+    )
+    if centred:
+        notes.append(
+            f"Intercepts are averages over the table's {listing(centred)}; `at=` moves them to "
+            "any value, such as lme4's zero."
+        )
+    return [" ".join(notes)] * bool(notes)
+
+
+def deviation_table(fit: Posterior, shown: int) -> TextTable:
+    """Each batch's standard deviations, with a row for each column of a curve."""
+    own, responses = fit.draws.superpopulation, fit.design.responses
+    points = dict(zip(own.names, quantiles(np.sqrt(own.variances()[..., :shown])), strict=True))
+    notes = _slope_notes(fit.design)
+    notes += ["The residual's is that of a row of weight one."] * (
+        fit.design.residual.weights is not None
+    )
+    notes += wording.the_rest(shown, len(responses), "responses", "fit.standard_deviations()")
+    title = "Standard deviations"
+    return _by_source(fit, title, responses[:shown], points, wording.estimate, notes)
+
+
+def estimated_correlations(fit: Posterior, chosen: Sequence[int]) -> dict[str, Floats]:
+    """(response, response, quantile), for each source whose prior leaves them free."""
+    design = fit.design
+    owners = {term.source: design.block(term.name).name for term in design.batches}
+    owners |= {name: name for name in design.residual.groups}
+    owners.setdefault(RESIDUAL, design.residual.groups[0])
+    free = [n for n, key in owners.items() if fit.priors[key].structure in ("full", "confined")]
+    if not free or not chosen[1:]:
+        return {}
+    own = reported(design, fit.draws, "super")
+    values, points = own.matrices(), {}
+    for name in free:
+        block = values[:, :, own.names.index(name)][:, :, chosen][..., chosen]
+        spread = np.sqrt(np.einsum("...ii->...i", block))
+        points[name] = quantiles(block / spread[..., :, None] / spread[..., None, :])
+    return points
+
+
+def correlation_table(fit: Posterior, shown: int) -> TextTable:
+    responses = fit.design.responses
+    first, second = np.triu_indices(len(responses[:shown]), 1)
+    found = estimated_correlations(fit, list(range(len(responses[:shown]))))
+    points = {name: own[first, second] for name, own in found.items()}
+    pairs = [f"{responses[i]} with {responses[j]}" for i, j in zip(first, second, strict=True)]
+    notes = wording.the_rest(shown, len(responses), "responses", "fit.correlations()")
+    return _by_source(fit, "Correlations between responses", pairs, points, proportion, notes)
+
+
+def slope_correlation_table(fit: Posterior, shown: int) -> TextTable:
+    responses, rows, signs = fit.design.responses, [], _signs(fit)
+    for a, b in (pair for block in fit.design.blocks for pair in combinations(block.terms, 2)):
+        values = matrices(fit, "correlation", "super", (a.name, b.name), None).to_numpy()
+        points = quantiles(np.einsum("...ii->...i", values)[..., :shown])
+        rows.append([a.name, f"{b.name} {signs[b.name]}".rstrip(), *map(proportion, points)])
+    return TextTable(
+        title=f"Correlations of intercepts and slopes: {KEY}",
+        header=["between", "and", *responses[:shown]],
+        rows=rows,
+        align="<" * (2 + len(responses[:shown])),
+        notes=wording.the_rest(shown, len(responses), "responses", "fit.correlations(between=)"),
+        stubs=2,
+    )
+
+
+def intraclass_table(fit: Posterior, shown: int, related: bool = True) -> TextTable:
+    """Of the batches that have a relationship, or of those that have none."""
+    responses, points = fit.design.responses, {}
+    batches = [t for t in fit.design.batches if (t.relationship is not None) == related]
+    for name in dict.fromkeys(term.source for term in batches):
+        with suppress(MmanovaError):
+            points[name] = quantiles(intraclass(fit, name).to_numpy()[..., :shown])
+    title = "Heritability, or intraclass correlation" if related else "Intraclass correlations"
+    notes = wording.the_rest(shown, len(responses), "responses", "fit.intraclass(batch)")
+    return _by_source(fit, title, responses[:shown], points, proportion, notes)
