@@ -10,9 +10,8 @@ import numpy as np
 import pymc as pm
 
 from mmanova_ppl.mcmc.settings import ARVIZ_NAMES, CHAINS, Settings
-from mmanova_ppl.mcmc.tape.steps import Unrecordable
+from mmanova_ppl.mcmc.tape import Unrecordable
 from mmanova_ppl.mcmc.uncompiled import no_compiler, quiet_pymc
-from mmanova_ppl.support import compat
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError
 
@@ -46,19 +45,45 @@ def run_nuts(
     if backend not in ("auto", "tape"):
         return _standard(model, names, length, settings, rng, backend, progress)
     try:
-        if version("nutpie") not in compat.TESTED_NUTPIE:
-            raise Unrecordable(f"it has not been tested with nutpie {version('nutpie')}")
-        from mmanova_ppl.mcmc.tape.chains import run_chains
-        from mmanova_ppl.mcmc.tape.compiler import compile_model
+        return _on_tape(model, variables, length, settings, rng, progress, start)
+    except Unrecordable as error:
+        reason = str(error)
+    standard = "pymc" if model.discrete_value_vars else "numba"
+    chains = _standard(model, names, length, settings, rng, standard, progress)
+    return replace(chains, reason=reason)
 
-        with no_compiler():
-            start = start or model.initial_point(int(rng.integers(2**31)))
-            compiled = compile_model(model, start, variables)
-    except Unrecordable as reason:
-        standard = "pymc" if model.discrete_value_vars else "numba"
-        chains = _standard(model, names, length, settings, rng, standard, progress)
-        return replace(chains, reason=str(reason))
-    outputs, statistics = run_chains(compiled, length, settings, rng, progress)
+
+def _on_tape(
+    model: pm.Model,
+    variables: Sequence[Any],
+    length: int,
+    settings: Settings,
+    rng: np.random.Generator,
+    progress: bool,
+    start: Mapping[str, Floats] | None,
+) -> Chains:
+    try:
+        from mmanova_ppl.mcmc.tape import chains, compiler, program
+
+        chains.self_test()
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    # A panic in nutpie is not an Exception.
+    except BaseException as error:
+        releases = f"nutpie {version('nutpie')} and numba {version('numba')}"
+        raise Unrecordable(f"it failed its self-test on {releases}, with {error!r:.200}") from error
+    with no_compiler():
+        start = start or model.initial_point(int(rng.integers(2**31)))
+        compiled = compiler.compile_model(model, start, variables)
+    points, statistics = chains.run_chains(
+        compiled.density, compiled.start, length, settings, rng, progress
+    )
+    with no_compiler():
+        compiled.confirm(np.concatenate(points))
+    expand = program.Evaluator(compiled.outputs)
+    outputs = [np.empty((CHAINS, length, *slots.shape)) for slots in compiled.outputs.outputs]
+    for chain in range(CHAINS):
+        expand.fill(points.pop(0), [output[chain] for output in outputs])
     values = {
         variable.name: output.astype(variable.dtype, copy=False)
         for variable, output in zip(variables, outputs, strict=True)

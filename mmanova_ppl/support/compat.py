@@ -1,24 +1,18 @@
-"""What differs between the supported versions of PyMC, ArviZ and nutpie."""
+"""What differs between the supported versions of PyMC and ArviZ."""
 
 import atexit
 import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable
-from dataclasses import fields
 from importlib import import_module
 from importlib.metadata import version
 from typing import Any, TypeVar
 
-import numpy as np
 import xarray as xr
 
 from mmanova_ppl.support.isolation import environment, one_at_a_time, silenced
 
-# `nutpie_model` fills a private record, which a patch release has changed before. Any other release
-# is used only through its public functions.
-TESTED_NUTPIE = ("0.16.8", "0.16.11")
 _TALKING_AT_IMPORT = ("pytensor.configdefaults", "matplotlib", "matplotlib.font_manager")
 Step = TypeVar("Step", bound=type)
 
@@ -71,26 +65,3 @@ def begins_each_chain(step: Step) -> Step:
     for hook in ("set_rng", "setup_chain"):
         setattr(step, hook, lambda self, rng, *lengths, **named: self.begin_chain(rng))
     return step
-
-
-def nutpie_model(
-    size: int, evaluate: Any, keep: Any, table: np.ndarray, start: Callable[[int], np.ndarray]
-) -> Any:
-    """A nutpie model of two numba C functions, which each get `table`. Its variable is `point`.
-
-    nutpie makes this record only from a PyMC model, and its other fields vary by release. Its
-    public route for a custom density takes Python's lock for every gradient.
-    """
-    from nutpie.compile_pymc import CompiledPyMCModel
-
-    unused = dict.fromkeys(field.name for field in fields(CompiledPyMCModel))
-    given = {
-        "compiled_logp_func": evaluate,
-        "compiled_expand_func": keep,
-        "initial_point_func": start,
-        "user_data": table,
-        "n_expanded": size,
-        "shape_info": (["point"], [slice(size)], [(size,)]),
-        "_n_dim": size,
-    }
-    return CompiledPyMCModel(**unused | given)

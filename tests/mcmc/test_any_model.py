@@ -8,8 +8,7 @@ from scipy import stats
 
 import mmanova_ppl as mm
 from mmanova_ppl.mcmc import nuts
-from mmanova_ppl.support import compat
-from support import PROBABILITIES, excess, quantile_scores, real_table
+from support import PROBABILITIES, excess, quantile_scores
 
 pytestmark = pytest.mark.usefixtures("without_compiler")
 
@@ -67,22 +66,6 @@ def test_discrete_variables_go_to_pymcs_own_samplers(standard):
         trace = mm.sample(model, draws=200, tune=10, rng=1)
     assert standard == ["pymc"]
     assert set(np.unique(trace.posterior["coin"])) == {0, 1}
-
-
-def test_so_does_an_untested_release_of_nutpie_with_a_note(monkeypatch):
-    from mmanova_ppl.mcmc.tape import chains, compiler
-
-    def instead(model, names, length, settings, rng, backend, progress):
-        start = model.initial_point()
-        compiled = compiler.compile_model(model, start, [model[name] for name in names])
-        outputs, statistics = chains.run_chains(compiled, length, settings, rng, progress)
-        return nuts.Chains(dict(zip(names, outputs, strict=True)), statistics, backend)
-
-    monkeypatch.setattr(nuts, "_standard", instead)
-    monkeypatch.setattr(compat, "TESTED_NUTPIE", ())
-    fit = mm.fit("Yield ~ Batch", real_table("dyestuff.csv"), engine="pymc", draws=40, rng=1)
-    assert fit.settings["backend"] == "numba"
-    assert any("not been tested with nutpie" in note for note in fit.notes)
 
 
 def test_warns_of_divergences():

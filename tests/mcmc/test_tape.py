@@ -1,63 +1,23 @@
-"""The tape gives PyTensor's values and gradients, or declines."""
+"""The tape gives a model's density and outputs as PyMC does, or declines."""
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from mmanova_ppl.mcmc import nuts
 from mmanova_ppl.mcmc.bases import halving_contrasts
-from mmanova_ppl.mcmc.tape import scalars, steps
+from mmanova_ppl.mcmc.settings import Settings
+from mmanova_ppl.mcmc.tape import Unrecordable, kernel, scalars, steps
 from mmanova_ppl.mcmc.tape.compiler import compile_model
 from mmanova_ppl.mcmc.tape.program import Evaluator
 from mmanova_ppl.mcmc.tape.recorder import Recorder
-from mmanova_ppl.mcmc.tape.steps import Unrecordable
-from mmanova_ppl.mcmc.uncompiled import interpreted
+from mmanova_ppl.support.diagnostics import ess_bulk
 
 quick = settings(derandomize=True, deadline=None, max_examples=25)
 pytestmark = pytest.mark.usefixtures("without_compiler")
-
-
-def definite(x):
-    return x @ x.mT + np.eye(3)
-
-
-GRAPHS = {
-    "arithmetic": lambda x: (2 - x) / (3 + x**2) * -x[0] + 1 / (5 + x) + 2.1**x,
-    "powers": lambda x: (x**2 + 1) ** 1.5 + (x**2 + 1) ** -0.5 + x**3 + (x**2 + 1) ** x,
-    "functions": lambda x: pt.sigmoid(x) + pt.tanh(x) * pt.log1p(x**2) + pt.softplus(x) + abs(x),
-    "gammaln": lambda x: pt.gammaln(pt.exp(2 * x)) + pt.gammaln(x),
-    "switch": lambda x: pt.switch((x > 0) & (x[0] <= 0.5) | ~(x < 1), pt.exp(x), x**2),
-    "extremes": lambda x: pt.clip(x, -0.3, 0.4) + x.max(axis=1, keepdims=True) * x.prod(axis=0),
-    "cumulative": lambda x: x.cumsum(axis=1) * x.cumprod(axis=2),
-    "moves": lambda x: pt.concatenate([x[::-1, [0, 2, 2]], np.ones((1, 3, 3))]).mT.ravel()[2:],
-    "increments": lambda x: x[[0, 0, 1], 1:].inc(x[0, :2] ** 2)[:, 0].set(7.0)[1].inc(x[0]),
-    "rows": lambda x: pt.zeros((4, 3))[np.array([3, 3, 1])].inc(x[0] * 2.5),
-    "diagonals": lambda x: (
-        pt.diag(x[0, 0]) + pt.diagonal(x[1]) + pt.linalg.kron(x[0], x[1])[:3, :3]
-    ),
-    "cholesky": lambda x: (
-        pt.linalg.cholesky(definite(x)) @ pt.linalg.cholesky(definite(x[0]), lower=False)
-    ),
-    "triangles": lambda x: pt.linalg.solve_triangular(definite(x) * np.tri(3).T, x[0, 0], b_ndim=1),
-    "solve": lambda x: pt.linalg.solve(definite(x), x) + pt.linalg.inv(definite(x[0])),
-    "determinant": lambda x: pt.linalg.slogdet(definite(x))[1] + pt.linalg.det(definite(x)),
-}
-
-
-@pytest.mark.parametrize("name", GRAPHS)
-def test_gives_pytensors_value_and_gradient(name):
-    x, rng = pt.tensor(shape=(2, 3, 3)), np.random.default_rng(1)
-    total = pt.exp(GRAPHS[name](x) / 50).ravel()
-    total = (total * pt.arange(total.shape[0])).sum()
-    record = Recorder({x: (2, 3, 3)})
-    ours = Evaluator(record.tape.density(record([total])[0].slots))
-    theirs = interpreted([x], [total, pytensor.grad(total, x)])
-    for point in rng.normal(size=(3, 2, 3, 3)):
-        for found, expected in zip(ours(point.ravel()), theirs(point), strict=True):
-            np.testing.assert_allclose(found, expected.ravel(), rtol=1e-8, atol=1e-10)
 
 
 def test_a_diagonal_matrix_costs_only_its_diagonal():
@@ -107,6 +67,65 @@ def test_a_wrong_tape_is_caught_before_it_is_used(monkeypatch):
     monkeypatch.setitem(scalars.RULES, "Sub", lambda a, b: (a - b) * 1.0001)
     with pytest.raises(Unrecordable, match="where PyMC gave"):
         compile_model(model, model.initial_point(), [])
+
+
+def test_a_wrong_output_is_caught_too(monkeypatch):
+    with pm.Model() as model:
+        bent = pm.Deterministic("bent", pt.tanh(pm.Normal("x")))
+    compile_model(model, model.initial_point(), [bent])
+    monkeypatch.setitem(scalars.RULES, "Tanh", lambda x: x)
+    with pytest.raises(Unrecordable, match="value of `bent` is not PyMC's"):
+        compile_model(model, model.initial_point(), [bent])
+
+
+def sampled(model, start=3.0):
+    settings, rng = Settings(tune=200, target_accept=0.8), np.random.default_rng(1)
+    variables, start = model.free_RVs + model.deterministics, {"a": np.array(start)}
+    return nuts._on_tape(model, variables, 500, settings, rng, False, start).values
+
+
+def polynomial():
+    """The likelihood is even in `a`, and the start is where its powers are positive."""
+    with pm.Model() as model:
+        powers = pm.Normal("a") ** np.arange(3)
+        pm.Normal("y", powers @ np.array([1.0, 0.0, 1.0]), 2, observed=1.5)
+    return model
+
+
+def test_powers_of_a_negative_parameter_keep_their_share_of_the_posterior():
+    negative = sampled(polynomial())["a"] < 0
+    assert abs(negative.mean() - 0.5) < 4 * 0.5 / np.sqrt(ess_bulk(1.0 * negative[..., None])[0])
+
+
+def test_a_tape_that_cuts_off_part_of_the_posterior_is_caught_after_sampling(monkeypatch):
+    def by_logs(base, exponent):
+        return (base.apply(kernel.LOG) * exponent).apply(kernel.EXP)
+
+    monkeypatch.setitem(scalars.RULES, "Pow", by_logs)
+    with pm.Model() as model:
+        a = pm.Flat("a")
+        pm.Potential("density", -a * a / 2 - (a ** np.arange(3)).sum() / 10)
+    compile_model(model, {"a": np.array(3.0)}, [])
+    with pytest.raises(Unrecordable, match="no density where PyMC gave"):
+        sampled(model)
+
+
+@pytest.mark.parametrize(
+    ("kind", "message"), [(pm.Potential, "where PyMC gave"), (pm.Deterministic, "value of `size`")]
+)
+def test_so_is_one_that_is_wrong_only_where_the_draws_fall(monkeypatch, kind, message):
+    monkeypatch.setitem(scalars.RULES, "Abs", lambda x: x)
+    with pm.Model() as model:
+        kind("size", abs(pm.Normal("a", -5)))
+    compile_model(model, {"a": np.array(3.0)}, model.deterministics)
+    with pytest.raises(Unrecordable, match=message):
+        sampled(model)
+
+
+def test_a_wall_that_the_model_really_has_is_no_fault():
+    with pm.Model() as model:
+        pm.Exponential("a", 1, default_transform=None)
+    assert 0 < sampled(model)["a"].min() < 0.1
 
 
 def test_an_unknown_function_or_too_long_a_graph_is_declined(monkeypatch):

@@ -1,6 +1,7 @@
-"""A PyMC model's own log density as a program, confirmed against PyMC's value."""
+"""A PyMC model's own log density as a program, confirmed against PyMC's values."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
@@ -10,15 +11,14 @@ import pymc as pm
 from pytensor.tensor.random.basic import MvNormalRV
 
 from mmanova_ppl.mcmc.distributions import PARTLY_SEEN
+from mmanova_ppl.mcmc.tape import Unrecordable
+from mmanova_ppl.mcmc.tape.confirmation import Reference
 from mmanova_ppl.mcmc.tape.cross_products import summed_log_density
-from mmanova_ppl.mcmc.tape.program import Evaluator, Program
+from mmanova_ppl.mcmc.tape.operations import checked, name_of
+from mmanova_ppl.mcmc.tape.program import Program
 from mmanova_ppl.mcmc.tape.recorder import Recorder
-from mmanova_ppl.mcmc.tape.steps import Unrecordable
 from mmanova_ppl.mcmc.tape.traced import Traced, lifted, slots_of
-from mmanova_ppl.mcmc.uncompiled import interpreted, unravel
 from mmanova_ppl.support.arrays import Floats
-
-TRIES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +28,18 @@ class Compiled:
     density: Program
     outputs: Program
     start: Floats
+    reference: Reference
+
+    def confirm(self, points: Floats) -> None:
+        """Raises `Unrecordable` unless the tape is PyMC's model where these draws lie."""
+        with _declining("confirming"):
+            self.reference.confirm_draws(self.density, self.outputs, points)
 
 
 def compile_model(
     model: pm.Model, start: Mapping[str, Floats], outputs: Sequence[Any], rewrite: bool = True
 ) -> Compiled:
-    """Raises `Unrecordable` unless the tape gives the log density that PyMC does.
+    """Raises `Unrecordable` unless the tape gives the log density and outputs that PyMC does.
 
     Args:
         start: A point of the value variables, near the posterior if possible.
@@ -45,24 +51,33 @@ def compile_model(
     shapes = {variable: np.shape(start[variable.name]) for variable in model.value_vars}
     point = np.concatenate([start[variable.name] for variable in shapes], axis=None)
     terms = model.logp(sum=False)
+    with _declining("recording"):
+        compiled = _record(model, terms, outputs, shapes, point, rewrite)
+    with _declining("confirming"):
+        compiled.reference.confirm_near(compiled.density, compiled.outputs, point)
+    return compiled
+
+
+@contextmanager
+def _declining(step: str) -> Iterator[None]:
+    """Whatever was not foreseen is left to another compiler."""
     try:
-        compiled = _record(model, terms, outputs, Recorder(shapes), point, rewrite)
+        yield
     except Unrecordable:
         raise
-    except Exception as error:  # Whatever a rule did not foresee is left to another compiler.
-        raise Unrecordable(f"recording it failed with {error!r}") from error
-    _confirm(compiled, terms, shapes)
-    return compiled
+    except Exception as error:
+        raise Unrecordable(f"{step} it failed with {error!r}") from error
 
 
 def _record(
     model: pm.Model,
     terms: list[Any],
     outputs: Sequence[Any],
-    record: Recorder,
+    shapes: Mapping[Any, tuple[int, ...]],
     start: Floats,
     rewrite: bool,
 ) -> Compiled:
+    record = Recorder(shapes)
     tape, variables = record.tape, model.free_RVs + model.observed_RVs + model.potentials
     normal = [each for each in model.observed_RVs if rewrite and _is_normal_rows(each)]
     parameters = [each.owner.op.dist_params(each.owner) for each in normal]
@@ -77,9 +92,19 @@ def _record(
         summed = (
             _from_cross_products(start, *record(given[variable])) if variable in given else None
         )
-        total += lifted(tape, record([term])[0]).sum() if summed is None else summed
-    kept = [slots_of(tape, each) for each in record(list(valued))]
-    return Compiled(tape.density(total.slots), tape.function(kept), start)
+        total += _sum(record, term) if summed is None else summed
+    wanted = list(valued)
+    kept = [slots_of(tape, each) for each in record(wanted)]
+    reference = Reference(shapes, terms, wanted, [each.name for each in outputs])
+    return Compiled(tape.density(total.slots), tape.function(kept), start, reference)
+
+
+def _sum(record: Recorder, term: Any) -> Traced:
+    """Checking the parameters after the sum takes one step, in place of one for each row."""
+    if term.owner and name_of(term.owner.op) == "CheckParameterValue":
+        value, *conditions = term.owner.inputs
+        return checked(_sum(record, value), *record(conditions))
+    return lifted(record.tape, record([term])[0]).sum()
 
 
 def _is_normal_rows(variable: Any) -> bool:
@@ -93,23 +118,3 @@ def _from_cross_products(
     if not isinstance(mean, Traced) or isinstance(y, Traced):
         return None
     return summed_log_density(start, y, mean, covariance, np.broadcast_to(seen, y.shape) != 0)
-
-
-def _confirm(compiled: Compiled, terms: list[Any], shapes: Mapping[Any, tuple[int, ...]]) -> None:
-    """Compare the two at a random point near the start, where no term vanishes by symmetry."""
-    theirs = interpreted(list(shapes), [term.sum() for term in terms])
-    ours, rng = Evaluator(compiled.density), np.random.default_rng(0)
-    tolerances = np.array([1e-8 if term.dtype == "float64" else 1e-5 for term in terms])
-    for attempt in range(TRIES):
-        point = compiled.start + rng.uniform(-1, 1, len(compiled.start)) / 4**attempt
-        try:
-            with np.errstate(all="ignore"):
-                parts = np.array(theirs(*unravel(point, shapes.values())))
-        except (ValueError, np.linalg.LinAlgError):
-            continue
-        if np.isfinite(parts).all():
-            value = ours(point)[0]
-            if abs(value - parts.sum()) <= 1e-6 + tolerances @ np.abs(parts):
-                return
-            raise Unrecordable(f"the tape gave {value:.10g} where PyMC gave {parts.sum():.10g}")
-    raise Unrecordable("PyMC's log density is not finite near its starting point")

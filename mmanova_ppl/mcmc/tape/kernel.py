@@ -14,9 +14,11 @@ from numba import carray, types
 from mmanova_ppl.support.compiling import callback
 
 # A step of the first two kinds sums products of slots. LINEAR's left operands are constants.
-LINEAR, BILINEAR, EXP, LOG, SQRT, RECIPROCAL, LOG1P, SOFTPLUS, GAMMALN = range(9)
-# Two comparisons with zero, and the right operand wherever the left is not zero.
-POSITIVE, NONNEGATIVE, GATE = range(9, 12)
+LINEAR, BILINEAR = range(2)
+# Functions of the right operand.
+EXP, LOG, SQRT, RECIPROCAL, LOG1P, SOFTPLUS, GAMMALN, TANH = range(2, 10)
+# Functions of both. A gate is the right operand wherever the left is not zero.
+POWER, ABOVE, AT_LEAST, GATE = range(10, 14)
 # `table` holds these arrays' addresses, in this order. COUNTS is of slots, steps and products,
 # and then says whether the gradient is wanted.
 COUNTS, KINDS, STARTS, LEFT, RIGHT, VALUES, ADJOINTS, ITERATIONS = range(8)
@@ -76,10 +78,14 @@ def evaluate(size: int, point: Any, gradient: Any, result: Any, table: Any) -> i
                 value = max(x, 0.0) + math.log1p(math.exp(-abs(x)))
             elif kind == GAMMALN:
                 value = math.lgamma(x)
-            elif kind == POSITIVE:
-                value = 1.0 if x > 0 else 0.0
-            elif kind == NONNEGATIVE:
-                value = 1.0 if x >= 0 else 0.0
+            elif kind == TANH:
+                value = math.tanh(x)
+            elif kind == POWER:
+                value = values[left[start]] ** x
+            elif kind == ABOVE:
+                value = 1.0 if values[left[start]] > x else 0.0
+            elif kind == AT_LEAST:
+                value = 1.0 if values[left[start]] >= x else 0.0
             elif values[left[start]] != 0:
                 value = x
         values[first + step], adjoints[first + step] = value, 0.0
@@ -116,6 +122,14 @@ def evaluate(size: int, point: Any, gradient: Any, result: Any, table: Any) -> i
                 slope = -math.expm1(-value)
             elif kind == GAMMALN:
                 slope = _digamma(x)
+            elif kind == TANH:
+                slope = 1.0 - value * value
+            elif kind == POWER:
+                base = values[left[start]]
+                if x != 0:
+                    adjoints[left[start]] += adjoint * x * base ** (x - 1)
+                if base != 0:
+                    slope = value * math.log(base)
             elif kind == GATE and values[left[start]] != 0:
                 slope = 1.0
             if slope != 0:

@@ -4,7 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from mmanova_ppl.mcmc.tape import kernel
+from mmanova_ppl.mcmc.tape.scalars import RULES
 from mmanova_ppl.mcmc.tape.steps import ONE, ZERO, Tape
+from mmanova_ppl.mcmc.tape.traced import Traced, lifted, traced
 from mmanova_ppl.support.arrays import Integers
 
 
@@ -70,18 +72,48 @@ def solve_triangular(
     return solution
 
 
-def eliminate(tape: Tape, matrices: Integers) -> Integers:
-    """LU factors in one array. A tape cannot pivot, which a positive definite matrix allows."""
-    factors = np.array(matrices, np.int32)
-    for j in range(matrices.shape[-1] - 1):
-        divisor = tape.apply(kernel.RECIPROCAL, factors[..., j : j + 1, j])
-        factors[..., j + 1 :, j] = _times(tape, factors[..., j + 1 :, j], divisor)
-        column, row = factors[..., j + 1 :, j, None, None], factors[..., None, j, j + 1 :, None]
-        factors[..., j + 1 :, j + 1 :] = _less(tape, factors[..., j + 1 :, j + 1 :], column, row)
-    return factors
+def _choose_pivot(tape: Tape, column: Integers) -> Integers:
+    """One at the first of the largest entries, and zero at the others."""
+    entries = traced(tape, column)
+    sizes, places = RULES["Abs"](entries), np.arange(column.shape[-1])
+    own, others = sizes[..., 1:, None], sizes[..., None, :]
+    earlier = places[1:, None] > places
+    losses = RULES["GE"](others, own) * earlier + RULES["GT"](others, own) * ~earlier
+    wins = RULES["GE"](0.0, losses.sum([column.ndim])).slots
+    below = traced(tape, np.where(column[..., 1:] == ZERO, ZERO, wins))
+    first = 1 - below.sum([column.ndim - 1])
+    return np.concatenate([first.slots[..., None], below.slots], axis=-1)
+
+
+def eliminate(tape: Tape, matrices: Integers) -> tuple[Integers, Traced]:
+    """Gaussian elimination with partial pivoting: upper triangles, and the signs of the swaps.
+
+    A tape cannot branch, so rows are swapped by sums with weights of zero and one. Columns beyond
+    the square are carried along.
+    """
+    upper, sign = np.array(matrices, np.int32), lifted(tape, np.ones(matrices.shape[:-2]))
+    for j in range(matrices.shape[-2] - 1):
+        rows = upper[..., j:, j:]
+        chosen = _choose_pivot(tape, rows[..., 0])
+        pivot = tape.inner(chosen[..., None, :], rows.mT)
+        moved, block = traced(tape, chosen[..., 1:, None]), traced(tape, rows)
+        below = (moved * block[..., :1, :] + (1 - moved) * block[..., 1:, :]).slots
+        # A column of zeros needs no elimination.
+        divisor = tape.gate(pivot[..., :1], tape.apply(kernel.RECIPROCAL, pivot[..., :1]))
+        multiples = _times(tape, below[..., 0], divisor)[..., None, None]
+        rows[..., 1:, 1:] = _less(tape, below[..., 1:], multiples, pivot[..., None, 1:, None])
+        rows[..., 0, :], rows[..., 1:, 0] = pivot, ZERO
+        sign = sign * (2 * traced(tape, chosen[..., 0]) - 1)
+    return upper, sign
 
 
 def solve(tape: Tape, matrices: Integers, right: Integers) -> Integers:
-    factors = eliminate(tape, matrices)
-    half = solve_triangular(tape, factors, right, unit=True)
-    return solve_triangular(tape, factors, half, lower=False)
+    stack, size = np.broadcast_shapes(matrices.shape[:-2], right.shape[:-2]), matrices.shape[-1]
+    both = [np.broadcast_to(each, stack + each.shape[-2:]) for each in (matrices, right)]
+    upper, _ = eliminate(tape, np.concatenate(both, axis=-1))
+    return solve_triangular(tape, upper[..., :size], upper[..., size:], lower=False)
+
+
+def solve_by_root(tape: Tape, roots: Integers, right: Integers) -> Integers:
+    """`roots` are lower Cholesky factors."""
+    return solve_triangular(tape, roots.mT, solve_triangular(tape, roots, right), lower=False)

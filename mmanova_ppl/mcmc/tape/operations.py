@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from mmanova_ppl.mcmc.tape import kernel, matrices, scalars
-from mmanova_ppl.mcmc.tape.steps import Tape, Unrecordable
+from mmanova_ppl.mcmc.tape import Unrecordable, matrices, scalars
+from mmanova_ppl.mcmc.tape.steps import Tape
 from mmanova_ppl.mcmc.tape.traced import Traced, lifted, slots_of, traced
 from mmanova_ppl.support.arrays import Integers
 
@@ -71,6 +71,8 @@ def _make_vector(tape: Tape, node: Any, *values: Any) -> Traced:
 def _increment(tape: Tape, node: Any, target: Any, change: Any, *index: Any) -> Any:
     from pytensor.tensor.subtensor import indices_from_subtensor
 
+    if not node.outputs[0].dtype.startswith("float"):
+        raise Unrecordable("it puts a parameter into an array of integers")
     if node.op.set_instead_of_inc:
         return _moving(slice(2))(tape, node, target, change, *index)
     if getattr(node.op, "ignore_duplicates", False) or any(isinstance(i, Traced) for i in index):
@@ -98,7 +100,10 @@ def _elementwise(tape: Tape, node: Any, *values: Any) -> Any:
             return scalars.RULES["NEQ"](values[0], 0.0)
         if dtype.startswith("float") or not node.inputs[0].dtype.startswith("float"):
             return values[0]
-    return _scalar_rule(scalar, dtype)(*values)
+    # NumPy would add booleans as "or", and overflow small integers.
+    floats = [each if isinstance(each, Traced) else np.asarray(each, float) for each in values]
+    result = _scalar_rule(scalar, dtype)(*floats)
+    return result if isinstance(result, Traced) else result.astype(dtype)
 
 
 def _reduction(tape: Tape, node: Any, value: Traced) -> Any:
@@ -108,7 +113,7 @@ def _reduction(tape: Tape, node: Any, value: Traced) -> Any:
         return value.sum(axes)
     if name in ("AND", "OR") and node.inputs[0].dtype == "bool":
         needed = np.prod([value.shape[axis] for axis in axes]) if name == "AND" else 1
-        return (value.sum(axes) - needed).apply(kernel.NONNEGATIVE)
+        return scalars.RULES["GE"](value.sum(axes), needed)
     rule = _scalar_rule(node.op.scalar_op, "")
     slots = np.moveaxis(value.slots, axes, range(len(axes)))
     return reduce(
@@ -118,6 +123,8 @@ def _reduction(tape: Tape, node: Any, value: Traced) -> Any:
 
 def _cumulative(tape: Tape, node: Any, value: Traced) -> Traced:
     slots = value.slots.ravel() if node.op.axis is None else value.slots
+    if node.outputs[0].dtype == "bool":
+        raise Unrecordable("it accumulates truth values")
     axis, rule = node.op.axis or 0, scalars.RULES[node.op.mode.capitalize()]
     totals = [traced(tape, each) for each in np.moveaxis(slots, axis, 0)]
     for index in range(1, len(totals)):
@@ -125,13 +132,10 @@ def _cumulative(tape: Tape, node: Any, value: Traced) -> Traced:
     return traced(tape, np.stack([each.slots for each in totals], axis))
 
 
-def _check(tape: Tape, node: Any, value: Any, *conditions: Any) -> Any:
+def checked(value: Any, *conditions: Any) -> Any:
     """A parameter out of its range gives no density, as in the functions that PyMC compiles."""
     for condition in conditions:
-        if not isinstance(condition, Traced):
-            value = value if np.all(condition) else np.full(value.shape, -np.inf)
-        else:
-            value = value + condition.apply(kernel.LOG)
+        value = scalars.switch(condition, value, -np.inf)
     return value
 
 
@@ -148,23 +152,38 @@ def _cholesky(tape: Tape, op: Any, matrix: Traced) -> Traced:
     return traced(tape, matrices.cholesky(tape, matrix.slots.mT).mT)
 
 
-def _solving(solve: Callable[[Tape, Any, Integers, Integers], Integers]) -> Rule:
+def _solving(solve: Callable[[Tape, Any, Any, Integers], Integers]) -> Rule:
     def rule(tape: Tape, op: Any, matrix: Any, right: Any) -> Traced:
         columns = slots_of(tape, right)[..., None] if op.b_ndim == 1 else slots_of(tape, right)
-        solution = solve(tape, op, slots_of(tape, matrix), columns)
+        solution = solve(tape, op, matrix, columns)
         return traced(tape, solution[..., 0] if op.b_ndim == 1 else solution)
 
     return rule
 
 
-def _by_triangle(tape: Tape, op: Any, triangle: Integers, right: Integers) -> Integers:
-    return matrices.solve_triangular(tape, triangle, right, op.lower, op.unit_diagonal)
+def _by_triangle(tape: Tape, op: Any, triangle: Any, right: Integers) -> Integers:
+    slots = slots_of(tape, triangle)
+    return matrices.solve_triangular(tape, slots, right, op.lower, op.unit_diagonal)
 
 
-def _by_cholesky(tape: Tape, op: Any, factor: Integers, right: Integers) -> Integers:
-    lower = factor if op.lower else factor.mT
-    half = matrices.solve_triangular(tape, lower, right)
-    return matrices.solve_triangular(tape, lower.mT, half, lower=False)
+def _by_cholesky(tape: Tape, op: Any, factor: Any, right: Integers) -> Integers:
+    slots = slots_of(tape, factor)
+    return matrices.solve_by_root(tape, slots if op.lower else slots.mT, right)
+
+
+def _by_structure(tape: Tape, op: Any, matrix: Any, right: Integers) -> Integers:
+    """As LAPACK does, it reads only one triangle of a matrix that is said to be symmetric."""
+    if op.assume_a not in ("gen", "sym", "her", "pos"):
+        raise Unrecordable(f"it solves a system that is assumed to be {op.assume_a}")
+    entries = matrix.slots if isinstance(matrix, Traced) else matrix
+    if op.assume_a != "gen":
+        lower = entries if op.lower else entries.mT
+        entries = np.where(np.tri(lower.shape[-1], dtype=bool), lower, lower.mT)
+    if not isinstance(matrix, Traced):
+        return matrices.matmul(tape, tape.constant(np.linalg.inv(entries.astype(float))), right)
+    if op.assume_a == "pos":
+        return matrices.solve_by_root(tape, matrices.cholesky(tape, entries), right)
+    return matrices.solve(tape, entries, right)
 
 
 def _inverse(tape: Tape, op: Any, matrix: Traced) -> Traced:
@@ -173,9 +192,9 @@ def _inverse(tape: Tape, op: Any, matrix: Traced) -> Traced:
 
 
 def _determinant(tape: Tape, op: Any, matrix: Traced) -> Traced:
-    factors = matrices.eliminate(tape, matrix.slots)
-    pivots = [traced(tape, factors[..., j, j]) for j in range(matrix.shape[-1])]
-    return scalars.RULES["Mul"](*pivots)
+    upper, sign = matrices.eliminate(tape, matrix.slots)
+    pivots = [traced(tape, upper[..., j, j]) for j in range(matrix.shape[-1])]
+    return scalars.RULES["Mul"](sign, *pivots)
 
 
 # These take the operation in place of the node, and stacks of matrices as well as one.
@@ -184,7 +203,7 @@ STACKED: dict[str, Rule] = {
     "Cholesky": _cholesky,
     "SolveTriangular": _solving(_by_triangle),
     "CholeskySolve": _solving(_by_cholesky),
-    "Solve": _solving(lambda tape, op, matrix, right: matrices.solve(tape, matrix, right)),
+    "Solve": _solving(_by_structure),
     "MatrixInverse": _inverse,
     "Det": _determinant,
 }
@@ -206,7 +225,7 @@ _ALIKE: dict[str, Rule] = {
     "Join": _join,
     "MakeVector": _make_vector,
     "CumOp": _cumulative,
-    "CheckParameterValue": _check,
+    "CheckParameterValue": lambda tape, node, *values: checked(*values),
     "Shape Shape_i": _shape,
 }
 RULES = {name: rule for names, rule in _ALIKE.items() for name in names.split()}

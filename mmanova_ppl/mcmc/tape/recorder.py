@@ -9,8 +9,9 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
 from pytensor.tensor.random.type import RandomType
 
+from mmanova_ppl.mcmc.tape import Unrecordable
 from mmanova_ppl.mcmc.tape.operations import RULES, STACKED, name_of, perform
-from mmanova_ppl.mcmc.tape.steps import Tape, Unrecordable
+from mmanova_ppl.mcmc.tape.steps import Tape
 from mmanova_ppl.mcmc.tape.traced import Traced, slots_of, traced
 
 MOST_COMPARED = 100_000
@@ -46,7 +47,7 @@ class Recorder:
                 waiting += unknown
             else:
                 inputs = [values[each] for each in node.inputs]
-                key = (node.op, *map(_identity, inputs))
+                key = (node.op, getattr(variable, "dtype", None), *map(_identity, inputs))
                 if key not in self._done:
                     # The inputs are kept too, so that no other object takes their identities.
                     self._done[key] = inputs, self._outputs(node, inputs)

@@ -8,55 +8,58 @@ from typing import Any
 import numpy as np
 
 from mmanova_ppl.mcmc.tape import kernel
-from mmanova_ppl.mcmc.tape.traced import Traced, lifted, slots_of, traced
+from mmanova_ppl.mcmc.tape.steps import Tape
+from mmanova_ppl.mcmc.tape.traced import Traced, slots_of, traced
 
-# An argument is a traced array or a constant, and at least one of a call's is traced.
+# An argument is a traced array or an array of floats, and at least one of a call's is traced.
 Value = Any
 
 
-def _switch(condition: Value, then: Value, otherwise: Value) -> Value:
-    found = [each.tape for each in (condition, then, otherwise) if isinstance(each, Traced)]
-    tape = found[0]
-    branches = slots_of(tape, then), slots_of(tape, otherwise)
-    if not isinstance(condition, Traced):
-        return traced(tape, np.where(condition, *branches))
-    opposite = _equal(condition, 0.0).slots
-    chosen = tape.gate(condition.slots, branches[0]), tape.gate(opposite, branches[1])
-    return traced(tape, chosen[0]) + traced(tape, chosen[1])
+def _tape_of(*values: Value) -> Tape:
+    return next(each.tape for each in values if isinstance(each, Traced))
 
 
-def _above(a: Value, b: Value) -> Traced:
-    return (a - b).apply(kernel.POSITIVE)
+def _of_two(kind: int, of_constants: Callable[[Value, Value], Value]) -> Callable[..., Value]:
+    def rule(a: Value, b: Value) -> Value:
+        if not isinstance(a, Traced) and not isinstance(b, Traced):
+            return 1.0 * of_constants(a, b)
+        tape = _tape_of(a, b)
+        return traced(tape, tape.combine(kind, slots_of(tape, a), slots_of(tape, b)))
+
+    return rule
 
 
-def _at_least(a: Value, b: Value) -> Traced:
-    """Equal infinities have no difference, so a constant one is compared as the largest number."""
-    largest = np.finfo(float).max
-    if not isinstance(b, Traced):
-        b = np.minimum(np.asarray(b, dtype=float), largest)
-    if not isinstance(a, Traced):
-        a = np.maximum(np.asarray(a, dtype=float), -largest)
-    return (a - b).apply(kernel.NONNEGATIVE)
+_above, _at_least = _of_two(kernel.ABOVE, np.greater), _of_two(kernel.AT_LEAST, np.greater_equal)
+_any_power = _of_two(kernel.POWER, np.power)
 
 
-def _equal(a: Value, b: Value) -> Traced:
+def _equal(a: Value, b: Value) -> Value:
     return _at_least(a, b) * _at_least(b, a)
 
 
+def _is_nan(x: Value) -> Value:
+    return 1 - _at_least(x, x)
+
+
+def switch(condition: Value, then: Value, otherwise: Value) -> Value:
+    if not any(isinstance(each, Traced) for each in (condition, then, otherwise)):
+        return np.where(condition, then, otherwise)
+    tape = _tape_of(condition, then, otherwise)
+    branches = slots_of(tape, then), slots_of(tape, otherwise)
+    if not isinstance(condition, Traced):
+        return traced(tape, np.where(condition, *branches))
+    opposite = 1 - traced(tape, tape.gate(condition.slots, tape.constant(1.0)))
+    chosen = tape.gate(condition.slots, branches[0]), tape.gate(opposite.slots, branches[1])
+    return traced(tape, chosen[0]) + traced(tape, chosen[1])
+
+
 def _power(base: Value, exponent: Value) -> Value:
-    if not isinstance(base, Traced):
-        return (exponent * np.log(np.asarray(base, dtype=float))).apply(kernel.EXP)
-    if isinstance(exponent, Traced) or len(distinct := np.unique(exponent)) != 1:
-        return (base.apply(kernel.LOG) * exponent).apply(kernel.EXP)
-    power = float(distinct[0])
-    base = base.broadcast(np.broadcast_shapes(base.shape, np.shape(exponent)))
-    if power < 0:
-        return 1 / _power(base, -power)
-    if power == 0.5:
-        return base.apply(kernel.SQRT)
-    if power.is_integer() and power <= 32:
-        return reduce(mul, [base] * int(power), lifted(base.tape, np.ones(base.shape)))
-    return (base.apply(kernel.LOG) * power).apply(kernel.EXP)
+    """The commonest powers are quicker as products or a root."""
+    distinct = np.zeros(0) if isinstance(exponent, Traced) else np.unique(exponent)
+    if len(distinct) != 1 or (size := abs(distinct[0])) not in (0.5, 1, 2, 3, 4):
+        return _any_power(base, exponent)
+    power = base.apply(kernel.SQRT) if size == 0.5 else reduce(mul, [base] * int(size))
+    return _second(exponent, power if distinct[0] > 0 else 1 / power)
 
 
 def _sigmoid(x: Traced) -> Traced:
@@ -68,18 +71,15 @@ def _sign(x: Traced) -> Traced:
 
 
 def _maximum(*values: Value) -> Value:
-    return _folded(lambda a, b: _switch(_above(a, b), a, b), np.maximum)(*values)
+    return reduce(lambda a, b: switch(_above(b, a) + _is_nan(b), b, a), values)
 
 
 def _minimum(*values: Value) -> Value:
-    return _folded(lambda a, b: _switch(_above(b, a), a, b), np.minimum)(*values)
+    return reduce(lambda a, b: switch(_above(a, b) + _is_nan(b), b, a), values)
 
 
-def _folded(rule: Callable[..., Value], constants: Callable[..., Any]) -> Callable[..., Value]:
-    def pair(a: Value, b: Value) -> Value:
-        return (rule if isinstance(a, Traced) or isinstance(b, Traced) else constants)(a, b)
-
-    return lambda *values: reduce(pair, values)
+def _clip(x: Value, low: Value, high: Value) -> Value:
+    return switch(_above(low, x), low, switch(_above(x, high), high, x))
 
 
 def _second(template: Value, value: Value) -> Value:
@@ -109,27 +109,27 @@ RULES: dict[str, Callable[..., Value]] = {
     "Softplus": _kernel(kernel.SOFTPLUS),
     "GammaLn": _kernel(kernel.GAMMALN),
     "Sigmoid": _sigmoid,
-    "Tanh": lambda x: 2 * _sigmoid(2 * x) - 1,
-    "Sign": _sign,
+    "Tanh": _kernel(kernel.TANH),
+    "Sign": lambda x: switch(_is_nan(x), np.nan, _sign(x)),
     "Abs": lambda x: x * _sign(x),
-    "Switch": _switch,
+    "Switch": switch,
     "Maximum": _maximum,
     "ScalarMaximum": _maximum,
     "Minimum": _minimum,
     "ScalarMinimum": _minimum,
-    "Clip": lambda x, low, high: _minimum(_maximum(x, low), high),
+    "Clip": _clip,
     "GT": _above,
     "LT": lambda a, b: _above(b, a),
     "GE": _at_least,
     "LE": lambda a, b: _at_least(b, a),
     "EQ": _equal,
     "NEQ": lambda a, b: 1 - _equal(a, b),
-    "IsNan": lambda x: 1 - _at_least(x, 0.0) - _above(0.0, x),
+    "IsNan": _is_nan,
     "IsInf": lambda x: _at_least(x, np.inf) + _at_least(-np.inf, x),
 }
 # These are bitwise, and so are right only for booleans.
 LOGICAL: dict[str, Callable[..., Value]] = {
     "AND": RULES["Mul"],
-    "OR": lambda *values: _above(reduce(add, [1.0 * each for each in values]), 0.0),
+    "OR": lambda *values: _above(reduce(add, values), 0.0),
     "Invert": lambda x: 1 - x,
 }

@@ -10,17 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from mmanova_ppl.mcmc.tape import kernel
+from mmanova_ppl.mcmc.tape import Unrecordable, kernel
 from mmanova_ppl.mcmc.tape.program import Program
 from mmanova_ppl.support.arrays import Floats, Integers
 
 # While recording, constant i has the number -1 - i, and computed values count from zero.
 ZERO, ONE = -1, -2
 MOST_PRODUCTS = 60_000_000
-
-
-class Unrecordable(Exception):
-    """Why a graph cannot go on the tape, as a clause."""
 
 
 class Tape:
@@ -85,13 +81,18 @@ class Tape:
         ones = np.ones(len(operands), int)
         return self._record(kind * ones, ones, operands, operands)[where].reshape(np.shape(slots))
 
+    def combine(self, kind: int, left: Integers, right: Integers) -> Integers:
+        """A function of each pair of entries."""
+        left, right = np.broadcast_arrays(left, right)
+        ones = np.ones(left.size, int)
+        return self._record(kind * ones, ones, left.ravel(), right.ravel()).reshape(left.shape)
+
     def gate(self, conditions: Integers, slots: Integers) -> Integers:
         """Each entry where its condition holds, and zero elsewhere, even in place of NaN."""
         conditions, slots = np.broadcast_arrays(conditions, slots)
         gated = np.where(conditions == ONE, slots, ZERO).astype(np.int32)
         unknown = (conditions != ONE) & (conditions != ZERO) & (slots != ZERO)
-        ones = np.ones(unknown.sum(), int)
-        gated[unknown] = self._record(kernel.GATE * ones, ones, conditions[unknown], slots[unknown])
+        gated[unknown] = self.combine(kernel.GATE, conditions[unknown], slots[unknown])
         return gated
 
     def density(self, result: Integers) -> Program:
