@@ -3,15 +3,22 @@
 import csv
 import io
 import os
-import secrets
 import shutil
+import signal
+import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
 
+from mmanova_ppl.results.storage.drafts import (
+    beside,
+    mark_in_use,
+    remove_abandoned_drafts,
+    remove_earlier_copies,
+)
 from mmanova_ppl.support.errors import MmanovaError
 
 PathName: TypeAlias = str | os.PathLike[str]
@@ -43,11 +50,10 @@ def real_path(path: object) -> Path:
 
 def check_writable(path: PathName) -> None:
     """Refuse a path that `write_files` could not write. It leaves nothing behind."""
-    draft = _beside(real_path(path), "part")
-    try:
-        _draft(path, draft, b"\0")
-    finally:
-        _remove(draft)
+    draft = beside(real_path(path), "part")
+    with _interrupts_held() as failures, ExitStack() as end:
+        end.callback(_remove, draft)
+        _draft(path, draft, b"\0", failures, end)
 
 
 def write_folder(directory: PathName, files: Mapping[str, Content]) -> Path:
@@ -66,15 +72,46 @@ def write_folder(directory: PathName, files: Mapping[str, Content]) -> Path:
 def write_files(files: list[tuple[PathName, Content]]) -> None:
     """Replace all of the files or none. Each is first written whole, beside its target."""
     targets = [real_path(path) for path, _ in files]
-    drafts = [_beside(target, "part") for target in targets]
-    earlier = [_beside(target, "old") for target in targets]
-    try:
+    drafts = [beside(target, "part") for target in targets]
+    earlier = [beside(target, "old") for target in targets]
+    with _interrupts_held() as failures, ExitStack() as end:
+        end.callback(_remove, *drafts)
         for (path, content), draft in zip(files, drafts, strict=True):
-            _draft(path, draft, content)
+            remove_abandoned_drafts(real_path(path))
+            _draft(path, draft, content, failures, end)
         _swap(targets, drafts, earlier)
+        _remove(*earlier)
+        for target in targets:
+            remove_earlier_copies(target)
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[list[BaseException]]:
+    """Put what Ctrl-C raises in a list, and raise it at the end.
+
+    Python drops an exception in a destructor or a weak reference's callback, and h5py runs many.
+    """
+    failures: list[BaseException] = []
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield failures
+        return
+    interrupts: list[BaseException] = []
+
+    def hold(number: int, frame: Any) -> None:
+        try:
+            handler(number, frame)
+        except BaseException as error:
+            interrupts.append(error)
+            failures.append(error)
+
+    signal.signal(signal.SIGINT, hold)
+    try:
+        yield failures
     finally:
-        _remove(*drafts)
-    _remove(*earlier)
+        signal.signal(signal.SIGINT, handler)
+        if interrupts:
+            raise interrupts[0]
 
 
 def _swap(targets: list[Path], drafts: list[Path], earlier: list[Path]) -> None:
@@ -95,24 +132,22 @@ def _swap(targets: list[Path], drafts: list[Path], earlier: list[Path]) -> None:
         raise
 
 
-def _beside(target: Path, suffix: str) -> Path:
-    """A hidden name in the target's folder, where a rename is atomic."""
-    return target.parent / f".{target.name[:40]}.{secrets.token_hex(4)}.{suffix}"
-
-
 def _remove(*paths: Path) -> None:
     for path in filter(os.path.exists, paths):
         path.unlink()
 
 
-def _draft(path: PathName, draft: Path, content: Content) -> None:
+def _draft(
+    path: PathName, draft: Path, content: Content, failures: list[BaseException], end: ExitStack
+) -> None:
     target = real_path(path)
     with _explained(path):
         if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
             raise OSError(0, "it is a folder" if target.is_dir() else "it is not a writable file")
         if not target.parent.exists():
             raise OSError(0, "its folder does not exist")
-        with _ForgivingFile(draft, "x+") as stream:
+        with _ForgivingFile(draft, failures) as stream:
+            mark_in_use(stream.fileno(), until=end)
             if isinstance(content, str):
                 content = content.encode("utf-8", "backslashreplace")
             if callable(content):
@@ -137,12 +172,14 @@ def _explained(path: PathName) -> Iterator[None]:
 class _ForgivingFile(io.FileIO):
     """Keeps a failed write from HDF5, which cannot close cleanly after one, until the end."""
 
-    _failure: BaseException | None = None
+    def __init__(self, path: Path, failures: list[BaseException]) -> None:
+        super().__init__(path, "x+")
+        self._failures = failures
 
     def write(self, content: Any, /) -> int:
         rest = whole = memoryview(content).cast("B")
         with self._deferring():
-            while rest and self._failure is None:
+            while rest and not self._failures:
                 rest = rest[super().write(rest) :]
         return len(whole)
 
@@ -155,12 +192,12 @@ class _ForgivingFile(io.FileIO):
         with self._deferring():
             os.fsync(self.fileno())
         super().__exit__(*details)
-        if self._failure is not None:
-            raise self._failure
+        if self._failures:
+            raise self._failures[0]
 
     @contextmanager
     def _deferring(self) -> Iterator[None]:
         try:
             yield
         except (OSError, KeyboardInterrupt) as error:
-            self._failure = self._failure or error
+            self._failures.append(error)
