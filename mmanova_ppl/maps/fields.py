@@ -17,6 +17,7 @@ from mmanova_ppl.support.arrays import Booleans
 from mmanova_ppl.support.errors import MmanovaError, listing, unknown
 from mmanova_ppl.support.limits import MOST_RESPONSES
 from mmanova_ppl.tables.conventions import apply_conventions
+from mmanova_ppl.tables.scattered import refuse_scattered
 from mmanova_ppl.tables.table import read_table
 
 
@@ -44,6 +45,7 @@ def _as_dataset(data: object) -> xr.Dataset:
     if isinstance(data, xr.DataArray) and data.name is not None:
         return data.to_dataset()
     if not isinstance(data, xr.Dataset):
+        refuse_scattered(data)
         raise MmanovaError(
             f"`fit_map` takes an xarray Dataset or a named DataArray, not {type(data).__name__}. "
             "Open a file with `xarray.open_dataset`, or use a frame's `to_xarray()`."

@@ -14,14 +14,15 @@ from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.tables.dates import WrittenDates, are_model_dates, days
 from mmanova_ppl.tables.distinct import Context, Distinct, occurring
-from mmanova_ppl.tables.labels import as_file_labels, coded, settle_case
+from mmanova_ppl.tables.frames import is_beyond_whole_numbers
+from mmanova_ppl.tables.labels import as_file_labels, coded, note_lost_digits, settle_case
 from mmanova_ppl.tables.numerals import (
     Numerals,
     note_sentinels,
     plain_numbers,
     without_codes,
 )
-from mmanova_ppl.tables.spelling import is_number, text_of, tidy
+from mmanova_ppl.tables.spelling import is_number, is_whole, text_of, tidy
 
 _PADDED = "0[0-9]+"
 _MEASUREMENT = re.compile(r"[<>≤≥$€£] ?[0-9.,]+|-?[0-9.,]+ ?[%€]")
@@ -187,6 +188,8 @@ class TypedColumn:
 
     def labels(self) -> tuple[Integers, tuple[str, ...]]:
         cells = self._tidy_cells()
+        if (rounded := is_beyond_whole_numbers(self._values)).any():
+            note_lost_digits(cells, cells.codes[rounded][:1])
         if len(set(cells.texts) - {""}) < len(set(self._cells.texts) - {""}):
             changed = [i for i, text in enumerate(cells.texts) if text != self._cells.texts[i]]
             self._context.note(
@@ -211,6 +214,10 @@ def _natively_typed(values: pd.Series) -> pd.Series:
     try:
         if kind == "integer":
             return values.astype("Int64")
+        if kind == "decimal" and all(is_whole(x) and abs(x) < 2**63 for x in values.dropna()):
+            return pd.Series(
+                [None if pd.isna(each) else int(each) for each in values], dtype="Int64"
+            )
         if kind in ("floating", "mixed-integer-float", "decimal", "empty"):
             return values.where(values.notna(), np.nan).astype(float)
         if kind in ("date", "datetime", "datetime64"):

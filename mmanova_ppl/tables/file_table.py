@@ -14,7 +14,7 @@ from mmanova_ppl.tables.grid import Grid
 from mmanova_ppl.tables.header import Head, joined_names
 from mmanova_ppl.tables.options import ReadOptions, flag
 from mmanova_ppl.tables.source import Source
-from mmanova_ppl.tables.spelling import is_number, read_number
+from mmanova_ppl.tables.spelling import decimal_mark, is_number
 
 _UNIT = re.compile(r"|-|\(.*\)|\[.*\]")
 
@@ -59,7 +59,8 @@ class FileSource(Source):
         self._unsaved = [body.unsaved.get(index, []) for index in kept]
         self.names = [header[index] for index in kept]
         self.length = len(body)
-        self.decimal = "." if grid.separator is None else _decimal_mark(head.rows[last + 1 :])
+        sample = {cell for row in head.rows[last + 1 :] for cell in row[:1000]}
+        self.decimal = grid.decimal or decimal_mark(sample)
         self.semicolons = grid.separator == ";"
 
     def column(self, index: int) -> pa.ChunkedArray:
@@ -170,18 +171,3 @@ def _starts_with_row_names(body: Grid, named: int) -> bool:
     # An unquoted decimal comma also adds one field to every row.
     split_decimals = body.separator == "," and pc.all(pc.ascii_is_decimal(last)).as_py()
     return not split_decimals and len(first.unique()) == len(first)
-
-
-def _decimal_mark(rows: list[list[str]]) -> str | None:
-    """The mark that some cell can only be read with, unless cells disagree."""
-    cells = {cell for row in rows for cell in row[:1000]}
-    marks = [
-        mark
-        for mark, other in (".,", ",.")
-        if any(
-            read_number(cell, mark) is not None and read_number(cell, other) is None
-            for cell in cells
-            if mark in cell
-        )
-    ]
-    return marks[0] if len(marks) == 1 else None

@@ -14,8 +14,9 @@ from mmanova_ppl.tables.decoding import decode
 from mmanova_ppl.tables.delimited import split
 from mmanova_ppl.tables.file_table import FileSource
 from mmanova_ppl.tables.formats import reading, typed_source
-from mmanova_ppl.tables.frames import ArrowSource, PandasSource
+from mmanova_ppl.tables.frames import ArrowSource, PandasSource, frame_of
 from mmanova_ppl.tables.options import ReadOptions
+from mmanova_ppl.tables.scattered import refuse_scattered
 from mmanova_ppl.tables.source import Source
 from mmanova_ppl.tables.unpacking import ZIP, content_of
 
@@ -24,6 +25,7 @@ _FILE_ONLY = ("encoding", "separator", "sheet", "header_row", "skip_rows")
 
 
 def open_source(data: Any, options: ReadOptions) -> Source:
+    refuse_scattered(data)
     # A frame answers to the names of its columns, one of which may be `read`.
     is_labelled = isinstance(data, pd.DataFrame | xr.Dataset | xr.DataArray)
     is_file = not is_labelled and (isinstance(data, str | os.PathLike) or hasattr(data, "read"))
@@ -49,9 +51,9 @@ def _typed(data: Any) -> Source:
         if hasattr(data, "__arrow_c_stream__"):
             return ArrowSource(pa.table(data))
         if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
-            return PandasSource(pd.DataFrame(data))
+            return PandasSource(frame_of(data))
         if isinstance(data, list) and all(isinstance(row, Mapping) for row in data):
-            return PandasSource(pd.DataFrame(data))
+            return PandasSource(frame_of(data))
     except (TypeError, ValueError) as error:
         raise MmanovaError(
             f"The data do not form a table ({error}). Give each column a list of one length."

@@ -14,7 +14,7 @@ import xarray as xr
 
 from mmanova_ppl.support.errors import MmanovaError, listing, unknown
 from mmanova_ppl.tables.datasets import DatasetSource
-from mmanova_ppl.tables.frames import ArrowSource, PandasSource
+from mmanova_ppl.tables.frames import ArrowSource, PandasSource, to_pandas
 from mmanova_ppl.tables.options import ReadOptions, flag
 from mmanova_ppl.tables.source import Source
 from mmanova_ppl.tables.unpacking import check_size, damaged, reason_of
@@ -55,7 +55,7 @@ def _parquet(content: bytes, options: ReadOptions) -> Source:
         raise damaged("Parquet", "its end is missing")
     about = pyarrow.parquet.read_metadata(pa.BufferReader(content))
     check_size(4 * about.num_rows * about.num_columns)
-    return PandasSource(pd.read_parquet(io.BytesIO(content)))
+    return PandasSource(to_pandas(pyarrow.parquet.read_table(pa.BufferReader(content))))
 
 
 def _feather(content: bytes, options: ReadOptions) -> Source:

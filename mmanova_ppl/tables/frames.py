@@ -2,12 +2,13 @@
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.arrays import Booleans, Floats
 from mmanova_ppl.tables.source import Source
 from mmanova_ppl.tables.spelling import text_of, tidy
 
@@ -20,6 +21,30 @@ _VIEWS_ARE_SAFE = int(pd.__version__.partition(".")[0]) >= 3
 def name_of(key: Hashable) -> str:
     parts = key if isinstance(key, tuple) else (key,)
     return tidy(" ".join(map(text_of, parts)))
+
+
+def to_pandas(values: pa.Table | pa.ChunkedArray) -> Any:
+    """Integers with gaps stay integers: a float64 cannot tell long identifiers apart."""
+    nullable = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+    return values.to_pandas(types_mapper=nullable.get)
+
+
+def frame_of(data: Any) -> pd.DataFrame:
+    """Columns or records as a frame, in which a gap does not round long integers."""
+    frame = pd.DataFrame(data)
+    rounded = [name for name, each in frame.items() if is_beyond_whole_numbers(each).any()]
+    if rounded and not isinstance(data, np.ndarray):
+        frame[rounded] = pd.DataFrame(data, dtype=object)[rounded]
+    return frame
+
+
+def is_beyond_whole_numbers(values: pd.Series) -> Booleans:
+    """Which are floats so large that neighbouring whole numbers would be one float."""
+    if values.dtype.kind != "f" or isinstance(values.dtype, pd.SparseDtype):
+        return np.zeros(len(values), dtype=bool)
+    digits = np.finfo(getattr(values.dtype, "numpy_dtype", values.dtype)).nmant + 1
+    sizes = np.abs(values.to_numpy(dtype=float, na_value=np.nan))
+    return np.isfinite(sizes) & (sizes >= 2.0**digits)
 
 
 class PandasSource(Source):
@@ -90,9 +115,7 @@ class ArrowSource(Source):
         if pa.types.is_dictionary(values.type):
             # Such a dictionary is in order of appearance, which should not order the levels.
             values = _plain(values)
-        # A float64 cannot tell large identifiers apart.
-        nullable = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
-        return values.to_pandas(types_mapper=nullable.get)
+        return to_pandas(values)
 
     def row(self, position: int) -> str:
         return f"row {position} (counted from 0)"
@@ -112,4 +135,4 @@ def _plain(values: pa.ChunkedArray) -> pa.ChunkedArray:
 def _ordered(values: pa.ChunkedArray) -> pd.Series:
     """An ordered dictionary, such as a polars Enum, whose unsigned codes older Arrow refuses."""
     labels = dict.fromkeys(label for each in values.chunks for label in each.dictionary.to_pylist())
-    return pd.Series(pd.Categorical(_plain(values).to_pandas(), list(labels), ordered=True))
+    return pd.Series(pd.Categorical(to_pandas(_plain(values)), list(labels), ordered=True))

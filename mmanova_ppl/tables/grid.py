@@ -23,6 +23,7 @@ class Grid:
         widths: How many fields each row had, if they were padded to one length.
         merges: Cells merged down a column, as (column, first row's number, last row's number).
         unsaved: By column, the numbers of the rows whose formula has no saved value.
+        decimal: The mark that a workbook's numeric cells were spelled with.
     """
 
     cells: pa.Table
@@ -31,6 +32,7 @@ class Grid:
     widths: Integers | None = None
     merges: Sequence[tuple[int, int, int]] = ()
     unsaved: Mapping[int, list[int]] = field(default_factory=dict)
+    decimal: str | None = None
 
     def __len__(self) -> int:
         return len(self.numbers)

@@ -1,13 +1,14 @@
 """Text as the labels of a factor."""
 
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from mmanova_ppl.support.arrays import Integers
 from mmanova_ppl.support.errors import counted
+from mmanova_ppl.support.notes import serious
 from mmanova_ppl.tables.distinct import Distinct
 from mmanova_ppl.tables.footer import TOTALS
 from mmanova_ppl.tables.options import flag
@@ -19,6 +20,8 @@ from mmanova_ppl.tables.spelling import (
 )
 
 _DECIMAL = re.compile(r"-?[0-9]+(?:[.,][0-9]+)?")
+# How a spreadsheet writes a whole number of twelve digits or more.
+_ROUNDED = re.compile(r"[1-9][.,][0-9]+[eE]\+(?:1[1-9]|[23][0-9])")
 
 
 def coded(cells: Distinct, *, sort: bool) -> tuple[Integers, tuple[str, ...]]:
@@ -46,11 +49,22 @@ def as_file_labels(cells: Distinct) -> Distinct:
             f"{where}, which was read as a label. If such rows sum up others, give "
             f"{flag('na', text)} to leave them out."
         )
+    if rounded := [index for index, text in enumerate(cells.texts) if _ROUNDED.fullmatch(text)]:
+        note_lost_digits(cells, rounded)
     if {text.casefold() for text in present} <= {"true", "false"}:
         return replace(cells, texts=[text.capitalize() for text in cells.texts])
     if all(map(_DECIMAL.fullmatch, present)):
         return _as_numerals(cells)
     return cells
+
+
+def note_lost_digits(cells: Distinct, rounded: Iterable[int]) -> None:
+    cells.context.note(
+        serious(
+            f"{cells.first(rounded)[1]}, a long label that may have lost its last digits, so that "
+            "different levels became one. Keep such labels as text from the start."
+        )
+    )
 
 
 def _without_missing(cells: Distinct) -> Distinct:

@@ -141,7 +141,7 @@ class Numerals:
                 return mark
         elif mark and not grouped:
             return mark
-        elif not mark or (mark == "," and not is_shown):
+        elif not mark:
             raise MmanovaError(
                 f"{where}, which may mean {text_of(read_number(text, '.'))} or "
                 f"{text_of(read_number(text, ','))}. Give {flag('decimal', '.')} for the first, "

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Collection
 from datetime import date, datetime
 from decimal import Decimal
 
@@ -54,9 +55,27 @@ def is_number(text: str) -> bool:
     return read_number(text, ".") is not None or read_number(text, ",") is not None
 
 
+def decimal_mark(cells: Collection[str]) -> str | None:
+    """The mark that some cell can only be read with, unless cells disagree."""
+    marks = [
+        mark
+        for mark, other in (".,", ",.")
+        if any(
+            read_number(cell, mark) is not None and read_number(cell, other) is None
+            for cell in cells
+            if mark in cell
+        )
+    ]
+    return marks[0] if len(marks) == 1 else None
+
+
 def is_word(text: str) -> bool:
     """Whether tidy text is neither a number nor a missing one."""
     return text.casefold() not in MISSING_NUMBERS and not is_number(text)
+
+
+def is_whole(value: Decimal) -> bool:
+    return value.is_finite() and value == value.to_integral_value()
 
 
 def text_of(value: object) -> str:
@@ -66,7 +85,7 @@ def text_of(value: object) -> str:
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
     if isinstance(value, Decimal):
-        value = float(value)
+        value = int(value) if is_whole(value) else float(value)
     if isinstance(value, float | np.floating):
         return str(int(value)) if value.is_integer() and abs(float(value)) < 1e16 else str(value)
     if isinstance(value, np.datetime64):

@@ -2,7 +2,9 @@
 
 import io
 import zipfile
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import islice
 
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
@@ -11,12 +13,13 @@ from mmanova_ppl.support.limits import memory_limit
 from mmanova_ppl.tables.grid import Grid, grid_of_rows
 from mmanova_ppl.tables.options import ReadOptions, flag
 from mmanova_ppl.tables.sheet_xml import SheetDetails, column_letters, details_of
-from mmanova_ppl.tables.spelling import text_of
+from mmanova_ppl.tables.spelling import decimal_mark, read_number, text_of, tidy
 from mmanova_ppl.tables.unpacking import ZIP, unpacking
 
 # calamine holds every cell up to the last one in use, empty or not.
 _MOST_CELLS = 100_000_000
 _BYTES_FOR_A_CELL = 40
+_SAMPLE_ROWS = 1000
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
 
@@ -61,18 +64,19 @@ class _Workbook:
         sheet = self._book.get_sheet_by_name(name)
         if sheet.end is not None:
             _check_extent(name, sheet.end[1], sheet.end[0] + 1)
-        rows, numbers = [], []
-        for number, row in enumerate(sheet.to_python(skip_empty_area=False), start=1):
-            if row.count("") < len(row):
-                rows.append([_text(value, options.decimal or ".") for value in row])
-                numbers.append(number)
+        cells = enumerate(sheet.to_python(skip_empty_area=False), start=1)
+        filled = {number: row for number, row in cells if row.count("") < len(row)}
+        decimal = options.decimal or _mark_of_text(filled.values())
+        rows = [[_text(value, decimal) for value in row] for row in filled.values()]
         merges = [
             (left, top + 1, bottom + 1)
             for (top, left), (bottom, _) in sheet.merged_cell_ranges or ()
             if bottom > top
         ]
-        grid = grid_of_rows(rows, numbers, None)
-        return replace(grid, merges=merges or details.merges, unsaved=details.unsaved)
+        grid = grid_of_rows(rows, list(filled), None)
+        return replace(
+            grid, merges=merges or details.merges, unsaved=details.unsaved, decimal=decimal
+        )
 
 
 def _repacked(content: bytes) -> bytes:
@@ -97,6 +101,17 @@ def _check_extent(sheet: str, column: int, row: int) -> None:
             f"{row}, which spans over {most:,} cells. Delete any stray cell there (Ctrl+End goes "
             "to it), or export the table as CSV."
         )
+
+
+def _mark_of_text(rows: Iterable[Sequence[object]]) -> str:
+    """A comma if numbers that are stored as text need one, and it settles some such as `3.750`."""
+    sample = (cell for row in islice(rows, _SAMPLE_ROWS) for cell in row[:1000])
+    texts = {tidy(cell) for cell in sample if isinstance(cell, str)}
+    is_open = any(
+        None not in (both := {read_number(text, "."), read_number(text, ",")}) and len(both) == 2
+        for text in texts
+    )
+    return "," if is_open and decimal_mark(texts) == "," else "."
 
 
 def _text(value: object, decimal: str) -> str:

@@ -229,7 +229,7 @@ def column(*cells, separator=",", beside="a", **options):
         (["1,234", "987"], {"decimal": "."}, [1234, 987], False),
         (["1.234", "987"], {"decimal": ","}, [1234, 987], False),
         (["1,234", "987"], {}, None, False),
-        (["1.234", "987"], {"separator": ";", "beside": "0,5"}, None, False),
+        (["1.234", "987"], {"separator": ";", "beside": "0,5"}, [1234, 987], True),
         (["1,234", "1.234"], {}, None, False),
     ],
 )

@@ -217,3 +217,15 @@ def test_other_office_files_are_named_for_what_they_are():
         read(buffer.getvalue())
     with pytest.raises(MmanovaError, match="password"):
         read(b"\xd0\xcf\x11\xe0" + "EncryptedPackage".encode("utf-16-le"))
+
+
+@pytest.mark.parametrize("write", [xlsx, xls, ods])
+def test_numbers_stored_as_text_settle_their_mark_as_in_a_text_file(write):
+    rows = [["length", "mass", "ratio"], ["39,1", "3.750", 1.125], [36.5, "4.050", 2.375]]
+    as_text = b"length;mass;ratio\n39,1;3.750;1,125\n36,5;4.050;2,375\n"
+    for found in (read(saved(write, rows)), read(as_text)):
+        columns = [list(found.numbers(name)) for name in rows[0]]
+        assert columns == [[39.1, 36.5], [3750, 4050], [1.125, 2.375]]
+        assert any("read as 3750" in note for note in found.notes)
+    rows[1][0] = "39.1"
+    assert list(read(saved(write, rows)).numbers("mass")) == [3.75, 4.05]
