@@ -14,8 +14,7 @@ def _is_interaction(shape: Shape | Term) -> bool:
 def _centred_over(
     shape: Shape, shapes: Sequence[Shape], fixed: Sequence[Shape], interactions: str | None
 ) -> tuple[str, ...]:
-    free = interactions == "free" or (interactions is None and shape.bracket)
-    if free and (_is_interaction(shape) or shape.block):
+    if interactions == "free" or (interactions is None and shape.bracket):
         return ()
     present = {(frozenset(each.factors), each.covariate) for each in shapes}
     treatments = [
