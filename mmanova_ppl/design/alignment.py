@@ -25,6 +25,13 @@ def with_keys(vector: Any) -> Any:
     return vector
 
 
+def has_labels(matrix: object) -> bool:
+    """Whether it is a frame or a DataArray whose rows or columns are more than counted."""
+    if isinstance(matrix, xr.DataArray):
+        return not all(_only_counts(_labels_along(matrix, dim)) for dim in matrix.dims)
+    return isinstance(matrix, pd.DataFrame) and not all(map(_only_counts, matrix.axes))
+
+
 def row_values(given: object, table: Table, what: str) -> Floats:
     """A number for each row. The caller checks the shape, which is (0,) if they are not numbers."""
     if isinstance(given, xr.DataArray) and given.ndim:
@@ -136,8 +143,10 @@ def _row_order(labels: pd.Index, table: Table, what: str) -> Integers | slice:
     own = _table_labels(table, labels, given)
     one_is_counted = own is None or _only_counts(labels)
     if own is None and len(given) != len(table):
-        # Counts say nothing of which rows a filter kept.
-        return in_order
+        raise MmanovaError(
+            f"{what} has {len(given):,} rows, and the table has {len(table):,}, numbered from 0, "
+            "which does not show which ones a filter kept. Select the same rows of both."
+        )
     own = _as_text(index) if own is None else own
     if own.equals(given):
         return in_order

@@ -15,7 +15,11 @@ from mmanova_ppl.tables.spelling import label_of
 ROUNDED_EIGENVALUE = 0.03
 
 
-def _in_order(frame: pd.DataFrame, labels: Sequence[str], what: str, allow_extra: bool) -> Any:
+def in_order(matrix: Any, labels: Sequence[str], what: str, allow_extra: bool = False) -> Any:
+    """A DataFrame or DataArray as an array in the order of `labels`. Anything else as it is."""
+    frame = matrix.to_pandas() if hasattr(matrix, "to_pandas") and np.ndim(matrix) == 2 else matrix
+    if not isinstance(frame, pd.DataFrame):
+        return matrix
     places = []
     for side, axis in (("rows", frame.index), ("columns", frame.columns)):
         given = pd.Index([label_of(label) for label in axis])
@@ -53,10 +57,7 @@ def checked_matrix(
     `what` opens each error's sentence. A `rounded` one may have eigenvalues a little below zero,
     which are set to zero.
     """
-    if hasattr(matrix, "to_pandas") and np.ndim(matrix) == 2:
-        matrix = matrix.to_pandas()
-    if isinstance(matrix, pd.DataFrame):
-        matrix = _in_order(matrix, labels, what, allow_extra)
+    matrix = in_order(matrix, labels, what, allow_extra)
     try:
         values = np.asarray(matrix, dtype=float)
     except (TypeError, ValueError):

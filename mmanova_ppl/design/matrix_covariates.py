@@ -31,10 +31,8 @@ def column_names(given: object) -> tuple[str, ...]:
 
 
 def read_matrices(
-    name: str, given: object, table: Table, responses: Sequence[str] | int
+    name: str, given: object, table: Table, responses: Sequence[str]
 ) -> MatrixCovariate:
-    if isinstance(responses, int):
-        responses = [str(place) for place in range(responses)]
     what, n_responses = f"The matrix covariate `{name}`", len(responses)
     columns = column_names(given)
     for column in columns:

@@ -1,5 +1,6 @@
 """Read `residual_by`, `weights` and `known_error`: how the errors differ from row to row."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,12 +9,19 @@ import numpy as np
 
 from mmanova_ppl.design.alignment import row_matrices, row_values
 from mmanova_ppl.design.records import RESIDUAL, Factor, Residual, Rows
-from mmanova_ppl.design.typical import stand_in
+from mmanova_ppl.design.typical import stand_in, typical
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
-from mmanova_ppl.support.errors import MmanovaError, unknown
+from mmanova_ppl.support.errors import MmanovaError, listing, unknown
+from mmanova_ppl.support.notes import serious
 from mmanova_ppl.tables.table import Table
 
 MOST_GROUPS = 200
+# Sums of weights keep 16 digits. Past this ratio too few are left for the other rows.
+MOST_WEIGHT_RATIO = 1e11
+_VARIANCES = re.compile(r"(.*[ _.])?(vi|var|variances?|sigma2|se2)([ _.].*|[0-9]+)?|v[0-9]*", re.I)
+_ERRORS = re.compile(r"(.*[ _.])?(sei?|sem|std[ _.]?err(or)?)([ _.].*|[0-9]+)?", re.I)
+# Only the bare names, since `inv_var` is a proper weight.
+_SPREADS = re.compile(r"vi|var|variance|sei?|sd", re.I)
 
 
 def _refuse_rows(table: Table, wrong: Booleans, what: str, advice: str) -> None:
@@ -21,6 +29,19 @@ def _refuse_rows(table: Table, wrong: Booleans, what: str, advice: str) -> None:
         others = int(wrong.sum()) - 1
         more = f" and {others:,} more" if others else ""
         raise MmanovaError(f"{what} in {table.row(int(wrong.argmax()))}{more}. {advice}")
+
+
+def _note_variances(table: Table, column: str) -> None:
+    """Point out a column of standard errors that is called as variances are."""
+    if _VARIANCES.fullmatch(column) and not _ERRORS.fullmatch(column):
+        whose = "is metafor's name for" if column == "vi" else "looks like a name for"
+        others = [name for name in table.columns if _ERRORS.fullmatch(name)]
+        perhaps = f", which may be {listing(others, 3)}" if others else ""
+        note = (
+            f"`known_error` takes standard errors, and `{column}` {whose} variances. If it holds "
+            f"those, give their square roots{perhaps}."
+        )
+        table.note(serious(note) if column == "vi" else note)
 
 
 @dataclass(frozen=True)
@@ -64,6 +85,26 @@ class RowErrors:
         _refuse_rows(table, weights < 0, f"{what} is negative", advice)
         _refuse_rows(table, np.isinf(weights), f"{what} is infinite", advice)
         return weights
+
+    def _fitted_weights(self, table: Table, chosen: Integers | slice) -> Floats:
+        weights = np.zeros(len(table))
+        weights[chosen] = self._weights(table)[chosen]
+        usual = typical(weights)
+        _refuse_rows(
+            table,
+            weights > MOST_WEIGHT_RATIO * usual,
+            f"The weight is over {MOST_WEIGHT_RATIO:.0e} times the typical one, {usual:.3g},",
+            "The other rows would be lost in rounding. For a row that is as good as exact, give "
+            f"it {1e6 * usual:.0e}.",
+        )
+        name = self.weights
+        if isinstance(name, str) and _SPREADS.fullmatch(name):
+            table.note(
+                f"`weights` takes precisions, so a row with a larger `{name}` counts for more. If "
+                "it holds variances or standard errors, give one over the variance, or use "
+                "`known_error`."
+            )
+        return weights[chosen]
 
     def unusable(self, table: Table) -> dict[str, Booleans]:
         """The rows that have no group or no weight, by what they lack."""
@@ -116,6 +157,7 @@ class RowErrors:
                     table, negative, f"The standard error `{column}` is negative", "Correct it."
                 )
                 known[:, place, place] = errors**2
+                _note_variances(table, column)
         known = np.where(present[:, :, None] & present[:, None], known, 0)
         for place, name in enumerate(responses):
             lacking = ~np.isfinite(known[:, place].sum(axis=1))
@@ -138,7 +180,7 @@ class RowErrors:
         chosen = slice(None) if rows.positions is None else rows.positions
         fields = {} if self.by is None else self._groups(table, chosen)
         if self.weights is not None:
-            fields["weights"] = self._weights(table)[chosen].copy()
+            fields["weights"] = self._fitted_weights(table, chosen)
             fields["weight_column"] = self.weights if isinstance(self.weights, str) else None
         if self.known is not None:
             present = np.zeros((len(table), len(responses)), dtype=bool)

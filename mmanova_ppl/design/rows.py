@@ -20,6 +20,7 @@ from mmanova_ppl.design.records import Covariate, Factor, Rows
 from mmanova_ppl.design.request import Request
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, counted
+from mmanova_ppl.support.notes import routine
 from mmanova_ppl.tables.table import Table
 
 
@@ -63,7 +64,8 @@ def _rows_to_keep(
         return None, []
     absent = sum(gaps, np.zeros(n_rows, dtype=np.int32))
     keep = absent < len(responses)
-    notes = [] if keep.all() else [f"Dropped {counted((~keep).sum(), 'row')} with no response."]
+    empty = routine(f"Dropped {counted((~keep).sum(), 'row')} with no response.")
+    notes: list[str] = [] if keep.all() else [empty]
     unplaced = {name: keep & gap for name, gap in predictors.items() if (keep & gap).any()}
     if unplaced:
         lost = np.any(list(unplaced.values()), axis=0)
@@ -76,8 +78,10 @@ def _rows_to_keep(
         keep &= ~partial
     elif partial.any():
         notes.append(
-            f"Kept {counted(partial.sum(), 'row')} with some responses missing, and modelled "
-            'them as missing at random. missing="drop" (--missing drop) drops them.'
+            routine(
+                f"Kept {counted(partial.sum(), 'row')} with some responses missing, and modelled "
+                'them as missing at random. missing="drop" (--missing drop) drops them.'
+            )
         )
     if not keep.any():
         raise MmanovaError(f"No row is left to fit. {' '.join(notes)} Check those columns.")
@@ -160,7 +164,7 @@ def select_rows(
             if pivots[name].centred:
                 centres.append(describe(covariates[name], scalars[name], columns))
     if centres:
-        notes.append(f"Covariates are centred: {'; '.join(dict.fromkeys(centres))}.")
+        notes.append(routine(f"Covariates are centred: {'; '.join(dict.fromkeys(centres))}."))
     notes += pivot_notes(shapes, pivots)
     positions = None if keep is None else np.flatnonzero(keep)
     rows = Rows(tuple(outcomes), codes, scalars, stacks, positions, table)
@@ -175,6 +179,6 @@ def standardized(selection: Selection) -> tuple[Selection, Floats]:
     # Dividing by the peak first lets any finite scale be squared.
     scales = peaks * [np.nanstd(column / peak, ddof=1) for column, peak in pairs]
     scaled = tuple(column / scale for column, scale in zip(rows.responses, scales, strict=True))
-    note = "Each response was divided by its standard deviation; covariances follow."
+    note = routine("Each response was divided by its standard deviation; covariances follow.")
     rows = replace(rows, responses=scaled)
     return replace(selection, rows=rows, notes=[*selection.notes, note]), scales

@@ -93,3 +93,30 @@ def test_refusals_name_the_row(table, change, options, message):
         table.loc[7, column] = value
     with pytest.raises(mm.MmanovaError, match=message):
         design_of("y0 + y1 ~ a", table, **options)
+
+
+def test_a_weight_that_would_round_the_others_away_is_refused(table):
+    def noise(weights):
+        return design_of("y0 + y1 ~ a + x", table, weights=weights).residual.estimate
+
+    with pytest.raises(mm.MmanovaError, match=r"typical one, .* in row 7\. .* give it 2e\+06"):
+        noise(table.n.where(table.index != 7, 1e16))
+    advised, largest = (noise(table.n.where(table.index != 7, each)) for each in (2e6, 1e11))
+    np.testing.assert_allclose(advised, largest, rtol=1e-3)
+    np.testing.assert_allclose(noise(table.n * 1e16), 1e16 * noise(table.n))
+
+
+@pytest.mark.parametrize(
+    "option, column, hint",
+    [
+        ("known_error", "vi", "metafor's name for variances"),
+        ("known_error", "y0_var", "which may be `se0` and `se1`"),
+        ("known_error", "sei", None),
+        ("known_error", "se_variety", None),
+        ("weights", "vi", "takes precisions"),
+        ("weights", "inv_var", None),
+    ],
+)
+def test_a_column_that_is_called_as_variances_are_gets_a_hint(table, option, column, hint):
+    notes = design_of("y0 ~ a", table.assign(**{column: table.x}), **{option: column}).notes
+    assert [hint in note for note in notes if f"`{option}` takes" in note] == [True] * bool(hint)

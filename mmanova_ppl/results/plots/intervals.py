@@ -11,6 +11,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from mmanova_ppl.design.alignment import has_labels
+from mmanova_ppl.design.known_matrices import in_order
 from mmanova_ppl.draws import CovarianceDraws, DenseCovariances
 from mmanova_ppl.results.covariances import reported
 from mmanova_ppl.results.criteria import (
@@ -79,12 +81,15 @@ def _true_matrices(truth: Mapping[str, Any], series: _Series) -> Mapping[str, An
 
 
 def _true_values(truth: Mapping[str, Any], series: _Series, g: Criterion) -> dict[str, Floats]:
-    size, values = len(series.fit.design.responses), {}
+    responses, values = series.fit.design.responses, {}
+    size = len(responses)
     for batch, given in _true_matrices(truth, series).items():
         style.positions_of("batch", batch, ranked_names(series.fit))
-        matrix = np.atleast_2d(np.asarray(given, dtype=float))[None]
+        what = f"The true covariance of `{batch}`"
+        ordered = in_order(given, responses, what) if has_labels(given) else given
+        matrix = np.atleast_2d(np.asarray(ordered, dtype=float))[None]
         if matrix.shape != (1, size, size):
-            raise MmanovaError(f"The true covariance of `{batch}` must be {size} × {size}.")
+            raise MmanovaError(f"{what} must be {size} × {size}.")
         known = DenseCovariances((batch,), (size,), np.linalg.slogdet(matrix)[1], matrix)
         value = _values(known, g, series)
         values[batch] = value[np.isfinite(value)]
