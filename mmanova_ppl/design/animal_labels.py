@@ -37,7 +37,7 @@ def spellings(labels: Iterable[str], *, keep_case: bool = False) -> list[list[st
 
 def matches(groups: Iterable[list[str]], right: Collection[str]) -> dict[str, str]:
     """In each group of `spellings` that has just one `right` label, the others with that one."""
-    found = {}
+    found: dict[str, str] = {}
     for group in groups:
         if len(chosen := [label for label in group if label in right]) == 1:
             found |= {label: chosen[0] for label in group if label not in right}

@@ -16,7 +16,9 @@ from mmanova_ppl.results.labels import distinct
 from mmanova_ppl.support.arrays import Booleans
 from mmanova_ppl.support.errors import MmanovaError, listing, unknown
 from mmanova_ppl.support.limits import MOST_RESPONSES
+from mmanova_ppl.support.notes import routine
 from mmanova_ppl.tables.conventions import apply_conventions
+from mmanova_ppl.tables.datasets import DatasetSource, as_dataset
 from mmanova_ppl.tables.scattered import refuse_scattered
 from mmanova_ppl.tables.table import read_table
 
@@ -42,23 +44,20 @@ class Fields:
 
 
 def _as_dataset(data: object) -> xr.Dataset:
-    if isinstance(data, xr.DataArray) and data.name is not None:
-        return data.to_dataset()
-    if not isinstance(data, xr.Dataset):
-        refuse_scattered(data)
-        raise MmanovaError(
-            f"`fit_map` takes an xarray Dataset or a named DataArray, not {type(data).__name__}. "
-            "Open a file with `xarray.open_dataset`, or use a frame's `to_xarray()`."
-        )
-    return data
+    if isinstance(data, xr.Dataset | xr.DataArray):
+        return as_dataset(data)
+    refuse_scattered(data)
+    raise MmanovaError(
+        f"`fit_map` takes an xarray Dataset or DataArray, not {type(data).__name__}. "
+        "Open a file with `xarray.open_dataset`, or use a frame's `to_xarray()`."
+    )
 
 
 def _is_numeric(array: xr.DataArray) -> bool:
     return array.dtype.kind in "fiu"
 
 
-def _transformed(data: xr.Dataset, response: Variable) -> xr.DataArray:
-    array = data[response.column]
+def _transformed(array: xr.DataArray, response: Variable) -> xr.DataArray:
     if not _is_numeric(array):
         raise MmanovaError(
             f"The response `{response.column}` holds {array.dtype}. Make it numeric."
@@ -88,21 +87,23 @@ def _chosen(option: str, names: Any, dims: Sequence[Hashable], used: set[Hashabl
 
 def read_fields(formula: str, given: object, over: Any, response_dim: Hashable | None) -> Fields:
     data = _as_dataset(given)
-    names = [name for name in dict.fromkeys([*data.variables, *data.dims]) if isinstance(name, str)]
-    parsed = parse_formula(formula, names)
+    source = DatasetSource(data)
+    keys, notes = source.keys, source.notes
+    parsed = parse_formula(formula, list(keys))
     used = list(dict.fromkeys(variable.column for term in parsed.terms for variable in term))
     variables = parsed.responses or tuple(
         Variable(name)
-        for name in names
-        if name in data.data_vars and name not in used and _is_numeric(data[name])
+        for place, name in enumerate(source.names)
+        if source.is_measured(place) and name not in used and _is_numeric(data[keys[name]])
     )
     if not variables:
         raise MmanovaError("`.` finds no numeric variable that is not a term. Name the responses.")
-    notes: list[str] = []
-    data = apply_conventions(data, [*(each.column for each in variables), *used], notes)
-    arrays = tuple(_transformed(data, variable) for variable in variables)
+    if not parsed.responses:
+        notes.append(routine(f"`.` stands for {listing((each.name for each in variables), 20)}."))
+    data = apply_conventions(data, [keys[each.column] for each in variables], notes)
+    arrays = tuple(_transformed(data[keys[each.column]], each) for each in variables)
     dims = arrays[0].dims
-    term_dims = {dim for name in used for dim in data[name].dims}
+    term_dims = {dim for name in used for dim in data[keys[name]].dims}
     for variable, array in zip(variables, arrays, strict=True):
         if lacking := (term_dims | {dim for each in arrays for dim in each.dims}) - set(array.dims):
             raise MmanovaError(
@@ -134,9 +135,7 @@ def read_fields(formula: str, given: object, over: Any, response_dim: Hashable |
     row_dims = tuple(sorted(set(dims) - {*map_dims, *response_dims}, key=str))
     if not row_dims:
         raise MmanovaError("No dim is left for a point's rows. Name the map's dims with `over`.")
-    sizes = {dim: data.sizes[dim] for dim in row_dims}
-    columns = {name: data[name].variable.set_dims(sizes).to_numpy().ravel() for name in used}
-    predictors = pd.DataFrame(columns, index=range(np.prod(list(sizes.values()), dtype=int)))
+    predictors = source.frame(used, row_dims)
     return Fields(
         arrays,
         tuple(distinct(responses)),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Hashable, Sequence
+from copy import copy
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,12 @@ from mmanova_ppl.tables.spelling import text_of
 def _native(values: np.ndarray) -> np.ndarray:
     """Files may be big-endian, which pandas does not take."""
     return values.astype(values.dtype.newbyteorder("="))
+
+
+def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    if isinstance(data, xr.DataArray):
+        return data.to_dataset(name="value" if data.name is None else data.name)
+    return data
 
 
 class DatasetSource(Source):
@@ -58,6 +65,20 @@ class DatasetSource(Source):
             for key in (chosen if used is not None else ())
             if (lacking := [dim for dim in self._sizes if dim not in dataset[key].dims])
         ]
+
+    @property
+    def keys(self) -> dict[str, Hashable]:
+        """The Dataset's own key for each name."""
+        return dict(zip(self.names, self._keys, strict=True))
+
+    def frame(self, names: Sequence[str], dims: Sequence[Hashable]) -> pd.DataFrame:
+        """These columns, with a row for each combination of `dims`, in C order."""
+        part = copy(self)
+        part._sizes = {dim: self._dataset.sizes[dim] for dim in dims}
+        part.length = math.prod(part._sizes.values())
+        columns = {name: part.column(self.names.index(name)) for name in names}
+        in_order = {name: each.reset_index(drop=True) for name, each in columns.items()}
+        return pd.DataFrame(in_order, index=range(part.length))
 
     def is_measured(self, index: int) -> bool:
         key = self._keys[index]

@@ -9,7 +9,7 @@ import pyarrow as pa
 import xarray as xr
 
 from mmanova_ppl.support.errors import MmanovaError, listing
-from mmanova_ppl.tables.datasets import DatasetSource
+from mmanova_ppl.tables.datasets import DatasetSource, as_dataset
 from mmanova_ppl.tables.decoding import decode
 from mmanova_ppl.tables.delimited import split
 from mmanova_ppl.tables.file_table import FileSource
@@ -39,10 +39,8 @@ def open_source(data: Any, options: ReadOptions) -> Source:
 
 
 def _typed(data: Any) -> Source:
-    if isinstance(data, xr.DataArray):
-        data = data.to_dataset(name="value" if data.name is None else data.name)
-    if isinstance(data, xr.Dataset):
-        return DatasetSource(data.copy(deep=False))
+    if isinstance(data, xr.Dataset | xr.DataArray):
+        return DatasetSource(as_dataset(data).copy(deep=False))
     if isinstance(data, pd.DataFrame):
         return PandasSource(data)
     if hasattr(data, "collect_schema"):
