@@ -28,6 +28,7 @@ _HOMES = {
     "fit": "model",
     "Draws": "draws",
     "Fit": "results.fit",
+    "summarize": "results.summarize",
     "plot_contours": "results.plots.contours",
     "plot_intervals": "results.plots.intervals",
     "prior_sensitivity": "checks.sensitivity",
@@ -79,6 +80,7 @@ if TYPE_CHECKING:
     from mmanova_ppl.results.fit import load as load
     from mmanova_ppl.results.plots.contours import plot_contours as plot_contours
     from mmanova_ppl.results.plots.intervals import plot_intervals as plot_intervals
+    from mmanova_ppl.results.summarize import summarize as summarize
     from mmanova_ppl.simulate import simulate_climate as simulate_climate
     from mmanova_ppl.simulate import simulate_one_way as simulate_one_way
     from mmanova_ppl.support.errors import MmanovaError as MmanovaError

@@ -29,6 +29,11 @@ def criterion(fit: Posterior, g: Criterion, population: str, at: At) -> xr.DataA
     return _labelled(fit, evaluate(own, g), criterion_name(g), population, batch=own.names)
 
 
+def variances(fit: Posterior, population: str, at: At) -> xr.DataArray:
+    own = reported(fit.design, fit.draws, population, at)
+    return _labelled(fit, own.variances(), "variance", population, batch=own.names)
+
+
 def standard_deviations(fit: Posterior, population: str, at: At) -> xr.DataArray:
     own = reported(fit.design, fit.draws, population, at)
     values = np.sqrt(own.variances())

@@ -1,6 +1,6 @@
 """`Fit`: a posterior, and everything that can be asked of it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from os import PathLike
@@ -11,13 +11,17 @@ import pandas as pd
 import xarray as xr
 
 from mmanova_ppl.results import arrays, classical, reliability, summary
+from mmanova_ppl.results.coefficients import coefficients
 from mmanova_ppl.results.criteria import Criterion
 from mmanova_ppl.results.display import text
-from mmanova_ppl.results.labels import labelled_levels, level_contrast
+from mmanova_ppl.results.levels import labelled_levels, level_contrast
 from mmanova_ppl.results.points import At
 from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.results.predict import means
 from mmanova_ppl.results.predict.adequacy import predictive_check, shrunken_estimates
+from mmanova_ppl.results.predict.imputation import imputed
 from mmanova_ppl.results.predict.predictions import predict
+from mmanova_ppl.results.r_squared import r_squared
 from mmanova_ppl.results.storage.writing import write_files
 from mmanova_ppl.results.tree import build_tree, extended_tree
 from mmanova_ppl.support import compat
@@ -30,7 +34,7 @@ class Fit(Posterior):
 
     Wherever a method takes `population`, "super" means Σ_b, the spread of all levels that
     could occur, and "finite" means S_b, the spread of those that did. Wherever it takes `at`, as
-    in `{"x": 0}`, a factor's intercepts are those at that value, not at the covariate's centre.
+    in `{"x": 0}`, intercepts and slopes are those at that value, not at the covariate's centre.
     """
 
     @property
@@ -67,6 +71,10 @@ class Fit(Posterior):
         """
         return arrays.criterion(self, g, population, at)
 
+    def variances(self, population: str = "super", *, at: At = None) -> xr.DataArray:
+        """Draws of each response's variance, (chain, draw, batch, response)."""
+        return arrays.variances(self, population, at)
+
     def standard_deviations(self, population: str = "super", *, at: At = None) -> xr.DataArray:
         """Draws of each response's standard deviation, (chain, draw, batch, response)."""
         return arrays.standard_deviations(self, population, at)
@@ -77,18 +85,69 @@ class Fit(Posterior):
         """Draws of the correlations, with the options and the shape of `covariances`."""
         return arrays.matrices(self, "correlation", population, between, at)
 
-    def levels(self, batch: str, *, at: At = None) -> xr.DataArray:
+    def coefficients(self) -> xr.DataArray:
+        """Draws of the population's fixed effects, (chain, draw, coefficient, response).
+
+        They are what lme4's `fixef` estimates, with R's names: covariates are at zero, and a
+        factor's reference is its first label.
+        """
+        return coefficients(self)
+
+    def means(
+        self, factors: str | Iterable[str] = (), *, at: At = None, population: str = "super"
+    ) -> xr.DataArray:
+        """Draws of the marginal means, (chain, draw, each factor, response).
+
+        Other fixed factors get equal weights, and covariates stand at their means.
+
+        Args:
+            at: Sets covariates or factors. Several values become a dimension.
+            population: "super" leaves the other batches at zero, and "finite" averages over
+                their levels in the table.
+        """
+        return means.means(self, factors, at, population)
+
+    def differences(
+        self, factor: str | Iterable[str], *, by: str | Iterable[str] = (), at: At = None
+    ) -> xr.DataArray:
+        """Draws of the differences of `means`, (chain, draw, pair, each of `by`, response).
+
+        Pairs are labelled "a - b". With several factors, they are pairs of cells.
+        """
+        return means.differences(self, factor, by, at)
+
+    def slopes(
+        self, covariate: str, *, by: str | Iterable[str] = (), at: At = None
+    ) -> xr.DataArray:
+        """Draws of the slope of `means` along a column, (chain, draw, each of `by`, response)."""
+        return means.slopes(self, covariate, by, at)
+
+    def r_squared(self) -> xr.Dataset:
+        """Draws of the share of variance in the fixed terms, and in those with the batches.
+
+        These are Nakagawa and Schielzeth's `marginal` and `conditional` R².
+        """
+        return r_squared(self)
+
+    def levels(self, batch: str, population: str | None = None, *, at: At = None) -> xr.DataArray:
         """Draws of a term's levels, to be selected by label: `.sel(model="a", scenario="b")`.
 
         Cells without rows are left out, and relatives without records are in. A factor called
         chain, draw or response gets a trailing underscore. The intercept and a common slope have
         no level dimension.
-        """
-        return labelled_levels(self.design, self.draws, batch, at)
 
-    def level_summary(self, batch: str, *, at: At = None) -> pd.DataFrame:
+        Args:
+            population: "super" measures levels from the population's mean, and "finite" from
+                their own, which is then in the intercept. By default they are as fitted: the
+                first in brackets, and the second in the paper's spelling.
+        """
+        return labelled_levels(self, batch, at, population)
+
+    def level_summary(
+        self, batch: str, population: str | None = None, *, at: At = None
+    ) -> pd.DataFrame:
         """The five points of each level for each response: breeding values, with intervals."""
-        return summary.level_summary(self, batch, at)
+        return summary.level_summary(self, batch, at, population)
 
     def summary(
         self, criteria: Criterion | Sequence[Criterion] = summary.REPORTED, *, at: At = None
@@ -109,6 +168,7 @@ class Fit(Posterior):
         population: str = "finite",
         *,
         contribution: bool = False,
+        at: At = None,
     ) -> float:
         """The posterior probability that batch `a` has a larger criterion than batch `b`.
 
@@ -118,7 +178,7 @@ class Fit(Posterior):
             contribution: Multiply a slope's covariance by its covariate's mean square. Without
                 it, comparing a slope with a factor depends on the covariate's units.
         """
-        return summary.compare(self, a, b, criterion, population, contribution)
+        return summary.compare(self, a, b, criterion, population, contribution, at)
 
     def shares(self, population: str = "finite", *, at: At = None) -> pd.DataFrame:
         """Quantiles of each term's share of each response's variance.
@@ -157,14 +217,16 @@ class Fit(Posterior):
         """Draws of level `a` less level `b`, (chain, draw, response).
 
         A level of an interaction is a tuple of labels. A list of levels stands for their mean.
+        Only this term's part is compared: `differences` gives the whole.
         """
-        return level_contrast(self.design, self.draws, batch, a, b, at)
+        return level_contrast(self, batch, a, b, at)
 
     def predict(
         self,
         new_rows: object = None,
         *,
         error: bool = True,
+        without: str | Iterable[str] = (),
         draws: int | None = None,
         rng: Seed = None,
         relationship: Mapping[str, object] | None = None,
@@ -178,6 +240,8 @@ class Fit(Posterior):
         Args:
             new_rows: A table, or a dict of columns and constants. By default, the fitted rows.
             error: Add each row's error. Without it, these are draws of the row's mean.
+            without: Batches to leave at zero, with their slopes and interactions. Their columns
+                are not needed.
             draws: Use about this many of the draws, evenly spaced.
             relationship: For new labels in a batch with a relationship, that matrix or pedigree
                 extended to them.
@@ -187,11 +251,19 @@ class Fit(Posterior):
             self,
             new_rows,
             error=error,
+            without=without,
             draws=draws,
             rng=rng,
             relationship=relationship,
             matrix_covariates=matrix_covariates,
         )
+
+    def imputed(self, *, draws: int | None = None, rng: Seed = None) -> xr.DataArray:
+        """The fitted rows, with each missing response drawn given its row's others.
+
+        The dims are (chain, draw, row, response), and the coordinate `missing` marks the gaps.
+        """
+        return imputed(self, draws, rng)
 
     def shrunken_estimates(self, *, draws: int | None = None, rng: Seed = None) -> xr.DataArray:
         """Draws of each row's true value, its known error aside: (chain, draw, row, response)."""

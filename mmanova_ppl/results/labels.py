@@ -1,9 +1,10 @@
 """The labelled layer over draws. Users' names are arbitrary text, so clashes are settled here."""
 
+from collections.abc import Iterable
 from itertools import compress
+from typing import TypeVar
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -13,8 +14,9 @@ from mmanova_ppl.design.records import RESIDUAL, Term
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.results.points import At, mixture_at, partners
 from mmanova_ppl.support.arrays import Booleans, Floats
-from mmanova_ppl.support.errors import MmanovaError, unknown
-from mmanova_ppl.support.names import distinct, joined
+from mmanova_ppl.support.errors import MmanovaError
+
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 STANDARDISED = "Each response is in units of its standard deviation."
 
@@ -38,6 +40,15 @@ def unit_notes(design: Design) -> list[str]:
     return [STANDARDISED] if np.any(design.scales != 1) else []
 
 
+def not_kept(name: str) -> MmanovaError:
+    return MmanovaError(f"The levels of `{name}` were not kept. Fit again with `levels=True`.")
+
+
+def with_notes(array: Labelled, notes: Iterable[str]) -> Labelled:
+    text = " ".join(notes)
+    return array.assign_attrs(notes=text) if text else array
+
+
 def term_with_levels(design: Design, draws: Draws, name: str) -> Term:
     """The term of that name, if its level draws were kept."""
     if name == RESIDUAL:
@@ -49,22 +60,22 @@ def term_with_levels(design: Design, draws: Draws, name: str) -> Term:
         )
     term = design.term(find_name(name, [each.name for each in design.terms], "batch"))
     if term.name not in draws.levels:
-        raise MmanovaError(f"The levels of `{name}` were not kept. Fit again with `levels=True`.")
+        raise not_kept(name)
     return term
 
 
-def _shown(term: Term) -> Booleans:
+def is_shown(term: Term) -> Booleans:
     """The levels that have rows. Relatives without records are known through those that have."""
     return term.observed | (term.relationship is not None)
 
 
 def shown_labels(design: Design, term: Term) -> list[tuple[str, ...]]:
-    return list(compress(design.level_labels(term), _shown(term)))
+    return list(compress(design.level_labels(term), is_shown(term)))
 
 
 def shown_levels(design: Design, draws: Draws, term: Term, at: At = None) -> Floats:
     """Draws of the levels, (chain, draw, level, response), less those of empty cells."""
-    shown, values = _shown(term), draws.levels[term.name]
+    shown, values = is_shown(term), draws.levels[term.name]
     values = values if shown.all() else values[:, :, shown]
     for other, x in mixture_at(design, term, at):
         if other is not term:
@@ -72,54 +83,3 @@ def shown_levels(design: Design, draws: Draws, term: Term, at: At = None) -> Flo
             slopes = draws.levels[term_with_levels(design, draws, other.name).name][:, :, places]
             values = values + x * np.where(places[:, None] < 0, np.nan, slopes)
     return values
-
-
-def labelled_levels(design: Design, draws: Draws, name: str, at: At = None) -> xr.DataArray:
-    term = term_with_levels(design, draws, name)
-    values, responses = shown_levels(design, draws, term, at), design.responses
-    if not term.factors:
-        array = label(values[:, :, 0], name, response=responses)
-    else:
-        labels = shown_labels(design, term)
-        *factors, level = distinct([*term.factors, "level"], ("chain", "draw", "response"))
-        dim = factors[0] if len(factors) == 1 else level
-        array = label(values, name, **{dim: joined(labels), "response": responses})
-        if len(factors) > 1:
-            index = pd.MultiIndex.from_tuples(labels, names=factors)
-            array = array.assign_coords(xr.Coordinates.from_pandas_multiindex(index, dim))
-    notes = unit_notes(design)
-    if empty := np.count_nonzero(~_shown(term)):
-        notes.append(f"Cells without rows are left out: {empty:,}.")
-    return array.assign_attrs(notes=" ".join(notes)) if notes else array
-
-
-def _weights(design: Design, term: Term, chosen: object) -> Floats:
-    """Equal weights on one level or on a list of levels."""
-    labels = shown_labels(design, term)
-    names = joined(labels)
-    places: dict[object, int] = {key: i for keys in (labels, names) for i, key in enumerate(keys)}
-    levels = chosen if isinstance(chosen, list | set | np.ndarray | pd.Index) else [chosen]
-    if not len(levels):
-        raise MmanovaError("One side of the contrast is empty. Name at least one level.")
-    weights = np.zeros(len(labels))
-    for level in levels:
-        key = tuple(map(str, level)) if isinstance(level, tuple) else str(level)
-        if key not in places:
-            raise unknown(
-                f"`{term.name}` level", key if isinstance(key, str) else ":".join(key), names
-            )
-        weights[places[key]] += 1 / len(levels)
-    return weights
-
-
-def level_contrast(
-    design: Design, draws: Draws, name: str, first: object, second: object, at: At
-) -> xr.DataArray:
-    term = term_with_levels(design, draws, name)
-    if not term.factors:
-        raise MmanovaError(f"`{name}` has one level. See it with `fit.levels({name!r})`.")
-    weights = _weights(design, term, first) - _weights(design, term, second)
-    array = label(
-        weights @ shown_levels(design, draws, term, at), "contrast", response=design.responses
-    )
-    return array.assign_attrs(notes=STANDARDISED) if unit_notes(design) else array

@@ -7,6 +7,7 @@ import numpy as np
 
 from mmanova_ppl.design.cells import locate
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.polynomials import bases_at, expansion, leading_monomial
 from mmanova_ppl.design.records import Term
 from mmanova_ppl.results.predict.new_rows import as_table
 from mmanova_ppl.support.arrays import Floats, Integers
@@ -33,6 +34,10 @@ def read_points(design: Design, at: Mapping[str, Any]) -> dict[str, Floats]:
     return points
 
 
+def not_finite(name: str) -> MmanovaError:
+    return MmanovaError(f"`{name}` is not finite at a value of `at`. Remove it.")
+
+
 def covariate_at(design: Design, term: Term, points: Mapping[str, Floats]) -> Floats:
     """What multiplies a term's levels at each point. A covariate left out adds nothing."""
     count = len(next(iter(points.values())))
@@ -49,27 +54,50 @@ def covariate_at(design: Design, term: Term, points: Mapping[str, Floats]) -> Fl
     with np.errstate(all="ignore"):
         weights = covariate.evaluate(points)
     if not np.isfinite(weights).all():
-        raise MmanovaError(f"`{covariate.name}` is not finite at a value of `at`. Remove it.")
+        raise not_finite(covariate.name)
     return weights
+
+
+def grouping_of(term: Term) -> frozenset[tuple[str, bool]]:
+    """A term's factors, with `ide(g)` kept apart from `g`."""
+    return frozenset((name, f"ide({name})" in term.name) for name in term.factors)
 
 
 def on_same_factors(design: Design, term: Term) -> list[Term]:
     """The terms whose levels, with those of `term`, make one curve for each label."""
-    return [each for each in design.terms if set(each.factors) == set(term.factors) and each.df]
+    return [each for each in design.terms if grouping_of(each) == grouping_of(term) and each.df]
+
+
+def _share_in_slope(
+    design: Design, slope: Term, other: Term, points: Mapping[str, Floats]
+) -> float:
+    """What `other` adds to `slope` when the origin moves to the point: 2 x₀ for x² and x."""
+    if other.covariate is None or design.covariates[other.covariate].is_matrix:
+        return 0.0
+    covariate = design.covariates[other.covariate]
+    with np.errstate(all="ignore"):
+        origin = bases_at(covariate, points)
+    if not np.isfinite(list(origin.values())).all():
+        raise not_finite(covariate.name)
+    wanted = leading_monomial(design.covariates[str(slope.covariate)])
+    return expansion(covariate, origin).get(wanted, 0.0)
 
 
 def mixture_at(design: Design, term: Term, at: At) -> list[tuple[Term, float]]:
-    """The terms and weights whose sum is `term` at one point: intercepts move, slopes do not."""
+    """The terms and weights whose sum is `term` when the covariates are measured from a point."""
     if at is None:
         return [(term, 1.0)]
     points = read_points(design, at)
     if len(next(iter(points.values()))) > 1:
         raise MmanovaError("Here `at` takes one value for each covariate. Call once for each.")
-    terms = [term] if term.covariate else on_same_factors(design, term)
-    return [
-        (each, 1.0 if each is term else float(covariate_at(design, each, points)[0]))
-        for each in terms
-    ]
+    weights = {
+        each: _share_in_slope(design, term, each, points)
+        if term.covariate
+        else float(covariate_at(design, each, points)[0])
+        for each in on_same_factors(design, term)
+        if each is not term
+    }
+    return [(term, 1.0), *((each, weight) for each, weight in weights.items() if weight)]
 
 
 def partners(first: Term, second: Term, chosen: np.ndarray) -> Integers:

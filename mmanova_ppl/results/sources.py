@@ -10,7 +10,7 @@ from mmanova_ppl.design.records import RESIDUAL, Term
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.results.covariances import cross_covariance, mean_square, reported
 from mmanova_ppl.results.criteria import population_draws
-from mmanova_ppl.results.points import covariate_at, on_same_factors
+from mmanova_ppl.results.points import covariate_at, grouping_of, on_same_factors
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.names import distinct
 
@@ -56,7 +56,7 @@ def known_variances(design: Design) -> Floats | None:
     return None if known is None else known.diagonal()
 
 
-def _errors(design: Design, variances: Mapping[str, Floats]) -> dict[str, Floats]:
+def error_variances(design: Design, variances: Mapping[str, Floats]) -> dict[str, Floats]:
     """The known errors' variance, and the residual's, in a typical row."""
     groups = zip(design.residual.groups, design.residual.group_shares, strict=True)
     weights = design.residual.typical_weights
@@ -94,7 +94,7 @@ def contributions(design: Design, draws: Draws, population: str) -> dict[str, Fl
     for term in _varying(design):
         part = term_contribution(design, draws, term, population, variances)
         result[term.source] = result[term.source] + part if term.source in result else part
-    return result | _errors(design, variances)
+    return result | error_variances(design, variances)
 
 
 def contributed_traces(design: Design, draws: Draws, population: str) -> dict[str, Floats]:
@@ -111,7 +111,7 @@ def contributed_traces(design: Design, draws: Draws, population: str) -> dict[st
 def curve_groups(design: Design) -> dict[str, list[Term]]:
     """The terms on each set of factors, named by the one without a covariate."""
     groups = {
-        frozenset(term.factors): on_same_factors(design, term)
+        grouping_of(term): on_same_factors(design, term)
         for term in design.terms
         if term.factors and term.df
     }
@@ -143,7 +143,7 @@ def contributions_at(
             spread = spread + 2 * cross[:, :, None, responses] * x[first.name] * x[second.name]
         result[name] = np.maximum(spread, 0)
     ones = np.ones((len(next(iter(points.values()))), 1))
-    errors = _errors(design, variances)
+    errors = error_variances(design, variances)
     return result | {name: each[:, :, None, responses] * ones for name, each in errors.items()}
 
 

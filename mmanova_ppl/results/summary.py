@@ -19,8 +19,10 @@ from mmanova_ppl.results.criteria import (
     representable,
 )
 from mmanova_ppl.results.labels import shown_labels, shown_levels, term_with_levels, unit_notes
+from mmanova_ppl.results.levels import level_notes
 from mmanova_ppl.results.marks import annotated, mark_sentences, marks_of
 from mmanova_ppl.results.points import At, read_points
+from mmanova_ppl.results.populations import in_population
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.sources import (
     as_shares,
@@ -97,9 +99,15 @@ def _batch_name(fit: Posterior, given: str, population: str) -> str:
 
 
 def compare(
-    fit: Posterior, a: str, b: str, criterion: Criterion, population: str, contribution: bool
+    fit: Posterior,
+    a: str,
+    b: str,
+    criterion: Criterion,
+    population: str,
+    contribution: bool,
+    at: At = None,
 ) -> float:
-    covariances, marks = reported(fit.design, fit.draws, population), marks_of(fit, population)
+    covariances, marks = reported(fit.design, fit.draws, population, at), marks_of(fit, population)
     pair = [marks[_batch_name(fit, name, population)] for name in (a, b)]
     if criterion in ("determinant", "log_determinant"):
         criterion = "log_determinant"
@@ -168,11 +176,14 @@ def shares(fit: Posterior, population: str = "finite", at: At = None) -> pd.Data
     return annotated(table, mark_sentences(fit, [population]))
 
 
-def level_summary(fit: Posterior, batch: str, at: At) -> pd.DataFrame:
+def level_summary(
+    fit: Posterior, batch: str, at: At, population: str | None = None
+) -> pd.DataFrame:
+    fit = in_population(fit, population)
     design, term = fit.design, term_with_levels(fit.design, fit.draws, batch)
     labels = joined(shown_labels(design, term)) if term.factors else [term.name]
     values = shown_levels(design, fit.draws, term, at)
     table = quantile_table(values, level=labels, response=design.responses)
     mark = marks_of(fit, "finite").get(term.source)
     notes = [mark.sentence] if mark and mark.prior_dependent else []
-    return annotated(table, notes + unit_notes(design))
+    return annotated(table, notes + level_notes(design, term))

@@ -10,8 +10,9 @@ import xarray as xr
 
 from mmanova_ppl.results.covariances import reported
 from mmanova_ppl.results.criteria import POPULATIONS
-from mmanova_ppl.results.labels import label, row_labels, shown_labels, shown_levels
+from mmanova_ppl.results.labels import label, row_labels, shown_labels, shown_levels, with_notes
 from mmanova_ppl.results.marks import mark_sentences
+from mmanova_ppl.results.populations import constrained_mean_notes
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.predict.adequacy import log_likelihood
 from mmanova_ppl.results.predict.predictions import predict
@@ -77,7 +78,9 @@ def _posterior(fit: Posterior) -> xr.Dataset:
         axes = {dim: joined(shown_labels(fit.design, term))} if term.factors else {}
         values = values if term.factors else values[:, :, 0]
         array = label(values, name, **axes, response=fit.design.responses)
-        arrays[name] = array.assign_attrs(term=term.name)
+        arrays[name] = with_notes(array, constrained_mean_notes(fit.design, term)).assign_attrs(
+            term=term.name
+        )
     return xr.Dataset(arrays)
 
 

@@ -77,8 +77,13 @@ def residual_parts(
     own, known = draw_parts(residual, draws, kept, errors.shape, rng)
     missed = errors - own - known
     for rows, present, gaussian, weights in _alike(residual, draws, kept, ~np.isnan(errors[0, 0])):
+        gap = missed[:, :, rows][..., present]
+        if residual.known is None:
+            # The weights and the scale cancel, so these rows share one regression.
+            across = gaussian.matrix[..., present, :]
+            own[:, :, rows] += gap @ np.linalg.solve(across[..., present], across)
+            continue
         part, whole = _covariances(residual, rows, gaussian, weights)
-        gap = missed[:, :, rows][..., present, None]
-        solved = np.linalg.solve(whole[..., present, :][..., present], gap)
+        solved = np.linalg.solve(whole[..., present, :][..., present], gap[..., None])
         own[:, :, rows] += (part[..., present] @ solved)[..., 0]
     return own

@@ -1,7 +1,7 @@
 """Read rows to predict, in the coding of the fitted design."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.matrix_covariates import read_matrices
-from mmanova_ppl.design.records import Covariate, Factor, Residual
+from mmanova_ppl.design.records import Covariate, Factor, Residual, Term
 from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, listing, unknown
 from mmanova_ppl.tables.table import Table, read_table
@@ -55,7 +55,7 @@ def fitted_column(design: Design, column: str) -> Floats:
             return np.exp(values) if first.form == "log" else values
     raise MmanovaError(
         f"`{column}` enters the formula only in a power, product or matrix, so its own values "
-        "were not kept. For shares, give them: `along={name: values}`."
+        "were not kept. Give some: in `at=`, or for a plot as `along={name: values}`."
     )
 
 
@@ -164,7 +164,10 @@ def _matrices(
     return read_matrices(covariate.name, source, table, design.responses).values - covariate.centre
 
 
-def read_rows(design: Design, data: object, given: Mapping[str, object] | None) -> Predictors:
+def read_rows(
+    design: Design, terms: Sequence[Term], data: object, given: Mapping[str, object] | None
+) -> Predictors:
+    """The columns that these terms need."""
     matrix_covariates = {} if given is None else given
     if not isinstance(matrix_covariates, Mapping):
         raise MmanovaError("`matrix_covariates` takes a dict, with an array for each name.")
@@ -174,10 +177,11 @@ def read_rows(design: Design, data: object, given: Mapping[str, object] | None) 
         if name not in matrix_names:
             raise unknown("matrix covariate", name, matrix_names)
     codes, labels = {}, {}
-    for name in dict.fromkeys(name for term in design.terms for name in term.factors):
+    for name in dict.fromkeys(name for term in terms for name in term.factors):
         codes[name], labels[name] = _recode(table, design.factors[name])
     covariates, columns = {}, {}
-    for name, covariate in design.covariates.items():
+    for name in dict.fromkeys(term.covariate for term in terms if term.covariate):
+        covariate = design.covariates[name]
         if covariate.is_matrix:
             values = _matrices(design, covariate, table, matrix_covariates)
         else:

@@ -1,29 +1,30 @@
 """Posterior predictions for any mix of observed and new levels."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Integral
 
 import numpy as np
 import xarray as xr
 
-from mmanova_ppl.design.cells import locate, number_combinations
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.formula.shapes import by_name
-from mmanova_ppl.design.records import Block, Term
+from mmanova_ppl.design.formula.shapes import by_name, find_name
 from mmanova_ppl.draws import Draws
-from mmanova_ppl.results.labels import label, row_labels, term_with_levels
+from mmanova_ppl.results.labels import label, row_labels, with_notes
 from mmanova_ppl.results.marks import marks_of
+from mmanova_ppl.results.points import grouping_of
+from mmanova_ppl.results.populations import in_population
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.predict.errors import draw_errors
-from mmanova_ppl.results.predict.gaussian import gaussian_of
-from mmanova_ppl.results.predict.new_levels import exchangeable_noise
-from mmanova_ppl.results.predict.new_rows import Predictors, fitted_rows, read_residual, read_rows
-from mmanova_ppl.results.predict.relatives import regression_on_relatives
+from mmanova_ppl.results.predict.new_rows import fitted_rows, read_residual, read_rows
+from mmanova_ppl.results.predict.parts import Part, row_part, sample_shape, sum_of_parts
 from mmanova_ppl.support import limits
-from mmanova_ppl.support.arrays import Floats, Integers, Seed
+from mmanova_ppl.support.arrays import Floats, Seed
 from mmanova_ppl.support.errors import MmanovaError, listing
 from mmanova_ppl.support.names import distinct
 from mmanova_ppl.support.seeds import generator_from
+
+# Numbers in one (chain, draw, row, response) block, which bounds the memory of a result.
+BLOCK = 4_000_000
 
 
 def thinning(draws: Draws, count: int | None) -> slice:
@@ -37,13 +38,19 @@ def thinning(draws: Draws, count: int | None) -> slice:
     return slice(0, each * (length // each), length // each)
 
 
-def _sample_shape(draws: Draws, kept: slice) -> tuple[int, int]:
-    return draws.shape[0], len(range(draws.shape[1])[kept])
+def blocks(design: Design, draws: Draws, kept: slice) -> Iterator[slice]:
+    """The `kept` draws, a few at a time."""
+    d = len(design.responses)
+    # Known errors take a matrix for each row.
+    size = draws.shape[0] * len(design.rows) * (d if design.residual.known is None else d * d)
+    stride = max(BLOCK // size, 1) * kept.step
+    for start in range(kept.start, kept.stop, stride):
+        yield slice(start, min(start + stride, kept.stop), kept.step)
 
 
 def check_size(design: Design, draws: Draws, kept: slice, rows: int, remedy: str) -> None:
     # The result, one term's part of it, and the normals behind that.
-    needed = 3 * 8.0 * np.prod(_sample_shape(draws, kept)) * rows * len(design.responses)
+    needed = 3 * 8.0 * np.prod(sample_shape(draws, kept)) * rows * len(design.responses)
     if needed > limits.memory_limit():
         raise MmanovaError(
             f"Draws for {rows:,} rows would need {needed / 1e9:,.3g} GB, and the limit is "
@@ -51,133 +58,42 @@ def check_size(design: Design, draws: Draws, kept: slice, rows: int, remedy: str
         )
 
 
-def _cell_names(term: Term, rows: Predictors, cells: Integers) -> list[str]:
-    return [
-        ":".join(rows.labels[name][code] for name, code in zip(term.factors, cell, strict=True))
-        for cell in cells
-    ]
-
-
-def _fitted_levels(design: Design, draws: Draws, term: Term, kept: slice) -> Floats:
-    return draws.levels[term_with_levels(design, draws, term.name).name][:, kept]
-
-
-def _related_levels(
-    design: Design,
-    draws: Draws,
-    block: Block,
-    names: list[str],
-    given: object,
-    kept: slice,
-    rng: np.random.Generator,
-) -> Floats:
-    fitted = [":".join(level) for level in design.level_labels(block.terms[0])]
-    weights, root = regression_on_relatives(block.terms[0], fitted, names, given)
-    levels = [weights @ _fitted_levels(design, draws, each, kept) for each in block.terms]
-    mean = np.concatenate(levels, axis=-1)
-    noise = rng.standard_normal((*mean.shape[:2], root.shape[1], mean.shape[3]))
-    return mean + gaussian_of(draws, block.name, kept).colour(root @ noise)
-
-
-def _exchangeable_levels(
-    design: Design,
-    draws: Draws,
-    block: Block,
-    cells: Integers,
-    kept: slice,
-    rng: np.random.Generator,
-) -> Floats:
-    term = block.terms[0]
-    centred = np.array([name in term.centred for name in term.factors])
-    sizes = term.levels.max(axis=0) + 1
-    outer = number_combinations(list(cells[:, ~centred].T), len(cells))[0]
-    shape = (*_sample_shape(draws, kept), design.covariance_sizes[block.name])
-    noise = exchangeable_noise(rng, outer, cells[:, centred], sizes[centred], shape)
-    return gaussian_of(draws, block.name, kept).colour(np.moveaxis(noise, 0, 2))
-
-
-def _cells(term: Term, rows: Predictors) -> tuple[Integers, Integers, Integers]:
-    """Each row's cell, the cells' codes, and each cell's fitted level or -1."""
-    cell_of_row, cells = number_combinations(
-        [rows.codes[name] for name in term.factors], rows.count
-    )
-    return cell_of_row, cells, locate(term.levels, list(cells.T), len(cells))
-
-
-def _new_levels(
-    design: Design,
-    draws: Draws,
-    term: Term,
-    rows: Predictors,
-    kept: slice,
-    rng: np.random.Generator,
-    relationship: Mapping[str, object],
-) -> dict[str, Floats]:
-    """The levels that the table lacks, of `term` and of the batches that it is correlated with."""
-    _, cells, places = _cells(term, rows)
-    names = _cell_names(term, rows, cells[places < 0])
-    if term.flat:
-        raise MmanovaError(
-            f"`{term.name}` is fixed, so it has no population from which to draw "
-            f"{listing(names)}. Use its fitted labels "
-            f"({listing(_cell_names(term, rows, term.levels), 4)}), or take it out of `fixed`."
-        )
-    block = design.block(term.name)
-    if block.relationship is None:
-        values = _exchangeable_levels(design, draws, block, cells[places < 0], kept, rng)
-    else:
-        keys = [key for key in (term.name, term.source, block.name) if key in relationship]
-        given = relationship[keys[0]] if keys else None
-        values = _related_levels(design, draws, block, names, given, kept, rng)
-    parts = np.split(values, len(block.terms), axis=-1)
-    return {each.name: part for each, part in zip(block.terms, parts, strict=True)}
-
-
-def row_means(
-    design: Design,
-    draws: Draws,
-    rows: Predictors,
-    kept: slice,
-    rng: np.random.Generator,
-    relationship: Mapping[str, object],
-) -> Floats:
-    """The sum of the terms in the engine's units, (chain, draw, row, response)."""
-    means = np.zeros((*_sample_shape(draws, kept), rows.count, len(design.responses)))
-    drawn: dict[str, Floats] = {}
-    for term in design.terms:
-        cell_of_row, cells, places = _cells(term, rows)
-        new = places < 0
-        levels = np.empty((*means.shape[:2], len(cells), means.shape[3]))
-        if not new.all():
-            levels[:, :, ~new] = _fitted_levels(design, draws, term, kept)[:, :, places[~new]]
-        if new.any():
-            if term.name not in drawn:
-                drawn |= _new_levels(design, draws, term, rows, kept, rng, relationship)
-            levels[:, :, new] = drawn.pop(term.name)
-        effect = levels[:, :, cell_of_row] if len(cells) > 1 else levels
-        if term.covariate is not None:
-            x = rows.covariates[term.covariate]
-            effect = effect * x[:, None] if x.ndim == 1 else (x @ effect[..., None])[..., 0]
-        means += effect
-    return means
-
-
 def fitted_means(design: Design, draws: Draws, kept: slice) -> Floats:
+    """The sum of the terms in the engine's units, (chain, draw, row, response)."""
+    rows = fitted_rows(design)
+    parts = [row_part(term, rows) for term in design.terms]
     # Fitted rows have no new level, so the generator is never used.
-    return row_means(design, draws, fitted_rows(design), kept, np.random.default_rng(0), {})
+    return sum_of_parts(design, draws, parts, kept, np.random.default_rng(0), {})
 
 
-def _notes(fit: Posterior, rows: Predictors) -> list[str]:
+def new_level_notes(fit: Posterior, parts: Sequence[Part]) -> list[str]:
     marks, notes = marks_of(fit, "super"), []
-    for term in {each.source: each for each in fit.design.batches}.values():
-        _, cells, places = _cells(term, rows)
-        if (places < 0).any():
-            mark = (
-                f", whose covariance: {marks[term.source].text}" if marks[term.source].text else ""
-            )
-            names = listing(_cell_names(term, rows, cells[places < 0]))
-            notes.append(f"Drew {names} as new in `{term.source}`{mark}.")
+    for source, part in {each.term.source: each for each in parts if not each.term.flat}.items():
+        if (new := part.places < 0).any():
+            mark = f", whose covariance: {marks[source].text}" if marks[source].text else ""
+            notes.append(f"Drew {listing(part.names(part.cells[new]))} as new in `{source}`{mark}.")
     return notes
+
+
+def _left_out(design: Design, without: str | Iterable[str]) -> list[str]:
+    """The sources that are named, and every batch that has all the factors of one of them."""
+    names = [without] if isinstance(without, str) else list(without)
+    named = [design.sources[find_name(name, list(design.sources), "without")][0] for name in names]
+    for term in named:
+        if term.flat or not term.factors:
+            raise MmanovaError(
+                f"`{term.source}` is fixed, so it has no mean of zero to be left at. To average "
+                "over its levels, use `fit.means`."
+            )
+    return list(
+        dict.fromkeys(
+            each.source
+            for each in design.batches
+            for term in named
+            if each.source == term.source
+            or (term.covariate is None and grouping_of(term) <= grouping_of(each))
+        )
+    )
 
 
 def predict(
@@ -185,13 +101,17 @@ def predict(
     data: object = None,
     *,
     error: bool = True,
+    without: str | Iterable[str] = (),
     draws: int | None = None,
     rng: Seed = None,
     relationship: Mapping[str, object] | None = None,
     matrix_covariates: Mapping[str, object] | None = None,
 ) -> xr.DataArray:
+    left_out = _left_out(fit.design, without)
+    fit = in_population(fit, "super" if left_out else None)
     design, kept, generator = fit.design, thinning(fit.draws, draws), generator_from(rng)
-    rows = fitted_rows(design) if data is None else read_rows(design, data, matrix_covariates)
+    used = [term for term in design.terms if term.source not in left_out]
+    rows = fitted_rows(design) if data is None else read_rows(design, used, data, matrix_covariates)
     check_size(
         design, fit.draws, kept, rows.count, "Predict fewer rows at a time, or lower `draws`."
     )
@@ -200,8 +120,9 @@ def predict(
     if relationship is not None and not names:
         raise MmanovaError("This fit has no relationship matrix to extend. Leave it out.")
     related = {} if relationship is None else by_name(relationship, names, "relationship")
-    values = row_means(design, fit.draws, rows, kept, generator, related)
-    notes = _notes(fit, rows)
+    parts = [row_part(term, rows) for term in used]
+    values = sum_of_parts(design, fit.draws, parts, kept, generator, related)
+    notes = [f"Left at zero: {listing(left_out)}."] * bool(left_out) + new_level_notes(fit, parts)
     if error:
         residual, assumed = (design.residual, []) if data is None else read_residual(design, data)
         values += draw_errors(residual, fit.draws, kept, values.shape, generator)
@@ -215,4 +136,4 @@ def predict(
     names = distinct(columns, map(str, array.dims))
     coords = {name: ("row", column) for name, column in zip(names, columns.values(), strict=True)}
     array = array.assign_coords(coords).assign_coords(draw=np.arange(kept.stop)[kept])
-    return array.assign_attrs(notes=" ".join(notes)) if notes else array
+    return with_notes(array, notes)

@@ -1,0 +1,165 @@
+"""The population's coefficients as lme4's `fixef` has them: at zero, against a reference level.
+
+Each covariate is expanded into powers about zero. The terms that then multiply one power make a
+function of the factors' cells, which R's indicator columns reproduce.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+import xarray as xr
+from scipy import linalg, sparse
+
+from mmanova_ppl.design.cells import locate, number_combinations
+from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.polynomials import CONSTANT, Monomial
+from mmanova_ppl.design.r_columns import columns_of, monomial_of, monomials_of
+from mmanova_ppl.design.records import Term
+from mmanova_ppl.results.labels import label, term_with_levels, with_notes
+from mmanova_ppl.results.populations import in_population
+from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.results.predict.estimable import ROUNDING, unseen_direction
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError, listing
+from mmanova_ppl.support.names import distinct
+
+MOST_COLUMNS = 6000
+
+
+@dataclass(frozen=True, eq=False)
+class _Coding:
+    """The coefficients of one power of the covariates.
+
+    Attributes:
+        owners: The term that each coefficient comes from.
+        dropped: The columns that repeat earlier ones, or that no row has.
+        crosses: For each term that has this power, Xᵀ Z times its weight: (coefficient, level).
+        root: That of Xᵀ X, where X has a row for each cell.
+    """
+
+    names: list[str]
+    owners: list[Term]
+    dropped: list[str]
+    crosses: dict[Term, sparse.csr_array]
+    root: Floats
+
+    def of(self, levels: dict[Term, Floats]) -> Floats:
+        """From each term's (level, column) values, (coefficient, column)."""
+        right = sum(cross @ levels[term] for term, cross in self.crosses.items())
+        return linalg.cho_solve((self.root, True), right)
+
+
+def _independent(gram: Floats) -> np.ndarray:
+    """The columns that do not depend on earlier ones, which are those that lme4 keeps."""
+    lengths = np.sqrt(np.maximum(gram.diagonal(), 1))
+    ridged = gram / lengths / lengths[:, None] + 1e-11 * np.eye(len(gram))
+    return np.linalg.cholesky(ridged).diagonal() ** 2 > 1e-6
+
+
+def _coding(design: Design, own: Sequence[Term], weights: dict[Term, float]) -> _Coding:
+    factors = list(dict.fromkeys(name for term in weights for name in term.factors))
+    every = design.cells
+    cells = number_combinations([every.codes[name] for name in factors], len(every.counts))[1]
+    codes, n_cells = dict(zip(factors, cells.T, strict=True)), len(cells)
+    sizes = [prod(int(codes[name].max()) + 1 for name in term.factors) for term in own]
+    if max(sizes) > MOST_COLUMNS:
+        raise MmanovaError(
+            f"`{own[int(np.argmax(sizes))].name}` has {max(sizes):,} cells, too many to code "
+            "against a reference. Use `fit.levels` or `fit.means`."
+        )
+    columns = [columns_of(design, term, own, codes, n_cells) for term in own]
+    matrix = sparse.hstack([each.indicators for each in columns], format="csc")
+    gram = (matrix.T @ matrix).toarray()
+    kept = _independent(gram)
+    names = np.array([name for each in columns for name in each.names])
+    owners = [term for term, each in zip(own, columns, strict=True) for _ in each.names]
+    crosses = {}
+    for term, weight in weights.items():
+        places = locate(term.levels, [codes[name] for name in term.factors], n_cells)
+        entries = np.full(n_cells, weight), (np.arange(n_cells), places)
+        crosses[term] = matrix[:, kept].T @ sparse.csr_array(entries, (n_cells, term.n_levels))
+    return _Coding(
+        names[kept].tolist(),
+        [owners[place] for place in np.flatnonzero(kept)],
+        names[~kept].tolist(),
+        crosses,
+        np.linalg.cholesky(gram[np.ix_(kept, kept)]),
+    )
+
+
+def _degree(design: Design, term: Term) -> int:
+    variables = () if term.covariate is None else design.covariates[term.covariate].variables
+    return len(term.factors) + len(variables)
+
+
+def _codings(design: Design, terms: Sequence[Term]) -> dict[Monomial, _Coding]:
+    expanded = {term: monomials_of(design, term) for term in terms}
+    codings = {}
+    for monomial in dict.fromkeys(monomial_of(design, term) for term in terms):
+        own = [term for term in terms if monomial_of(design, term) == monomial]
+        weights = {term: each[monomial] for term, each in expanded.items() if monomial in each}
+        codings[monomial] = _coding(design, own, weights)
+    return codings
+
+
+def _at_zero_matrices(design: Design, levels: dict[Term, Floats], shape: tuple[int, ...]) -> Floats:
+    """What the intercept gains when each common matrix covariate is zero, and not at its centre."""
+    gain = np.zeros(shape)
+    for term, values in levels.items():
+        if term.covariate in design.rows.matrices:
+            centre = np.asarray(design.covariates[str(term.covariate)].centre)
+            gain -= values.mean(axis=0).reshape(shape) @ centre.T
+    return gain
+
+
+def coefficients(fit: Posterior) -> xr.DataArray:
+    fit = in_population(fit, "super")
+    design, shape = fit.design, (*fit.draws.shape, len(fit.design.responses))
+    common = [term for term in design.terms if term.flat or not term.factors]
+    # A covariate that repeats others was set to zero, which is to drop it.
+    repeated = [term for term in common if not term.df and not term.factors]
+    terms = sorted((t for t in common if t not in repeated), key=lambda t: _degree(design, t))
+    codings = _codings(design, terms)
+    levels = {
+        term: np.moveaxis(
+            fit.draws.levels[term_with_levels(design, fit.draws, term.name).name], 2, 0
+        ).reshape(term.n_levels, -1)
+        for term in terms
+    }
+    parts = {
+        monomial: coding.of(levels).reshape(-1, *shape) for monomial, coding in codings.items()
+    }
+    parts[CONSTANT][0] += _at_zero_matrices(design, levels, shape)
+    values = np.concatenate(list(parts.values())) * design.scales
+
+    direction = unseen_direction(design, terms)
+    changes = {term: direction[term.name] for term in terms}
+    unknowable = np.concatenate([_is_moved(coding, changes) for coding in codings.values()])
+    values[unknowable] = np.nan
+    names = np.array(distinct(name for coding in codings.values() for name in coding.names))
+    owners = [terms.index(term) for coding in codings.values() for term in coding.owners]
+    order = np.argsort(owners, kind="stable")
+    values = np.moveaxis(values[order], 0, 2)
+    array = label(values, "coefficient_value", coefficient=names[order], response=design.responses)
+
+    notes = []
+    dropped = [name for coding in codings.values() for name in coding.dropped]
+    if dropped := dropped + [term.name for term in repeated]:
+        notes.append(
+            f"Dropped {listing(dropped)}, which the table cannot tell from earlier columns. Those "
+            "then hold their effects too."
+        )
+    if unknowable.any():
+        notes.append(
+            f"Not estimable, and so NaN: {listing(names[unknowable])}, which depend on each other."
+        )
+    return with_notes(array.copy(data=values), notes)
+
+
+def _is_moved(coding: _Coding, changes: dict[Term, Floats]) -> np.ndarray:
+    size = max(
+        float(np.max(abs(cross) @ np.abs(changes[t]))) for t, cross in coding.crosses.items()
+    )
+    return np.abs(coding.of(changes)[:, 0]) > ROUNDING * size / coding.root.diagonal().max() ** 2
