@@ -12,10 +12,10 @@ from mmanova_ppl.design.build import build_design
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.parse import parse_formula, split_sides
 from mmanova_ppl.design.records import Variable
-from mmanova_ppl.results.labels import distinct
 from mmanova_ppl.support.arrays import Booleans
 from mmanova_ppl.support.errors import MmanovaError, listing, unknown
 from mmanova_ppl.support.limits import MOST_RESPONSES
+from mmanova_ppl.support.names import distinct
 from mmanova_ppl.support.notes import routine
 from mmanova_ppl.tables.conventions import apply_conventions
 from mmanova_ppl.tables.datasets import DatasetSource, as_dataset
