@@ -3,15 +3,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL ?= $(BIN)/python -m pip install --quiet
+PYTEST = $(BIN)/python -m pytest -q -n auto
 
-.PHONY: demo test lint docs notebooks benchmark
+.PHONY: demo test test-slow test-all lint docs notebooks benchmark
 
 demo: $(VENV)/installed
 	@$(BIN)/mmanova demo
 
-# The tests run side by side, so each keeps to one BLAS thread.
 test: $(VENV)/installed-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/installed-test
+	$(PYTEST) -m slow
+
+test-all: $(VENV)/installed-test
+	$(PYTEST)
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .

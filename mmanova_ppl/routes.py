@@ -14,6 +14,11 @@ from mmanova_ppl.mcmc.settings import BACKENDS
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.support.errors import MmanovaError, check_choice
 from mmanova_ppl.support.notes import routine
+from mmanova_ppl.support.private_interfaces import (
+    CannotCompile,
+    compiler_failures_explained,
+    compiler_notes,
+)
 
 ENGINES = ("auto", "analytic", "gibbs", "pymc")
 SAMPLERS = ("auto", "exact", "gibbs", "nuts")
@@ -148,21 +153,25 @@ def follow(
     common: dict[str, Any] = {"draws": draws, "levels": levels, "progress": progress}
     passed: dict[str, str] = {}
     stuck: Draws | None = None
+    cautions: list[str] = []
     for route in routes:
         try:
             if reasons := route.engine.obstacles(design, priors):
                 raise NotApplicable(_leading(reasons))
             rng = np.random.default_rng([seed, *route.stream] if route.stream else seed)
-            result = route.engine.sample(design, priors, rng=rng, **common, **route.options)
+            with compiler_failures_explained():
+                result = route.engine.sample(design, priors, rng=rng, **common, **route.options)
         except MmanovaError as error:
             if stuck is not None:
                 notes = _notes(design, routes, stuck, passed)
                 return stuck, [*notes, f"NUTS could not take over. {error}"]
-            if not isinstance(error, NotApplicable):
+            if not isinstance(error, NotApplicable | CannotCompile):
                 raise
             if route is routes[-1]:
                 raise refusal(route, str(error)) from None
             passed[route.title] = str(error)
+            if isinstance(error, CannotCompile):
+                cautions = [f"A slower engine ran in place of {route.title}. {error}"]
             continue
         # With so few draws NUTS could not be judged either.
         if result.converged or route.is_closed_form or route is routes[-1] or draws < LEAST_ESS:
@@ -171,4 +180,4 @@ def follow(
     if stuck is not None and (first := stuck.diagnostics.convergence) is not None:
         abandoned = (first, *result.diagnostics.abandoned)
         result = replace(result, diagnostics=replace(result.diagnostics, abandoned=abandoned))
-    return result, _notes(design, routes, result, passed)
+    return result, [*_notes(design, routes, result, passed), *cautions, *compiler_notes()]

@@ -35,7 +35,20 @@ def test_the_tree_is_written(fit, tmp_path):
 def test_nuts_agrees_with_the_closed_form(fit):
     twin = mm.fit(FORMULA, TABLE, engine="pymc", rng=1)
     assert twin.converged
+    assert twin.settings["backend"] == "tape"
     assert mm.agreement(fit, twin).verdict != "disagree"
+
+
+@pytest.mark.parametrize(
+    "options", [{}, pytest.param({"priors": "hierarchical"}, marks=pytest.mark.slow)]
+)
+def test_the_gibbs_step_agrees_with_nuts_on_an_unbalanced_table(options):
+    gaps = TABLE.iloc[3:].assign(y2=TABLE.y2.mask(TABLE.index % 9 == 0))
+    model = mm.Model(FORMULA, gaps, **options)
+    fit = model.fit(rng=1, draws=2000)
+    assert (fit.engine, fit.sampler, fit.converged) == ("pymc", "gibbs", True)
+    assert not any("numba" in note for note in fit.notes)
+    assert mm.agreement(fit, model.fit(engine="pymc", rng=1, draws=2000)).verdict != "disagree"
 
 
 def test_a_polars_enum_keeps_its_order():

@@ -5,6 +5,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import scipy.linalg  # noqa: F401 (loads BLAS)
@@ -19,6 +20,7 @@ def blas_threads():
     return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
 
+@pytest.mark.skipif(not blas_threads(), reason="this BLAS cannot be limited")
 def test_overlapping_limits_leave_blas_as_they_found_it():
     first_in, second_in, first_out = (threading.Event() for _ in range(3))
 
@@ -71,6 +73,15 @@ def test_a_container_s_limit_is_heeded(tmp_path, monkeypatch, groups, files):
         limits.check_dense_levels(9000, "The matrix")
 
 
+def test_the_machine_s_memory_is_heeded_without_sysconf_as_on_windows(monkeypatch):
+    monkeypatch.delenv("MMANOVA_MEMORY_GB", raising=False)
+    monkeypatch.delattr("os.sysconf", raising=False)
+    monkeypatch.setattr(limits, "_installed", limits._installed.__wrapped__)
+    assert 1e8 < limits._installed() < 1e14
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=6e8))
+    assert limits.memory_limit() == 3e8
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="needs ulimit")
 @pytest.mark.parametrize("kind", ["RLIMIT_AS", "RLIMIT_DATA"])
 def test_the_process_s_own_limit_is_heeded(kind, monkeypatch):
@@ -84,8 +95,8 @@ def test_the_process_s_own_limit_is_heeded(kind, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("text", "home"), [("threadpool_limits", "threads.py"), ("cache=True", "compiling.py")]
+    ("text", "homes"), [("threadpool_limits", ["threads.py"]), ("cache=True", [])]
 )
-def test_what_is_unsafe_to_do_directly_is_done_in_one_place(text, home):
+def test_what_is_unsafe_to_do_directly_is_done_in_one_place(text, homes):
     sources = Path(mm.__file__).parent.rglob("*.py")
-    assert [path.name for path in sources if text in path.read_text(encoding="utf-8")] == [home]
+    assert [path.name for path in sources if text in path.read_text(encoding="utf-8")] == homes

@@ -1,11 +1,10 @@
 """The `mmanova` command. Results go to standard output, and all else to standard error."""
 
-import io
 import sys
 import traceback
 from collections.abc import Sequence
 
-from mmanova_ppl.cli.console import Status, write
+from mmanova_ppl.cli.console import Status, prepare, write
 from mmanova_ppl.support.errors import MmanovaError
 
 __all__ = ["main"]
@@ -14,9 +13,7 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            # A console with a narrow code page must not lose a finished fit over one label.
-            stream.reconfigure(errors="backslashreplace")
+        prepare(stream)
     try:
         # Python would end a failed import with status 1, which here means "disagree".
         from mmanova_ppl.cli.commands import run
@@ -30,6 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail("Interrupted.", Status.INTERRUPTED)
     except SystemExit:
+        # argparse leaves its help in the buffer, and the reader may have gone.
+        write("", sys.stdout)
         raise
     # A panic in a compiled library is not an Exception.
     except BaseException:

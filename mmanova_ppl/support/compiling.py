@@ -1,20 +1,35 @@
 """The one way in which numba compiles a kernel."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numba
 
+from mmanova_ppl.support.private_interfaces import note_no_cache
+
 _OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
+# These only save time, and numba does not promise them.
+_PRIVATE_OPTIONS = {"no_cfunc_wrapper", "no_cpython_wrapper", "no_rewrites", "_nrt"}
+
+
+def _withdrawn_options() -> set[str]:
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return _PRIVATE_OPTIONS
+    return _PRIVATE_OPTIONS - set(dir(CPUTargetOptions))
 
 
 def _cached(compiled: Any, function: Any) -> Any:
     """Keep the code on disk. With nowhere to, or an unknown numba, it stays in the process."""
-    with suppress(Exception):
+    try:
         from mmanova_ppl.support.kernel_cache import KernelCache
 
         compiled._cache = KernelCache(function)
+    except Exception as error:
+        # numba's words for a disk with no folder that can be written.
+        if not isinstance(error, OSError) and "no locator available" not in str(error):
+            note_no_cache(error)
     return compiled
 
 
@@ -24,7 +39,9 @@ def has_empty_cache(compiled: Any) -> bool:
 
 
 def _jit(**options: Any) -> Callable[[Any], Any]:
-    compile_ = numba.njit(error_model="numpy", **_OPTIONS | options)
+    withdrawn = _withdrawn_options()
+    kept = {name: value for name, value in (_OPTIONS | options).items() if name not in withdrawn}
+    compile_ = numba.njit(error_model="numpy", **kept)
     return lambda function: _cached(compile_(function), function)
 
 

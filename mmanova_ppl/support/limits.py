@@ -5,8 +5,11 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from numbers import Integral
 from pathlib import Path
+
+import psutil
 
 from mmanova_ppl.support.errors import MmanovaError
 
@@ -80,17 +83,18 @@ def memory_limit() -> float:
     return min(1e9 * MOST_DRAW_GIGABYTES, allowed / 2)
 
 
+@cache
 def _installed() -> float:
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, OSError, ValueError):
+        return psutil.virtual_memory().total
+    except OSError:  # A sandbox may hide it.
         return math.inf
 
 
 def _container_limits() -> Iterator[int]:
     """The limits of this process's control group and of those above it, in either version."""
     try:
-        lines = (_PROCESS / "cgroup").read_text().splitlines()
+        lines = (_PROCESS / "cgroup").read_text("utf-8").splitlines()
     except OSError:
         return
     for line in lines:
@@ -101,7 +105,7 @@ def _container_limits() -> Iterator[int]:
         group = Path(path.lstrip("/"))
         for each in (group, *group.parents):
             with suppress(OSError, ValueError):
-                yield int((_CONTROL_GROUPS / controllers / each / name).read_text())
+                yield int((_CONTROL_GROUPS / controllers / each / name).read_text("utf-8"))
 
 
 def _process_room() -> Iterator[int]:
@@ -114,5 +118,5 @@ def _process_room() -> Iterator[int]:
         if (cap := resource.getrlimit(limit)[0]) != resource.RLIM_INFINITY:
             pages = 0
             with suppress(OSError):
-                pages = int((_PROCESS / "statm").read_text().split()[field])
+                pages = int((_PROCESS / "statm").read_text("utf-8").split()[field])
             yield max(cap - pages * resource.getpagesize(), 0)

@@ -24,6 +24,7 @@ def one_blas_thread() -> Iterator[None]:
 
     The setting is the whole process's. A second caller would take the limit for the original and
     put it back for good, so only the first sets it, and restores it on its own thread.
+    Apple's Accelerate has no such setting, and is left as it is.
     """
     with ExitStack() as stack:
         if _LIMITING_BLAS.acquire(blocking=False):

@@ -18,6 +18,7 @@ from numba.extending import lower_builtin, type_callable
 
 from mmanova_ppl.gibbs.compiled.signatures import type_of
 from mmanova_ppl.support.compiling import has_empty_cache, inner
+from mmanova_ppl.support.private_interfaces import compiler_failures_explained
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -110,6 +111,7 @@ def compile_alone(function: Any) -> int:
     return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
 
 
+@compiler_failures_explained()
 def load(function: Function) -> Function:
     """Make a routine and its callees ready to be called."""
     with _LOADING:
