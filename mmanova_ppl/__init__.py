@@ -13,6 +13,8 @@ _HOMES = {
     "Calibration": "checks.agreement.reports",
     "agreement": "checks.agreement.verdict",
     "validate": "checks.agreement.validate",
+    "verify": "checks.verify",
+    "Verification": "draws.verification",
     "calibrate": "checks.calibration.ranks",
     "coverage": "checks.coverage.study",
     "run_study": "checks.study.runner",
@@ -27,6 +29,11 @@ _HOMES = {
     "Model": "model",
     "fit": "model",
     "Draws": "draws",
+    "assemble_draws": "checks.calibration.records",
+    "DenseCovariances": "draws",
+    "Diagnostics": "draws",
+    "Convergence": "draws",
+    "NotApplicable": "draws",
     "Fit": "results.fit",
     "summarize": "results.summarize",
     "plot_contours": "results.plots.contours",
@@ -55,14 +62,21 @@ if TYPE_CHECKING:
     from mmanova_ppl.checks.agreement.validate import validate as validate
     from mmanova_ppl.checks.agreement.verdict import agreement as agreement
     from mmanova_ppl.checks.calibration.ranks import calibrate as calibrate
+    from mmanova_ppl.checks.calibration.records import assemble_draws as assemble_draws
     from mmanova_ppl.checks.coverage.study import coverage as coverage
     from mmanova_ppl.checks.sensitivity import Sensitivity as Sensitivity
     from mmanova_ppl.checks.sensitivity import prior_sensitivity as prior_sensitivity
     from mmanova_ppl.checks.study.runner import run_study as run_study
+    from mmanova_ppl.checks.verify import verify as verify
     from mmanova_ppl.design.genomic import genomic_relationship as genomic_relationship
     from mmanova_ppl.design.pedigrees import Pedigree as Pedigree
     from mmanova_ppl.design.pedigrees import pedigree as pedigree
+    from mmanova_ppl.draws import Convergence as Convergence
+    from mmanova_ppl.draws import DenseCovariances as DenseCovariances
+    from mmanova_ppl.draws import Diagnostics as Diagnostics
     from mmanova_ppl.draws import Draws as Draws
+    from mmanova_ppl.draws import NotApplicable as NotApplicable
+    from mmanova_ppl.draws.verification import Verification as Verification
     from mmanova_ppl.kernels import exponential_correlation as exponential_correlation
     from mmanova_ppl.kernels import matern_correlation as matern_correlation
     from mmanova_ppl.maps import fit_map as fit_map

@@ -7,7 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import mmanova_ppl as mm
-from mmanova_ppl.checks.coverage.study import CRITERIA, simulate_intervals, tabulate
+from mmanova_ppl.checks.coverage.measures import CRITERIA
+from mmanova_ppl.checks.coverage.study import simulate_intervals, tabulate
 from mmanova_ppl.checks.refitting import Refitter, refitter_for
 from mmanova_ppl.checks.study.runner import Outcome
 from mmanova_ppl.results.plots.style import COLOURS, DASHES, FONT, MARKERS, WIDTH

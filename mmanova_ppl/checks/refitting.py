@@ -1,20 +1,23 @@
 """Fit many tables on one design, for maps and for studies of coverage."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
-from mmanova_ppl import analytic
+from mmanova_ppl import analytic, routes
 from mmanova_ppl.analytic.batched.refitting import ClosedFormRefitter, Fitted
 from mmanova_ppl.design.build import with_responses
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.least_squares import NormalEquations
+from mmanova_ppl.draws import Draws
 from mmanova_ppl.priors import PriorRequest, Priors
 from mmanova_ppl.priors.resolve import requests_of, resolve_priors
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError
+from mmanova_ppl.support.seeds import seed_from
 from mmanova_ppl.support.threads import in_parallel, one_blas_thread
 
 TABLES_AT_A_TIME = 32
@@ -69,13 +72,48 @@ class SweepRefitter:
             found = gibbs.sample(
                 design, priors, draws=draws, rng=rngs[place], levels=False, layout=layout, thin=1
             )
-            pooled = found.taken(lambda each: each.reshape(1, -1, *each.shape[2:]))
-            return Fitted([place], pooled, [found.converged])
+            return Fitted([place], _pooled(found), [found.converged])
 
         for start in range(0, len(rngs), TABLES_AT_A_TIME):
             with one_blas_thread():
                 fits = in_parallel(fit_one, range(len(rngs))[start : start + TABLES_AT_A_TIME])
             yield from filter(None, fits)
+
+
+class RoutedRefitter:
+    """Whatever `Model.fit` would do with each table. It shares no work between them."""
+
+    def __init__(
+        self, design: Design, request: PriorRequest, correlation: Any, priors: Priors
+    ) -> None:
+        self.design, self.priors, self._request = design, priors, (request, correlation)
+
+    def fit(
+        self, responses: Floats, rngs: Sequence[np.random.Generator], draws: int
+    ) -> Iterator[Fitted]:
+        for place, (table, rng) in enumerate(zip(responses, rngs, strict=True)):
+            design = with_responses(self.design, table, check=False)
+            priors = resolve_priors(design, *self._request)[0]
+            allowed, seed = routes.routes_for(design, priors), seed_from(rng)
+            found, _ = routes.follow(
+                allowed, design, priors, seed, draws=draws, levels=False, progress=False
+            )
+            yield Fitted([place], _pooled(found), [found.converged])
+
+
+def _pooled(draws: Draws) -> Draws:
+    return draws.taken(lambda each: each.reshape(1, -1, *each.shape[2:]))
+
+
+def any_refitter(
+    design: Design, request: PriorRequest, correlation: Any
+) -> tuple[Refitter, list[str]]:
+    """One of the quick refitters if it applies, and the priors' notes."""
+    if correlation is None:
+        with suppress(MmanovaError):
+            return refitter_for(design, request, "coverage")
+    priors, notes = resolve_priors(design, request, correlation)
+    return RoutedRefitter(design, request, correlation, priors), notes
 
 
 def refitter_for(design: Design, request: PriorRequest, caller: str) -> tuple[Refitter, list[str]]:

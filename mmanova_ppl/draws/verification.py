@@ -40,6 +40,29 @@ class VariableCheck:
     detectable_spread: float | None
 
 
+@dataclass(frozen=True)
+class FormulaCheck:
+    """A formula for the log density, against the model's. They may differ only by a constant.
+
+    Attributes:
+        points: How many they were compared at: some of the draws, and points further out.
+        gap: The range of their difference over those points.
+        failed: The variables whose moves change the difference.
+        finding: What is wrong, in words. Empty if it passed.
+    """
+
+    points: int
+    gap: float
+    failed: tuple[str, ...] = ()
+    finding: str = ""
+
+    def __str__(self) -> str:
+        return self.finding or (
+            f"`log_density` is the model's, up to a constant, at {self.points:,} points "
+            f"(to within {self.gap:.0e})."
+        )
+
+
 @dataclass(frozen=True, repr=False)
 class Verification(Verdict):
     """The result of `verify`. It is true only if the verdict is "agree".
@@ -52,6 +75,7 @@ class Verification(Verdict):
         variables: Each free variable's result. Those that fail come first, the plainest leading.
         reasons: What decided the verdict, apart from the variables' own findings.
         notes: What was left out, and what else was checked.
+        formula: The result for `log_density`, if one was given.
     """
 
     verdict: str
@@ -62,11 +86,13 @@ class Verification(Verdict):
     variables: tuple[VariableCheck, ...] = ()
     reasons: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    formula: FormulaCheck | None = None
 
     @property
     def failed(self) -> tuple[str, ...]:
         """The variables that fail. One wrong variable often takes its neighbours with it."""
-        return tuple(each.name for each in self.variables if each.finding)
+        names = [each.name for each in self.variables if each.finding]
+        return tuple(dict.fromkeys([*names, *(self.formula.failed if self.formula else ())]))
 
     @property
     def p_value(self) -> float:
@@ -105,6 +131,7 @@ class Verification(Verdict):
             f"at a false alarm rate of {100 * self.false_alarm:g}%)",
             *self.reasons,
             *findings,
+            *([str(self.formula)] if self.formula else []),
             *([self._power()] if self else []),
             *self.notes,
         ]

@@ -23,5 +23,5 @@ Those terms are bounded, and the identity holds with walls and for discrete vari
 | `findings`   | a failed test, in words                                  |
 | `verdict`    | which moves are stepped, and the verdict                 |
 
-Importing this package loads no PyMC. Call `support.compat.load_arviz` before importing its files.
+Importing this package loads no PyMC. Call `support.compat.load_pymc` before importing its files.
 """

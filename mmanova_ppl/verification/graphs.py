@@ -1,6 +1,5 @@
 """Evaluate a PyTensor graph at many draws: all at once in NumPy where that works."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -15,6 +14,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
 
 from mmanova_ppl.mcmc.uncompiled import interpreted, no_compiler
+from mmanova_ppl.support.isolation import silenced
 
 DRAWS_AT_A_TIME = 400
 DRAWS_COMPARED = 2
@@ -36,8 +36,7 @@ class OverDraws:
 
     def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
         cast = [np.asarray(a, each.dtype) for a, each in zip(arrays, self._inputs, strict=True)]
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with np.errstate(all="ignore"), silenced():
             self._function = self._function or self._choose(cast)
             parts = [
                 self._evaluate([each[start : start + DRAWS_AT_A_TIME] for each in cast])

@@ -12,7 +12,8 @@ MOST_DEVIATIONS = 7
 
 def _shapes(u: Floats, count: int) -> tuple[list[Floats], list[Floats]]:
     """The first `count` of the functions φ, and their derivatives."""
-    values, slopes = [np.ones(1)], [np.zeros(1)]
+    values: list[Floats] = [np.ones(1)]
+    slopes: list[Floats] = [np.zeros(1)]
     if count > SPREAD:
         r = 4 / (4 + u * u)
         values.append(u * r)

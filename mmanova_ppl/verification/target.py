@@ -89,7 +89,7 @@ class Target:
 
     @cached_property
     def _terms(self) -> list[Any]:
-        with no_compiler():
+        with no_compiler(self.model):
             return without_checks([term.sum() for term in self.model.logp(sum=False)])
 
     def _values(self, points: Floats) -> list[Floats]:
@@ -108,7 +108,7 @@ class TapeTarget(Target):
 
     def __init__(self, model: pm.Model, start: Mapping[str, Floats]) -> None:
         super().__init__(model, start)
-        with no_compiler():
+        with no_compiler(self.model):
             self.program = compile_model(model, start, []).density
         self._evaluate = Evaluator(self.program)
 
@@ -129,7 +129,7 @@ class PyTensorTarget(Target):
         self._continuous = [each for each in self.variables if not each.is_discrete]
         named = {value.name: value for value in model.value_vars}
         try:
-            with no_compiler():
+            with no_compiler(self.model):
                 inputs = [named[each.value_name] for each in self._continuous]
                 slopes = pytensor.grad(total, inputs, disconnected_inputs="ignore")
             self._both: OverDraws | None = OverDraws(model.value_vars, [total, *slopes])

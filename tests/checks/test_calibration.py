@@ -8,7 +8,7 @@ import pytest
 import mmanova_ppl as mm
 from mmanova_ppl import analytic
 from mmanova_ppl.checks.calibration.generative import sample_prior
-from mmanova_ppl.checks.calibration.ranks import LIKELIHOOD
+from mmanova_ppl.checks.calibration.tally import LIKELIHOOD
 from models import catalogue
 from models._tables import layout, with_responses
 from support import FALSE_ALARM
@@ -98,3 +98,29 @@ def test_an_unbalanced_model_goes_to_the_sweep():
 def test_bad_input(name, options, message):
     with pytest.raises(mm.MmanovaError, match=message):
         mm.calibrate(catalogue()[name].model(), **options)
+
+
+def test_an_engine_of_ones_own_needs_only_public_names():
+    table = pd.DataFrame({"y": np.arange(6.0)})
+    model = mm.Model("y ~ 1", table, priors={"residual": mm.InverseWishart(4.0, 5)})
+
+    def own(design, priors, *, draws, rng):
+        y = design.rows.response_matrix()
+        variance = (4 + 6 * y.var()) / rng.chisquare(5 + 5, (1, draws, 1, 1))
+        mean = rng.normal(y.mean(), np.sqrt(variance / 6))
+        return mm.assemble_draws(
+            design, priors, covariances={"residual": variance}, levels={"Intercept": mean}
+        )
+
+    def pivot(point):
+        return (point["Intercept_levels"] - point["y"].mean()) ** 2 / point["covariance"][0, 0]
+
+    check = mm.calibrate(model, engine=own, quantities={"z": pivot}, replicates=100, **OPTIONS)
+    assert check and ("function", "z[0]", "value") in check.table.index
+    draws = own(model.design, model.priors, draws=2000, rng=np.random.default_rng(1))
+    assert isinstance(draws.finite, mm.DenseCovariances)
+    assert isinstance(draws.diagnostics, mm.Diagnostics)
+    mine = mm.Fit(model.design, model.priors, draws)
+    assert mm.agreement(mine, model.fit(rng=2), false_alarm=FALSE_ALARM)
+    with pytest.raises(mm.MmanovaError, match=r"for `residual`.*\(chain, draw, 1, 1\)"):
+        mm.assemble_draws(model.design, model.priors, covariances={"residual": [1.0]}, levels={})

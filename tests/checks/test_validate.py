@@ -8,6 +8,7 @@ import mmanova_ppl as mm
 from models import catalogue
 from support import FALSE_ALARM
 
+KINDS = {"super", "finite", "finite / super", "variable", "dependence"}
 ENTRY = catalogue()["one_way_1_5x3"]
 
 
@@ -19,7 +20,7 @@ def check():
 def test_the_engines_agree(check):
     assert check.verdict == "agree"
     assert [fit.engine for fit in check.fits] == list(check.labels) == ["analytic", "pymc"]
-    assert set(check.table.index.get_level_values(0)) == {"super", "finite", "finite / super"}
+    assert set(check.table.index.get_level_values(0)) == KINDS
     assert check.detectable_shift < 0.12
 
 
@@ -34,7 +35,7 @@ def test_with_no_closed_form_the_sweep_is_compared_with_nuts():
     found = mm.validate(entry.formula, entry.table(), draws=4000, rng=1, false_alarm=FALSE_ALARM)
     assert found.verdict == "agree"
     assert [fit.sampler for fit in found.fits] == ["gibbs", "nuts"]
-    assert set(found.table.index.get_level_values(0)) == {"super", "finite", "finite / super"}
+    assert set(found.table.index.get_level_values(0)) == KINDS
 
     sweep, nuts = found.fits
     ((name, joint),) = nuts.draws.joint.items()
@@ -48,14 +49,13 @@ def test_takes_a_trace_and_counts_its_divergences(check):
     trace = mm.sample(ENTRY.by_hand(ENTRY.table()), rng=1, target_accept=0.95)
     found = mm.agreement(check.fits[0], trace, false_alarm=FALSE_ALARM)
     assert (found.verdict, found.labels) == ("agree", ("analytic", "trace"))
-    assert set(found.table.index.get_level_values(0)) == {"super", "finite", "finite / super"}
+    assert set(found.table.index.get_level_values(0)) == KINDS
     trace.sample_stats["diverging"].values[0, :9] = True
     doubtful = mm.agreement(check.fits[0], trace)
     assert doubtful.verdict == "inconclusive"
     assert "of 4,000 iterations diverged" in doubtful.reasons[0]
     del trace.posterior["covariance"]
-    with pytest.raises(mm.MmanovaError, match="no variable `covariance`"):
-        mm.agreement(check.fits[0], trace)
+    assert "`covariance`" in mm.agreement(check.fits[0], trace).left_out[0]
 
 
 def test_a_name_that_a_spreadsheet_would_run_is_written_as_text(tmp_path):
@@ -76,8 +76,10 @@ def test_the_papers_order_of_truncation_does_not(check):
 def test_a_fit_and_its_bare_arrays_give_the_same_table(check):
     closed, twin = check.fits
     arrays = {population: twin.covariances(population) for population in ("super", "finite")}
-    found = mm.agreement(closed, arrays, false_alarm=FALSE_ALARM)
-    assert found.table["excess"].to_numpy() == pytest.approx(check.table["excess"], abs=0.02)
+    found = mm.agreement(closed, arrays)
+    expected = mm.agreement(closed, twin, var_names=["covariance", "finite_covariance"]).table
+    assert found.table["excess"].to_numpy() == pytest.approx(expected["excess"], abs=0.02)
+    assert "`Intercept` and `alpha`, which only `analytic` has" in str(found)
     assert set(mm.agreement(closed, arrays["finite"]).table.index.get_level_values(0)) == {"finite"}
 
 

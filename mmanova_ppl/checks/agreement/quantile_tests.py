@@ -99,7 +99,7 @@ def _common(shares: Floats, sizes: Floats) -> Floats:
     return np.clip(mean, 1e-15, 1 - 1e-15)
 
 
-def limits(sizes: Floats, false_alarm: float) -> Floats:
+def limits(sizes: Floats, false_alarm: Floats | float) -> Floats:
     """Bonferroni limits for `scores`, from Student's t with Welch's degrees of freedom."""
     degrees = (1 / sizes).sum(axis=-2) ** 2 / (DRAWS_PER_DEGREE / sizes**3).sum(axis=-2)
     return -stdtrit(np.maximum(degrees, 1), false_alarm / 2 / degrees.size)

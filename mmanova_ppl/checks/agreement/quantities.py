@@ -27,6 +27,7 @@ class Quantity:
 
     Attributes:
         logged: The values are the logs of what `name` says. With that, no quantity has units.
+        stands_for: How many quantities were screened to pick it. They share its false alarms.
     """
 
     population: str
@@ -34,13 +35,14 @@ class Quantity:
     name: str
     values: tuple[Floats, ...]
     logged: bool = False
+    stands_for: float = 1.0
 
     @property
     def key(self) -> tuple[str, str, str]:
         return self.population, self.batch, self.name
 
 
-def quantities(a: Side, b: Side) -> Iterator[Quantity]:
+def covariance_quantities(a: Side, b: Side) -> Iterator[Quantity]:
     """Each batch's own quantities, then those that join two batches or the two populations."""
     sizes: dict[tuple[str, str, str], Quantity] = {}
     for population in a.populations:
@@ -64,7 +66,7 @@ def quantities(a: Side, b: Side) -> Iterator[Quantity]:
 
 
 def _beyond_the_batches(a: Fit, b: Fit) -> Iterator[Quantity]:
-    """What only fits hold: the correlations between a block's terms, and hyperparameters."""
+    """What only fits hold: the correlations between a block's terms."""
     if a.design.responses != b.design.responses:
         return
     d = len(a.design.responses)
@@ -75,14 +77,9 @@ def _beyond_the_batches(a: Fit, b: Fit) -> Iterator[Quantity]:
         yield Quantity("super", name, "log_determinant", logs)
         between = [(i, j) for i, j in combinations(range(len(labels)), 2) if i // d != j // d]
         scaled = [correlations(each) for each in joint]
-        for i, j in (between[at] for at in _spread(len(between), MOST_CORRELATIONS)):
+        for i, j in (between[at] for at in evenly(len(between), MOST_CORRELATIONS)):
             values = tuple(each[..., i, j] for each in scaled)
             yield Quantity("super", name, f"correlation({labels[i]}, {labels[j]})", values)
-    for name in a.draws.hyperparameters.keys() & b.draws.hyperparameters.keys():
-        first, second = (f.priors[name].labelled(f.draws.hyperparameters[name]) for f in (a, b))
-        for label in (each for each in first if each in second):
-            values = first[label], second[label]
-            yield Quantity("super", name, f"hyperparameter({label})", values)
 
 
 def marginals(
@@ -99,7 +96,7 @@ def marginals(
     matrices = [_matrices(side) for side in sides]
     if size > 1 and all(each is not None for each in matrices):
         dense = [each for each in matrices if each is not None]
-        for i in _spread(size, MOST_VARIANCES):
+        for i in evenly(size, MOST_VARIANCES):
             columns[f"variance({responses[i]})"] = ([_log(each[..., i, i]) for each in dense], True)
         for i, j in _pairs(size, MOST_CORRELATIONS):
             found = [correlations(each[..., [[i], [j]], [i, j]])[..., 0, 1] for each in dense]
@@ -115,6 +112,8 @@ def marginals(
 
 def omissions(a: Side, b: Side) -> Iterator[str]:
     """Sentences on what the caps left out."""
+    if not a.populations:
+        return
     size = len(a.responses)
     batches = max(len(covariances.names) for covariances in a.populations.values())
     if any(_matrices(each) is None for side in (a, b) for each in side.populations.values()):
@@ -141,11 +140,11 @@ def _joint(population: str, batch: str, first: Quantity, second: Quantity) -> It
         ratios = [x - y for x, y in zip(first.values, second.values, strict=True)]
     defined = tuple(np.where(np.isnan(ratio), 0.0, ratio) for ratio in ratios)
     yield Quantity(population, batch, f"{name} ratio", defined, logged=True)
-    ranks = zip(_centred_ranks(first.values), _centred_ranks(second.values), strict=True)
+    ranks = zip(centred_ranks(first.values), centred_ranks(second.values), strict=True)
     yield Quantity(population, batch, f"{name} concordance", tuple(x * y for x, y in ranks))
 
 
-def _centred_ranks(sides: tuple[Floats, ...]) -> list[Floats]:
+def centred_ranks(sides: tuple[Floats, ...]) -> list[Floats]:
     pooled = np.concatenate([side.ravel() for side in sides])
     _, run, length = np.unique(pooled, return_inverse=True, return_counts=True)
     ranks = ((np.cumsum(length) - length / 2) / pooled.size - 0.5)[run]
@@ -168,7 +167,7 @@ def _log(values: Floats) -> Floats:
         return np.log(np.maximum(values, 0))
 
 
-def _spread(count: int, most: int) -> list[int]:
+def evenly(count: int, most: int) -> list[int]:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
 
 
@@ -177,6 +176,6 @@ def _pairs(count: int, most: int) -> list[tuple[int, int]]:
     if count * (count - 1) // 2 <= most:
         return list(combinations(range(count), 2))
     if count > most:
-        return [(i, i + 1) for i in _spread(count - 1, most)]
+        return [(i, i + 1) for i in evenly(count - 1, most)]
     nearest = ((i, i + lag) for lag in range(1, count) for i in range(count - lag))
     return list(islice(nearest, most))

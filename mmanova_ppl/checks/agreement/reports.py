@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from html import escape
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -13,6 +13,7 @@ from mmanova_ppl.checks.study.runner import check_count
 from mmanova_ppl.results.display.text import printable, wrap
 from mmanova_ppl.results.storage.writing import Content, csv_text, write_folder
 from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.verdicts import Verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,12 +44,13 @@ def describe(key: tuple[str, str, str]) -> str:
     """A line of a table in words: the trace of `model` (super)."""
     population, batch, quantity = key
     name = f"the {quantity.replace('log_', 'log ', 1) if '(' not in quantity else quantity}"
-    return f"{name} of `{batch}` ({population})" if batch else name
+    kind = f" ({population})" * (population not in ("variable", "function", "dependence"))
+    return f"{name} of `{batch}`{kind}" if batch else name
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Report:
-    """What agreement and calibration share.
+class Report(Verdict):
+    """What agreement and calibration share. It is true only if the verdict is "agree".
 
     Attributes:
         verdict: "agree", "disagree" or "inconclusive".
@@ -56,6 +58,7 @@ class Report:
             `shift` is the ECDF difference there and `limit` is what chance allows. `excess`
             orders the lines, and is above one where a quantity fails.
         reasons: Why the verdict is "inconclusive".
+        left_out: What was not compared, and why.
     """
 
     verdict: str
@@ -64,6 +67,7 @@ class Report:
     reasons: tuple[str, ...]
     notes: tuple[str, ...]
     curves: Curves
+    left_out: tuple[str, ...] = field(default=(), kw_only=True)
 
     shown_columns: ClassVar[tuple[str, ...]]
 
@@ -104,9 +108,10 @@ class Report:
             "detectable_shift": self.detectable_shift,
             "worst": dict(zip(self.table.index.names, worst.name, strict=True)) | line,
             "reasons": self.reasons,
+            "left_out": self.left_out,
             "notes": self.notes,
         }
-        text = "\n".join([str(self), *(f"Note: {note}" for note in self.notes)])
+        text = "\n".join([str(self), *(f"Note: {note}" for note in self._further_notes())])
         figure = self._draw(Figure(), LINES_SHOWN)
         files: dict[str, Content] = {
             "verdict.txt": text + "\n",
@@ -140,7 +145,10 @@ class Report:
             f"Detectable shift: {self.detectable_shift:.3f} in probability at the median of any "
             "quantity, 95% of the time."
         )
-        return lines
+        return lines + [f"Left out: {each}" for each in self.left_out]
+
+    def _further_notes(self) -> list[str]:
+        return [note for note in self.notes if note not in self.left_out]
 
     def _top(self) -> pd.DataFrame:
         return self.table.nlargest(LINES_SHOWN, "excess")[list(self.shown_columns)]
@@ -152,7 +160,7 @@ class Report:
 
     def _repr_html_(self) -> str:
         headline, *rest = (_marked_up(line) for line in self._sentences())
-        notes = "".join(f"<li>{_marked_up(note)}</li>" for note in self.notes)
+        notes = "".join(f"<li>{_marked_up(note)}</li>" for note in self._further_notes())
         top = self._top().reset_index().to_html(index=False, float_format=_number, border=0)
         return (
             f"<div><p><strong>{headline}</strong></p><p>{'<br>'.join(rest)}</p>{top}"

@@ -1,13 +1,15 @@
 """Check the two things that `agreement` is given, and bring them to one form."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from mmanova_ppl.checks.agreement.sources import is_trace, read_trace, what_ran
+from mmanova_ppl.checks.agreement.sources import VARIABLES, fit_variables, trace_facts, what_ran
+from mmanova_ppl.checks.variables import as_draws, by_name, check_lengths, is_trace
 from mmanova_ppl.draws import CovarianceDraws, DenseCovariances
 from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.support.arrays import Booleans, Floats
@@ -23,44 +25,69 @@ class Side:
     """One posterior.
 
     Attributes:
-        precision: The rounding error of the type that its numbers came in.
+        shape: Its number of chains, and of draws in each.
+        variables: Everything that it holds by name, as it was given.
+        parameters: The names to compare, or else to report as left out.
+        populations: The covariances that are compared as such.
+        precision: The rounding error of the type that those came in.
         fit: The fit that it came from, if it did.
         ran: What made it, in words.
     """
 
     label: str
-    responses: tuple[str, ...]
-    populations: Mapping[str, CovarianceDraws]
+    shape: tuple[int, ...]
+    variables: Mapping[str, Any]
+    parameters: Sequence[str]
+    responses: tuple[str, ...] = ()
+    populations: Mapping[str, CovarianceDraws] = field(default_factory=dict)
     precision: float = DOUBLE
     fit: Fit | None = None
     ran: str = "given draws"
     divergences: int = 0
 
+    def variable(self, name: str) -> xr.DataArray:
+        return as_draws(self.variables[name], name, self.label)
 
-def read_sides(a: Any, b: Any, labels: tuple[str, str] | None) -> tuple[Side, Side]:
+
+def read_sides(
+    a: Any, b: Any, labels: tuple[str, str] | None, var_names: Sequence[str] | None
+) -> tuple[Side, Side]:
     """Both sides, with the populations that they share, and responses in the same order."""
     if labels is None:
         first, second = map(_label, (a, b))
         labels = ("a", "b") if first == second else (first, second)
     if isinstance(labels, str) or len(labels) != 2 or labels[0] == labels[1]:
         raise MmanovaError(f"`labels` cannot be {labels!r}. Give two different names.")
-    one, other = _read(a, str(labels[0])), _read(b, str(labels[1]))
-    shared = [name for name in POPULATIONS if name in one.populations and name in other.populations]
-    if not shared:
+    given = dict(zip(map(str, labels), (a, b), strict=True))
+    named = {name: _named(each, name) for name, each in given.items() if not isinstance(each, Fit)}
+    one, other = (_read(each, label, named) for label, each in given.items())
+    held = [
+        [p for p in POPULATIONS if side.fit is not None or VARIABLES[p] in side.variables]
+        for side in (one, other)
+    ]
+    shared = [population for population in held[0] if population in held[1]]
+    if all(held) and not shared:
         raise MmanovaError(
-            f"`{one.label}` holds the {listing(one.populations)} population and `{other.label}` "
-            f"the {listing(other.populations)} one. Give both sides the same population."
+            f"`{one.label}` holds the {listing(held[0])} population and `{other.label}` "
+            f"the {listing(held[1])} one. Give both sides the same population."
         )
+    shared = [each for each in shared if var_names is None or VARIABLES[each] in var_names]
+    if not any(_has_matrices(side, each) for side in (one, other) for each in shared):
+        return one, other
+    return _aligned(_with_populations(one, shared), _with_populations(other, shared))
+
+
+def _aligned(one: Side, other: Side) -> tuple[Side, Side]:
     _match("responses", one, other, one.responses, other.responses)
-    for name in shared:
-        _match("batches", one, other, one.populations[name].names, other.populations[name].names)
-    precision = max(one.precision, other.precision)
+    for name, own in one.populations.items():
+        _match("batches", one, other, own.names, other.populations[name].names)
+    precision, are_fits = max(one.precision, other.precision), None not in (one.fit, other.fit)
 
     def aligned(side: Side) -> Side:
-        kept = {name: side.populations[name] for name in shared}
+        kept = side.populations
         # A fit's own log determinants are finer than any that a matrix can give, so they are
         # used only against their like.
-        if one.fit is None or other.fit is None or one.responses != other.responses:
+        if not are_fits or one.responses != other.responses:
             order = [side.responses.index(name) for name in one.responses]
             kept = {
                 name: from_matrices(
@@ -77,53 +104,88 @@ def _label(given: Any) -> str:
     return given.engine if isinstance(given, Fit) else "trace" if is_trace(given) else "draws"
 
 
-def _read(given: Any, label: str) -> Side:
-    if isinstance(given, Fit):
-        populations = {"super": given.draws.superpopulation, "finite": given.draws.finite}
-        for covariances in populations.values():
-            _refuse(~np.isfinite(covariances.traces()), covariances.names, label, _NOT_FINITE)
-        return Side(
-            label, given.design.responses, populations, fit=given, ran=what_ran(given.draws)
-        )
-    if is_trace(given):
-        trace = read_trace(given, label)
-        return replace(_read(trace.arrays, label), ran=trace.ran, divergences=trace.divergences)
+def _named(given: Any, label: str) -> dict[str, Any]:
+    """Covariances that come alone, or by population, get the names that a trace gives them."""
     if isinstance(given, xr.DataArray):
         given = {given.attrs.get("population", "super"): given}
-    if not (
-        isinstance(given, Mapping)
-        and given
-        and all(isinstance(array, xr.DataArray) for array in given.values())
-    ):
+    elif not (is_trace(given) or isinstance(given, Mapping | xr.DataTree | pd.DataFrame)):
         raise MmanovaError(
             f"`{label}` is a {type(given).__name__}. Give a fit, the result of `pm.sample`, a "
-            f"DataArray with the dims {listing(DIMS)}, or a dict of those with the keys `super` "
-            "and `finite`."
+            f"Dataset, a dict of draws by name, or a DataArray with the dims {listing(DIMS)}."
         )
-    for population in given:
-        check_choice("population", population, POPULATIONS)
-    arrays = {population: _labelled(array, label) for population, array in given.items()}
+    found = by_name(given, label)
+    if isinstance(given, dict) and not found.keys() & {*VARIABLES.values(), *POPULATIONS}:
+        for name in found if all(map(_is_matrices, found.values())) else ():
+            check_choice("population", name, POPULATIONS)
+    renamed = {"super_covariance": "covariance"} | (VARIABLES if isinstance(given, dict) else {})
+    return {renamed.get(name, name): values for name, values in found.items()}
+
+
+def _is_matrices(values: Any) -> bool:
+    return "response_bis" in getattr(values, "dims", ())
+
+
+def _has_matrices(side: Side, population: str) -> bool:
+    return side.fit is not None or _is_matrices(side.variables[VARIABLES[population]])
+
+
+def _read(given: Any, label: str, named: Mapping[str, Mapping[str, Any]]) -> Side:
+    variables: Mapping[str, Any]
+    if isinstance(given, Fit):
+        variables, parameters = fit_variables(given, [n for each in named.values() for n in each])
+        ran = what_ran(given.draws)
+        return Side(label, given.draws.shape, variables, parameters, fit=given, ran=ran)
+    variables = named[label]
+    if not variables:
+        raise MmanovaError(f"`{label}` is empty. Give draws of a posterior.")
+    for name in variables.keys() & VARIABLES.values():
+        if _is_matrices(variables[name]):
+            _labelled(variables[name], label)
+    read = {name: as_draws(values, name, label) for name, values in variables.items()}
+    check_lengths(read, label)
+    side = Side(label, next(iter(read.values())).shape[:2], variables, list(variables))
+    if is_trace(given):
+        ran, divergences = trace_facts(given)
+        return replace(side, ran=ran, divergences=divergences)
+    return side
+
+
+def _with_populations(side: Side, shared: Sequence[str]) -> Side:
+    label = side.label
+    populations: dict[str, CovarianceDraws] = {}
+    if side.fit is not None:
+        own = {"super": side.fit.draws.superpopulation, "finite": side.fit.draws.finite}
+        for covariances in own.values():
+            _refuse(~np.isfinite(covariances.traces()), covariances.names, label, _NOT_FINITE)
+        populations = {name: own[name] for name in shared}
+        return replace(side, responses=side.fit.design.responses, populations=populations)
+    arrays = {name: _labelled(side.variables[VARIABLES[name]], label) for name in shared}
     first = next(iter(arrays.values()))
     responses = tuple(first.indexes["response"])
     precision = max(
         float(np.finfo(array.dtype).eps) if array.dtype.kind == "f" else DOUBLE
         for array in arrays.values()
     )
-    populations = {}
     for population, array in arrays.items():
-        if array.shape[:2] != first.shape[:2] or set(array.indexes["response"]) != set(responses):
+        if set(array.indexes["response"]) != set(responses):
             raise MmanovaError(
-                f"The two populations of `{label}` differ in chains, draws or responses. "
-                "Take both from the same run."
+                f"The two populations of `{label}` differ in responses. Take both from one run."
             )
         values = array.sel(response=list(responses), response_bis=list(responses)).to_numpy()
         names = tuple(array.indexes["batch"])
         values = _checked(np.asarray(values, dtype=float), names, label, precision)
         populations[population] = DenseCovariances(names, (), np.empty(0), values)
-    return Side(label, responses, populations, max(precision, DOUBLE))
+    precision = max(precision, DOUBLE)
+    return replace(side, responses=responses, populations=populations, precision=precision)
 
 
-def _labelled(array: xr.DataArray, label: str) -> xr.DataArray:
+def _labelled(array: Any, label: str) -> xr.DataArray:
+    if not isinstance(array, xr.DataArray):
+        raise MmanovaError(
+            f"The covariances of `{label}` are matched by name. Give them as a DataArray with the "
+            f"dims {listing(DIMS)}."
+        )
+    array = array.rename({dim: "batch" for dim in array.dims if dim == "finite_batch"})
     array = array.expand_dims([dim for dim in ("chain", "batch") if dim not in array.dims])
     if set(array.dims) != set(DIMS):
         raise MmanovaError(

@@ -1,13 +1,16 @@
-"""What made a side's draws, and how to find the draws in the result of `pm.sample`."""
+"""What made a side's draws, and the names that a fit's go by."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mmanova_ppl.draws import Draws
-from mmanova_ppl.support.errors import MmanovaError, listing
+from mmanova_ppl.results.criteria import CRITERIA
+from mmanova_ppl.results.fit import Fit
+from mmanova_ppl.results.labels import label
+from mmanova_ppl.support.names import joined
 
 NUTS = {
     "tape": "nutpie's NUTS on the tape",
@@ -33,36 +36,30 @@ def what_ran(draws: Draws) -> str:
     return RUNS.get((draws.engine, draws.sampler), f"{engine}, by its `{draws.sampler}` sampler")
 
 
-@dataclass(frozen=True, eq=False)
-class Trace:
-    """What `agreement` takes from the result of `pm.sample`. `arrays` are by population."""
-
-    arrays: dict[str, xr.DataArray]
-    divergences: int
-    ran: str
-
-
-def is_trace(given: Any) -> bool:
-    """ArviZ's InferenceData, or the DataTree that took its place."""
-    return hasattr(given, "groups") and hasattr(given, "posterior")
-
-
-def read_trace(trace: Any, label: str) -> Trace:
-    posterior = trace.posterior
-    if VARIABLES["super"] not in posterior:
-        raise MmanovaError(
-            f"`{label}` has no variable `covariance`, only {listing(map(str, posterior.data_vars))}"
-            '. Add it to the model: `pm.Deterministic("covariance", matrices, dims=("batch", '
-            '"response", "response_bis"))`.'
-        )
-    arrays = {
-        population: posterior[name].rename(
-            {dim: "batch" for dim in posterior[name].dims if dim == "finite_batch"}
-        )
-        for population, name in VARIABLES.items()
-        if name in posterior
-    }
-    statistics = getattr(trace, "sample_stats", {})
+def trace_facts(trace: Any) -> tuple[str, int]:
+    """What made the result of `pm.sample`, in words, and its divergences."""
+    statistics, attrs = getattr(trace, "sample_stats", {}), trace.posterior.attrs
     divergences = int(np.nansum(statistics["diverging"])) if "diverging" in statistics else 0
-    sampler = NUTS.get(posterior.attrs.get("backend"), posterior.attrs.get("inference_library"))
-    return Trace(arrays, divergences, f"a PyMC model, by {sampler}" if sampler else "a given trace")
+    sampler = NUTS.get(attrs.get("backend"), attrs.get("inference_library"))
+    if sampler in (None, "mmanova_ppl"):
+        return "a given trace", divergences
+    return f"a PyMC model, by {sampler}", divergences
+
+
+def fit_variables(fit: Fit, others: Collection[str]) -> tuple[dict[str, xr.DataArray], list[str]]:
+    """A fit's draws by name, and the names that are not mere functions of the rest.
+
+    Args:
+        others: The other side's names. If they are the twin's, the levels are as it has them.
+    """
+    posterior, design = fit.tree["posterior"].data_vars, fit.design
+    renamed = {f"{population}_covariance": name for population, name in VARIABLES.items()}
+    found = {renamed.get(str(name), str(name)): array for name, array in posterior.items()}
+    terms = {array.attrs["term"]: name for name, array in found.items() if "term" in array.attrs}
+    for term in (t for t in design.terms if t.name in terms and f"{t.name}_levels" in others):
+        values, axes = fit.draws.levels[term.name], {"level": joined(design.level_labels(term))}
+        values, axes = (values, axes) if term.factors else (values[:, :, 0], {})
+        del found[terms[term.name]]
+        found[f"{term.name}_levels"] = label(values, term.name, **axes, response=design.responses)
+    criteria = {f"{population}_{name}" for population in VARIABLES for name in CRITERIA}
+    return found, [name for name in found if name not in criteria]

@@ -5,22 +5,27 @@ each true value a uniform rank among its posterior draws.
 """
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy import stats
 
-from mmanova_ppl.checks.agreement.quantile_tests import POWER, PROBABILITIES
-from mmanova_ppl.checks.agreement.quantities import KEY_NAMES, Quantity, marginals
-from mmanova_ppl.checks.agreement.reports import Calibration, Curves
+from mmanova_ppl.checks.agreement.quantities import Quantity, marginals
+from mmanova_ppl.checks.agreement.reports import Calibration
 from mmanova_ppl.checks.agreement.samples import DOUBLE, from_matrices
-from mmanova_ppl.checks.agreement.verdict import check_false_alarm
 from mmanova_ppl.checks.calibration import generative
-from mmanova_ppl.checks.study.runner import Outcome, check_count, run_study
+from mmanova_ppl.checks.calibration.tally import (
+    KEPT,
+    LIKELIHOOD,
+    entry_quantities,
+    judge,
+    kept_places,
+    ranked,
+)
+from mmanova_ppl.checks.study.runner import Replicate, check_count, run_study
+from mmanova_ppl.checks.variables import Function, at_each_draw, check_functions
 from mmanova_ppl.design.build import with_responses
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.draws import Draws
@@ -28,22 +33,18 @@ from mmanova_ppl.model import Model
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.routes import STEP, SWEEP, Route, refusal, routes_for
 from mmanova_ppl.support.arrays import Floats, Seed
+from mmanova_ppl.support.compat import load_pymc
 from mmanova_ppl.support.errors import MmanovaError
+from mmanova_ppl.support.verdicts import check_false_alarm
 
-# Each fit is thinned to this many draws, so that every tested probability is a whole rank.
-KEPT = 199
-FEWEST_REPLICATES = 100
-# A fit is poor if neighbours among the kept draws are more correlated than this. An effective
-# size from so few draws is too noisy to use. Too many poor fits leave the verdict open.
-MOST_AUTOCORRELATION = 0.5
-MOST_POOR = 0.05
 MOST_LEVEL_RESPONSES = 5
-LIKELIHOOD = "joint log likelihood"
 
 
 def calibrate(
-    model: Model,
+    model: Any,
     *,
+    sampler: Callable[..., Any] | None = None,
+    quantities: Mapping[str, Function] | None = None,
     engine: str | Callable[..., Draws] = "auto",
     replicates: int = 200,
     draws: int = 1000,
@@ -53,28 +54,45 @@ def calibrate(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Calibration:
-    """Check an engine on data simulated from the model's own prior.
+    """Check a sampler on data simulated from the model's own prior, which must be proper.
 
     Args:
-        model: Gives the design, the pattern of missing responses and the priors, which must be
-            proper for every covariance. Its responses' values are replaced.
-        engine: As in `Model.fit`, or a function `(design, priors, *, draws, rng) -> Draws`
-            that keeps the levels. Where there is no closed form, "auto" is "gibbs" if that applies.
-        draws: For each replicate's fit. They are thinned to 199.
-        false_alarm: The most that the chance of "disagree" can be for a right engine.
+        model: Any PyMC model, or a `Model`. Its observed values are replaced. A `Model` keeps its
+            pattern of missing responses, and its flat terms need no proper prior.
+        sampler: For a PyMC model: `sampler(observed, rng)` takes a dict of simulated data, and
+            returns 199 or more draws of every free variable, in any form that `verify` takes. By
+            default it is `sample`.
+        quantities: Further things to rank, by name. Each is a function that takes one draw and
+            the simulated data, in one dict, and returns a number or an array.
+        engine: For a `Model`: as in `Model.fit`, or a function `(design, priors, *, draws, rng)
+            -> Draws` that keeps the levels. Where there is no closed form, "auto" is "gibbs" if
+            that applies.
+        draws: For each replicate's fit, unless `sampler` decides. They are thinned to 199.
+        false_alarm: The most that the chance of "disagree" can be for a right sampler.
         executor, checkpoint, progress: As in `run_study`.
     """
-    if not isinstance(model, Model):
-        raise MmanovaError("`calibrate` takes a model: `Model(formula, data, priors=...)`.")
     check_false_alarm(false_alarm)
     check_count("draws", draws, KEPT + 1)
-    design, priors = model.design, dict(model.priors)
-    generative.check_proper(design, priors)
-    route = engine if callable(engine) else _route(model, engine)
-    # Without its caches, the design identifies the same checkpoint whatever was fitted before.
-    bare = replace(design, known_cells=[], known_contrasts={})
+    functions = check_functions(quantities)
+    if isinstance(model, Model):
+        if sampler is not None:
+            raise MmanovaError(
+                "`sampler` is for a PyMC model. For a `Model`, give `engine`, or its `to_pymc()`."
+            )
+        one, left_out = _on_a_design(model, engine, functions, int(draws))
+    else:
+        if engine != "auto":
+            raise MmanovaError("`engine` is for a `Model`. For a PyMC model, give `sampler`.")
+        if sampler is not None and not callable(sampler):
+            raise MmanovaError("`sampler` must be a function: `sampler(observed, rng)`.")
+        load_pymc()
+        from mmanova_ppl.checks.calibration import any_model
+
+        simulator = any_model.Simulator(model)
+        one = partial(any_model.replicate, simulator, sampler, functions, int(draws))
+        left_out = simulator.left_out()
     found = run_study(
-        partial(_replicate, bare, priors, route, int(draws)),
+        one,
         replicates,
         rng=rng,
         executor=executor,
@@ -82,7 +100,24 @@ def calibrate(
         progress=progress,
         label="calibration",
     )
-    return _judge(found, float(false_alarm), getattr(engine, "__name__", str(found["engine"][0])))
+    name = getattr(engine, "__name__", str(found["engine"][0]))
+    name = name if sampler is None else getattr(sampler, "__name__", "the sampler")
+    return judge(found, float(false_alarm), name, left_out)
+
+
+def _on_a_design(
+    model: Model, engine: Any, functions: Mapping[str, Function], draws: int
+) -> tuple[Replicate, tuple[str, ...]]:
+    design, priors = model.design, dict(model.priors)
+    generative.check_proper(design, priors)
+    route = engine if callable(engine) else _route(model, engine)
+    # Without its caches, the design identifies the same checkpoint whatever was fitted before.
+    bare = replace(design, known_cells=[], known_contrasts={})
+    left_out = (
+        f"All but each term's first level, in up to {MOST_LEVEL_RESPONSES} responses, except in "
+        "the log likelihood and the finite population."
+    )
+    return partial(_replicate, bare, priors, route, functions, draws), (left_out,)
 
 
 def _route(model: Model, engine: str) -> Route:
@@ -101,43 +136,48 @@ def _sample(
         return engine.engine.sample(design, priors, draws=draws, rng=rng, **engine.options)
     result = engine(design, priors, draws=draws, rng=rng)
     if not isinstance(result, Draws) or any(t.name not in result.levels for t in design.terms):
-        raise MmanovaError("The engine must return a `Draws` that has every term's levels.")
+        raise MmanovaError(
+            "The engine must return a `Draws` that has every term's levels. `assemble_draws` makes "
+            "one."
+        )
     if result.superpopulation.traces()[..., 0].size < KEPT:
         raise MmanovaError(f"The engine returned fewer than {KEPT} draws. Return all of `draws`.")
     return result
 
 
 def _replicate(
-    design: Design, priors: Priors, engine: Any, draws: int, rng: np.random.Generator
+    design: Design,
+    priors: Priors,
+    engine: Any,
+    functions: Mapping[str, Function],
+    draws: int,
+    rng: np.random.Generator,
 ) -> dict[str, Any]:
     design = replace(design, known_cells=[], known_contrasts={})
     truth, responses = generative.simulate(design, priors, 1, rng)
     design = with_responses(design, responses[0], check=False)
     posterior = _sample(design, priors, engine, draws, rng)
-    found = sorted(_quantities(design, truth, _thinned(posterior)), key=lambda each: each.key)
-    true = np.array([each.values[0].item() for each in found])
-    drawn = np.stack([each.values[1].ravel() for each in found], axis=-1)
-    if np.isnan(drawn).any():
-        raise MmanovaError("The engine returned NaN. Check it on one data set first.")
-    ties = (drawn == true).sum(axis=0)
-    order = stats.rankdata(drawn, axis=0) - (KEPT + 1) / 2
-    slow = (order[1:] * order[:-1]).sum(axis=0) > MOST_AUTOCORRELATION * (order**2).sum(axis=0)
-    return {
-        "keys": [each.key for each in found],
-        "ranks": (drawn < true).sum(axis=0) + rng.integers(ties + 1),
-        "tied": ties == KEPT,
-        "poor": slow.any() or not posterior.converged,
-        "engine": posterior.engine,
-    }
+    sides = truth, _thinned(posterior)
+    found = list(_quantities(design, *sides))
+    for name, function in functions.items():
+        values = np.concatenate(
+            [at_each_draw(name, function, _named(design, side), y=responses[0]) for side in sides]
+        )
+        found += entry_quantities("function", name, values, values[0].size)
+    return ranked(found, posterior.converged, rng) | {"engine": posterior.engine}
+
+
+def _named(design: Design, draws: Draws) -> dict[str, Floats]:
+    """The first chain, under the names that the twin has."""
+    found = {"covariance": draws.superpopulation.matrices()[0]}
+    for term in design.terms:
+        levels = draws.levels[term.name][0]
+        found[f"{term.name}_levels"] = levels if term.factors else levels[:, 0]
+    return found
 
 
 def _thinned(draws: Draws) -> Draws:
-    def thin(values: Floats) -> Floats:
-        chains, length = values.shape[:2]
-        places = np.linspace(0, chains * length - 1, KEPT).round().astype(int)
-        return values[places // length, places % length][None]
-
-    kept = draws.taken(thin)
+    kept = draws.taken(lambda values: values[kept_places(*draws.shape)][None])
     # The truth's determinants come from its matrices, so these must too.
     wider, realised = (
         from_matrices(p.names, p.matrices()) for p in (kept.superpopulation, kept.finite)
@@ -163,51 +203,3 @@ def _quantities(design: Design, *sides: Draws) -> Iterator[Quantity]:
         for place, response in enumerate(design.responses[:MOST_LEVEL_RESPONSES]):
             first = tuple(side.levels[term.name][0, :, 0, place] for side in sides)
             yield Quantity("levels", term.name, f"first level({response})", first)
-
-
-def _judge(found: Outcome, false_alarm: float, engine: str) -> Calibration:
-    """Exact binomial limits on the ranks' ECDF, with Bonferroni over points and quantities."""
-    varies = ~found["tied"].all(axis=0)
-    ranks, replicates = found["ranks"][:, varies], len(found["ranks"])
-    index = pd.MultiIndex.from_arrays(found["keys"][0, varies].T.tolist(), names=KEY_NAMES)
-    grid = np.arange(KEPT + 2) / (KEPT + 1)
-    below = np.array([np.searchsorted(np.sort(each), np.arange(KEPT + 2)) for each in ranks.T])
-    counts = below[:, np.rint(PROBABILITIES * (KEPT + 1)).astype(int)]
-    tail, binomial = false_alarm / 2 / counts.size, stats.binom(replicates, PROBABILITIES)
-    chances = np.minimum(binomial.cdf(counts), binomial.sf(counts - 1))
-    excess = stats.norm.isf(np.clip(chances, 1e-300, 0.5)) / stats.norm.isf(tail)
-    differences = counts / replicates - PROBABILITIES
-    low, high = (
-        np.broadcast_to(edge / replicates - PROBABILITIES, counts.shape)
-        for edge in (binomial.ppf(tail), binomial.isf(tail))
-    )
-    lines, point = np.arange(len(index)), excess.argmax(axis=1)
-    shift = differences[lines, point]
-    margin = stats.norm.ppf(POWER) / 2 / np.sqrt(replicates)
-    columns = {
-        "probability": PROBABILITIES[point],
-        "share": counts[lines, point] / replicates,
-        "shift": shift,
-        "limit": np.abs(np.where(shift < 0, low[lines, point], high[lines, point])),
-        "excess": excess[lines, point],
-        "detectable": min(high[0, PROBABILITIES.size // 2] + margin, 1.0),
-    }
-
-    # Poor fits stay in: leaving them out would select the data sets, and so bend the ranks.
-    poor = int(found["poor"].sum())
-    sentence = f"{poor:,} of {replicates:,} fits mixed poorly or did not converge."
-    reasons = [f"{sentence} Take more draws."] if poor > MOST_POOR * replicates else []
-    failed = excess.max() > 1 and not reasons
-    if replicates < FEWEST_REPLICATES and not failed:
-        reasons.append(f"Too few replicates: {replicates}, where {FEWEST_REPLICATES} are needed.")
-    return Calibration(
-        "disagree" if failed else "inconclusive" if reasons else "agree",
-        pd.DataFrame(columns, index),
-        false_alarm,
-        tuple(reasons),
-        (f"{sentence} Their ranks are counted.",) if poor else (),
-        Curves(grid, below / replicates - grid, PROBABILITIES, differences, low, high),
-        engine,
-        pd.DataFrame(ranks, columns=index),
-        poor,
-    )
