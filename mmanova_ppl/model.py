@@ -146,10 +146,10 @@ class Model:
         """Draw from the posterior.
 
         Args:
-            engine: "auto" takes the closed form wherever it is exact. Elsewhere it samples the
-                PyMC model with the Gibbs step, or with NUTS if that does not apply or converge.
-                "analytic" is the closed form alone, "pymc" is NUTS, and "gibbs" is the step's
-                sweep without PyMC.
+            engine: "auto" takes the closed form wherever it is exact. Elsewhere the Gibbs sampler
+                draws and PyMC's density verifies, and NUTS takes over if either falls short.
+                "analytic" is the closed form alone, "pymc" is NUTS, and "gibbs" is the Gibbs
+                sampler without PyMC.
             draws: The number of draws, all chains together.
             rng: A seed or a numpy Generator.
             posterior: "joint", or "sequential" for the order that the paper prints.
@@ -158,7 +158,7 @@ class Model:
             progress: Whether to show a sampler's progress. By default, on a terminal.
             sampler: "exact", "gibbs" or "nuts", to overrule the engine's own choice.
             backend: What evaluates PyMC's density for NUTS: "tape", "numba", "jax", or "pymc"
-                for PyMC's own sampler. Naming one chooses NUTS over the Gibbs step.
+                for PyMC's own sampler. Naming one chooses NUTS over the Gibbs sampler.
         """
         design, priors, notes = self.design, self._priors, list(self.notes)
         allowed = routes.routes_for(design, priors, engine, sampler, backend, posterior)

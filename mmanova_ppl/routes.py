@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.draws import Draws, Engine, NotApplicable
+from mmanova_ppl.draws import Diagnostics, Draws, Engine, NotApplicable
 from mmanova_ppl.draws.record import LEAST_ESS
 from mmanova_ppl.mcmc.settings import BACKENDS
 from mmanova_ppl.priors import Priors
@@ -48,7 +48,8 @@ class Route:
 
 
 SWEEP = Route("gibbs", "the Gibbs sampler", (2,))
-STEP = Route("mcmc", "PyMC's Gibbs step", (2,), {"sampler": "gibbs"})
+VERIFIED_SWEEP = replace(SWEEP, module="verification.sweep")
+STEP = Route("verification.stepped", "PyMC's Gibbs step", (2,))
 
 
 def has_known_correlation(priors: Priors) -> bool:
@@ -102,8 +103,7 @@ def routes_for(
         return [STEP if sampler == "gibbs" else nuts]
     if backend != "auto":
         return [closed, nuts]
-    sweep = SWEEP if STEP.engine.obstacles(design, priors) else STEP
-    return [closed, sweep] if sampler == "gibbs" else [closed, sweep, nuts]
+    return [closed, VERIFIED_SWEEP] if sampler == "gibbs" else [closed, VERIFIED_SWEEP, nuts]
 
 
 def _leading(reasons: tuple[str, ...]) -> str:
@@ -130,11 +130,17 @@ def _notes(design: Design, routes: list[Route], result: Draws, passed: dict[str,
             routes[-1].options.get("backend", "auto") != "auto"
         )
         return [routine(f"Fitted in closed form, as the design is {design.balance}.{unused}")]
-    how = "through PyMC" if result.engine == "pymc" else "by the Gibbs sampler, without PyMC"
+    how = "NUTS" if result.sampler == "nuts" else "the Gibbs sampler"
     (title, reason), *others = passed.items()
-    notes = [f"Fitted {how}, as {title} does not apply. {reason}"]
+    notes = [f"Fitted by {how}, as {title} does not apply. {reason}"]
     notes += [f"NUTS ran, as {title} does not apply. {reason}" for title, reason in others]
     return list(map(routine, notes))
+
+
+def _taking_over(kept: Diagnostics, first: Diagnostics) -> Diagnostics:
+    if first.is_refuted or first.convergence is None:
+        return replace(kept, rejected=first.verification)
+    return replace(kept, abandoned=(first.convergence, *kept.abandoned))
 
 
 def follow(
@@ -173,11 +179,12 @@ def follow(
             if isinstance(error, CannotCompile):
                 cautions = [f"A slower engine ran in place of {route.title}. {error}"]
             continue
-        # With so few draws NUTS could not be judged either.
-        if result.converged or route.is_closed_form or route is routes[-1] or draws < LEAST_ESS:
+        if result.converged or route.is_closed_form or route is routes[-1]:
+            break
+        # With so few draws NUTS could not be judged either, but its draws would not be wrong.
+        if draws < LEAST_ESS and not result.diagnostics.is_refuted:
             break
         stuck = result
-    if stuck is not None and (first := stuck.diagnostics.convergence) is not None:
-        abandoned = (first, *result.diagnostics.abandoned)
-        result = replace(result, diagnostics=replace(result.diagnostics, abandoned=abandoned))
+    if stuck is not None:
+        result = replace(result, diagnostics=_taking_over(result.diagnostics, stuck.diagnostics))
     return result, [*_notes(design, routes, result, passed), *cautions, *compiler_notes()]

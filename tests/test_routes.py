@@ -1,12 +1,14 @@
 """Which engine a fit takes, and what it says of the choice."""
 
 from dataclasses import replace
+from functools import partial
 
 import pytest
 
 import mmanova_ppl as mm
 from mmanova_ppl import mcmc
 from mmanova_ppl.draws import Convergence, Diagnostics
+from mmanova_ppl.verification import sweep
 from support import real_table
 
 STUCK = Convergence(1.5, 12.0, 30.0, 0, 4000, "gibbs")
@@ -19,7 +21,7 @@ def unbalanced():
 
 @pytest.fixture
 def calls(monkeypatch):
-    """Each call of the PyMC engine. Its Gibbs step never converges, and its NUTS always does."""
+    """Each call of a sampler. The sweep never converges, and NUTS always does."""
     made = []
     draws = mm.fit("Yield ~ Batch", real_table("dyestuff.csv"), rng=1).draws
 
@@ -30,10 +32,11 @@ def calls(monkeypatch):
         return replace(ran, converged=sampler == "nuts")
 
     monkeypatch.setattr(mcmc, "sample", sample)
+    monkeypatch.setattr(sweep, "sample", partial(sample, sampler="gibbs"))
     return made
 
 
-def test_nuts_takes_over_from_a_step_that_does_not_converge(unbalanced, calls):
+def test_nuts_takes_over_from_a_sweep_that_does_not_converge(unbalanced, calls):
     fit = unbalanced.fit(rng=1)
     assert calls == [("gibbs", None), ("nuts", "auto")] and fit.converged
     assert any("R-hat is 1.500" in note and "NUTS took over" in note for note in fit.notes)

@@ -43,7 +43,7 @@ class Chains(Protocol):
     sampler: str
 
     def advance(self, draws: int, thin: int) -> dict[str | int, Floats]:
-        """The next (chain, draw, ...) of each root of G, by place, and hyperparameters, by name."""
+        """The next (chain, draw, ...) of each root of G, by place, and of each θ, by name."""
 
 
 def _watched(strata: Sequence[Stratum], found: dict[str | int, Floats], units: Floats) -> Floats:
@@ -54,7 +54,7 @@ def _watched(strata: Sequence[Stratum], found: dict[str | int, Floats], units: F
             series.append(np.log(np.einsum("...ii->...i", found[place])).sum(axis=-1))
         squares = np.einsum("...ij,...ij->...i", found[place], found[place])
         series.append((squares / np.resize(units, stratum.order) ** 2).sum(axis=-1))
-    others = [found[stratum.name] for stratum in strata if stratum.mixture]
+    others = [each.mixture.reported(found[each.name]) for each in strata if each.mixture]
     return np.concatenate([np.stack(series, axis=-1), *others], axis=-1)
 
 
@@ -92,5 +92,6 @@ def run_chains(chains: Chains, strata: Sequence[Stratum], draws: int) -> Run:
         found = {k: np.hstack([each[:, step - 1 :: step], more[k]]) for k, each in found.items()}
     found = {key: each[:, :wanted] for key, each in found.items()}
     roots = [np.moveaxis(np.vstack(list(found[place])), 0, -1) for place in range(len(strata))]
-    hyperparameters = {name: found[name] for name in mixed}
-    return Run(roots, chains.sampler, CHAINS, Diagnostics(verdict, thin=thin), hyperparameters)
+    thetas = {name: found[name] for name in mixed}
+    reported = {s.name: s.mixture.reported(thetas[s.name]) for s in strata if s.mixture}
+    return Run(roots, chains.sampler, CHAINS, Diagnostics(verdict, thin=thin), reported, thetas)

@@ -96,5 +96,6 @@ class Collector:
             converged=run.converged,
             joint={name: run.by_chain(values) for name, values in self._joint.items()},
             hyperparameters=run.hyperparameters,
+            free_hyperparameters=run.free_hyperparameters,
             diagnostics=run.diagnostics,
         )

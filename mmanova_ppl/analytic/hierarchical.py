@@ -26,9 +26,8 @@ def _estimates(stratum: Stratum) -> Floats:
     return np.ascontiguousarray(stratum.root / stratum.scales[:, None])
 
 
-def _reported(strata: Sequence[Stratum], thetas: Sequence[Floats]) -> dict[str | int, Floats]:
-    mixed = [stratum for stratum in strata if stratum.mixture]
-    return {s.name: s.mixture.reported(theta) for s, theta in zip(mixed, thetas, strict=True)}
+def _by_name(strata: Sequence[Stratum], thetas: Sequence[Floats]) -> dict[str | int, Floats]:
+    return dict(zip((each.name for each in strata if each.mixture), thetas, strict=True))
 
 
 class RejectionChains:
@@ -105,7 +104,7 @@ class RejectionChains:
     def advance(self, draws: int, thin: int) -> dict[str | int, Floats]:
         chains = in_parallel(partial(self._advance, draws=draws, thin=thin), range(CHAINS))
         found, count = list(map(np.stack, zip(*chains, strict=True))), len(self._strata)
-        return _reported(self._strata, found[count:]) | dict(enumerate(found[:count]))
+        return _by_name(self._strata, found[count:]) | dict(enumerate(found[:count]))
 
 
 class MixedGibbsChains(GibbsChains):
@@ -139,4 +138,4 @@ class MixedGibbsChains(GibbsChains):
         self._drawn = np.empty((CHAINS, draws, *self._thetas.shape[1:]))
         roots = super().advance(draws, thin)
         thetas = [self._drawn[:, :, m, :length] for m, length in enumerate(self._lengths)]
-        return roots | _reported(self._strata, thetas)
+        return roots | _by_name(self._strata, thetas)

@@ -18,6 +18,7 @@ class Run:
     chains: int
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
     hyperparameters: Mapping[str, Floats] = field(default_factory=dict)
+    free_hyperparameters: Mapping[str, Floats] = field(default_factory=dict)
 
     @classmethod
     def independent(cls, roots: Sequence[Floats], sampler: str = "exact") -> "Run":

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mmanova_ppl.draws.covariances import CovarianceDraws
+from mmanova_ppl.draws.verification import Verification
 from mmanova_ppl.support.arrays import Floats
 
 MOST_RHAT = 1.01
@@ -58,6 +59,10 @@ class Diagnostics:
         thin: The iterations for each draw that was kept.
         backend: What evaluated PyMC's density for NUTS.
         backend_reason: Why that is not the one that was asked for.
+        verification: The verdict of the twin's density on these draws, if they were tested.
+        too_large: Why a fit that would have tested them did not.
+        rejected: The verdict on a sampler that was given up because its draws failed.
+        other_density: For draws from a trace, why their density may not be the twin's.
     """
 
     convergence: Convergence | None = None
@@ -65,6 +70,14 @@ class Diagnostics:
     thin: int = 1
     backend: str | None = None
     backend_reason: str | None = None
+    verification: Verification | None = None
+    too_large: str | None = None
+    rejected: Verification | None = None
+    other_density: str | None = None
+
+    @property
+    def is_refuted(self) -> bool:
+        return self.verification is not None and self.verification.verdict == "disagree"
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,8 @@
 """The Gibbs engine: warm up, choose the thinning, sample, and go on until the chains converge."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from mmanova_ppl.gibbs.compiled.ahead import compiling_ahead
 from mmanova_ppl.gibbs.layout import Layout
 from mmanova_ppl.gibbs.layout.coefficients import dense_count
 from mmanova_ppl.gibbs.problem import Problem
-from mmanova_ppl.gibbs.recording import Recorder, Stream, advance, progress_bar
+from mmanova_ppl.gibbs.recording import Recorder, advance, progress_bar
 from mmanova_ppl.gibbs.totals import is_supported
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.support.diagnostics import ess_bulk
@@ -28,6 +29,7 @@ PILOT = 150
 LEAST_EFFICIENCY, MARGIN = 0.25, 1.4
 ENOUGH_ESS = 1000
 MOST_ATTEMPTS = 4
+FRESH_LENGTH = 500
 # Thinning stops at this many sweeps a draw, or at this many multiplications: half a second.
 MOST_THIN, MOST_WORK_A_DRAW = 256, 5e8
 MOST_CONTRASTS = 3000
@@ -53,17 +55,13 @@ def obstacles(design: Design, priors: Priors) -> tuple[str, ...]:
     return tuple(reasons)
 
 
-def _most_thin(chain: Chain) -> int:
-    return int(np.clip(MOST_WORK_A_DRAW / chain.problem.work, 4, MOST_THIN))
+def most_thin(problem: Problem) -> int:
+    return int(np.clip(MOST_WORK_A_DRAW / problem.work, 4, MOST_THIN))
 
 
-def _fill(
-    recorder: Recorder, thin: int, label: str, progress: bool, drive: "Drive | None"
-) -> Draws:
+def _fill(recorder: Recorder, thin: int, label: str, progress: bool) -> Draws:
     count = recorder.length - recorder.filled
     with progress_bar(progress, label, count * thin) as tick:
-        if drive is not None:
-            drive(Stream(recorder, thin, tick), count)
         while recorder.filled < recorder.length:
             recorder.next_block(thin, tick)
     return recorder.draws()
@@ -80,10 +78,10 @@ def tune(
 ) -> int:
     """Warm the chains up, and return the sweeps for a draw that is worth `aim` independent ones."""
     warm_up(chains, WARM_UP, progress)
-    thin, most = 1, _most_thin(chains[0])
+    thin, most = 1, most_thin(chains[0].problem)
     # A slow chain looks faster than it is in a short pilot, so the pilot is repeated as thinned.
     while True:
-        pilot = _fill(Recorder(chains, PILOT, False), thin, "Gibbs, pilot run", progress, None)
+        pilot = _fill(Recorder(chains, PILOT, False), thin, "Gibbs, pilot run", progress)
         efficiency = float(ess_bulk(watched(pilot)).min()) / (len(chains) * PILOT)
         if efficiency > 0.08:
             return min(thinning_for(aim, thin, efficiency), most)
@@ -92,51 +90,93 @@ def tune(
         thin = min(thinning_for(0.16, 2 * thin, 2 * efficiency), 4 * thin)
 
 
-Drive = Callable[[Stream, int], object]
+def efficiency_for(total: int) -> float:
+    """The share of `total` draws that must be effective."""
+    return float(np.clip(LEAST_ESS / total, LEAST_EFFICIENCY, 0.4))
 
 
-def run(
-    problem: Problem,
-    draws: int,
-    rng: np.random.Generator,
-    *,
-    levels: bool = True,
-    progress: bool = False,
-    thin: int | None = None,
-    judged: bool = True,
-    drive: Drive | None = None,
-) -> Draws:
-    """`sample`, for a problem that is set up."""
-    wanted = -(-draws // CHAINS)
-    length = max(wanted, PILOT) if judged else wanted
-    total = CHAINS * length
-    efficiency = float(np.clip(LEAST_ESS / total, LEAST_EFFICIENCY, 0.4))
-    least_ess, most_rhat = min(efficiency * total, ENOUGH_ESS), max(MOST_RHAT, 1 + 30 / total)
-    chains = in_parallel(lambda own: Chain(problem, own), streams(rng, CHAINS))
-    if thin is None:
-        thin = tune(chains, MARGIN * efficiency, progress)
-    else:
-        warm_up(chains, WARM_UP // 2 * thin, progress)
+def convergence_of(draws: Draws) -> Convergence:
+    total = draws.shape[0] * draws.shape[1]
+    least_ess = min(efficiency_for(total) * total, ENOUGH_ESS)
+    return replace(judge(draws, least_ess), most_rhat=max(MOST_RHAT, 1 + 30 / total))
 
-    recorder = Recorder(chains, length, levels)
-    verdict: Convergence | None = None
-    for attempts_left in reversed(range(MOST_ATTEMPTS)):
-        result = _fill(recorder, thin, "Gibbs", progress, drive)
-        if not judged:
-            break
-        verdict = replace(judge(result, least_ess), most_rhat=most_rhat)
-        step = min(
-            thinning_for(MARGIN * least_ess, 2, 2 * verdict.ess), 8, _most_thin(chains[0]) // thin
+
+def further_thinning(verdict: Convergence) -> int:
+    """How many times the sweeps a draw should take, after a run that fell short."""
+    return min(thinning_for(MARGIN * verdict.least_ess, 2, 2 * verdict.ess), 8)
+
+
+class Run:
+    """Four chains, run until they converge. The options are those of `sample`.
+
+    Args:
+        sampled: How many draws the first of `samples` is to have.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        draws: int,
+        rng: np.random.Generator,
+        levels: bool = True,
+        progress: bool = False,
+        *,
+        thin: int | None = None,
+        judged: bool = True,
+        sampled: int = 0,
+    ) -> None:
+        wanted = -(-draws // CHAINS)
+        length = max(wanted, PILOT) if judged else wanted
+        chains = in_parallel(lambda own: Chain(problem, own), streams(rng, CHAINS))
+        if thin is None:
+            thin = tune(chains, MARGIN * efficiency_for(CHAINS * length), progress)
+        else:
+            warm_up(chains, WARM_UP // 2 * thin, progress)
+
+        recorder = Recorder(chains, length, levels, sampled // CHAINS)
+        verdict: Convergence | None = None
+        for attempts_left in reversed(range(MOST_ATTEMPTS)):
+            result = _fill(recorder, thin, "Gibbs", progress)
+            if not judged:
+                break
+            verdict = convergence_of(result)
+            step = min(further_thinning(verdict), most_thin(problem) // thin)
+            if verdict.passed or not attempts_left or step < 2:
+                break
+            # The chains go on from where they are, and the draws so far are thinned to match.
+            recorder.thin_out(step)
+            thin *= step
+        self._recorder, self._whole, self._thin, self._progress = recorder, result, thin, progress
+        if wanted < length:
+            result = result.taken(lambda values: values[:, -wanted:].copy())
+        converged = verdict is None or verdict.passed
+        self.draws = replace(
+            result, converged=converged, diagnostics=Diagnostics(verdict, thin=thin)
         )
-        if verdict.passed or not attempts_left or step < 2:
-            break
-        # The chains go on from where they are, and the draws so far are thinned to match.
-        recorder.thin_out(step)
-        thin *= step
-    if wanted < length:
-        result = result.taken(lambda values: values[:, -wanted:].copy())
-    converged = verdict is None or verdict.passed
-    return replace(result, converged=converged, diagnostics=Diagnostics(verdict, thin=thin))
+
+    def samples(self) -> Iterator[Draws]:
+        """Draws that have every term's levels: some of this run's, then ever more fresh ones."""
+        first = self._recorder
+        yield first.sample_of(self._whole)
+        while True:
+            fresh = Recorder(
+                first.chains, max(FRESH_LENGTH, first.sampled), False, 2 * first.sampled
+            )
+            yield fresh.sample_of(_fill(fresh, self._thin, "Gibbs, fresh draws", self._progress))
+
+
+def run(problem: Problem, draws: int, rng: np.random.Generator, **options: Any) -> Draws:
+    """`sample`, for a problem that is set up."""
+    return Run(problem, draws, rng, **options).draws
+
+
+def prepare(design: Design, priors: Priors, layout: Layout | None = None) -> Problem:
+    """The problem, with the sweep loaded."""
+    if reasons := obstacles(design, priors):
+        raise NotApplicable(" ".join(reasons))
+    with compiling_ahead():
+        layout = layout or Layout(design, priors)
+    return Problem(design, priors, layout)
 
 
 def sample(
@@ -150,7 +190,6 @@ def sample(
     layout: Layout | None = None,
     thin: int | None = None,
     judged: bool = True,
-    drive: Drive | None = None,
 ) -> Draws:
     """Draw from the posterior of a model that has no `obstacles`, with four chains.
 
@@ -158,13 +197,8 @@ def sample(
         layout: One that was made for the same terms, rows and gaps, to save making it again.
         thin: The sweeps for each draw to begin with, in place of a pilot's choice.
         judged: Whether to check convergence, and thin further until it holds.
-        drive: Called with a `Stream` and a number of draws, to take those from each chain.
     """
-    if reasons := obstacles(design, priors):
-        raise NotApplicable(" ".join(reasons))
     # Threaded BLAS rounds differently with the number of cores, and chains amplify that.
     with one_blas_thread():
-        with compiling_ahead():
-            layout = layout or Layout(design, priors)
-        options = {"levels": levels, "progress": progress, "judged": judged}
-        return run(Problem(design, priors, layout), draws, rng, thin=thin, drive=drive, **options)
+        problem = prepare(design, priors, layout)
+        return Run(problem, draws, rng, levels, progress, thin=thin, judged=judged).draws

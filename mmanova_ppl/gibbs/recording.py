@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from mmanova_ppl.draws.assemble import superpopulation_from
 from mmanova_ppl.draws.finite import finite_covariance
 from mmanova_ppl.gibbs.chain import Chain
 from mmanova_ppl.gibbs.levels import levels_from
-from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.threads import in_parallel, streams
 
 # A block of draws holds about this many numbers at most, for each chain.
@@ -48,9 +48,12 @@ class Recorder:
 
     Attributes:
         filled: How many draws it holds so far.
+        sampled: How many draws of each chain keep their levels in any case, for `sample_of`.
     """
 
-    def __init__(self, chains: Sequence[Chain], length: int, keeps_levels: bool) -> None:
+    def __init__(
+        self, chains: Sequence[Chain], length: int, keeps_levels: bool, sampled: int = 0
+    ) -> None:
         self.chains, self.length, self.filled = chains, length, 0
         self.problem = problem = chains[0].problem
         design, leading = problem.design, (len(chains), length)
@@ -66,40 +69,51 @@ class Recorder:
         }
         # Relatives have streams of their own, so that keeping levels changes no other draw.
         self._rngs = [streams(chain.rng, 1)[0] for chain in chains]
-        self.draws_relatives = keeps_levels
+        self._draws_relatives = keeps_levels or sampled > 0
+        self.sampled = min(sampled, length)
+        self._sampled_levels = {
+            term.name: np.empty((len(chains), self.sampled, term.n_levels, d))
+            for term in design.terms
+            if term.name not in self._levels
+        }
+        self._choose_sample()
         numbers = d * sum(term.n_levels for term in design.terms) + self.roots[0, 0].size
         self._most = max(1, BLOCK_NUMBERS // numbers)
 
-    def _record(self, index: int, count: int, thin: int) -> dict[str, Floats]:
+    def _choose_sample(self) -> None:
+        """Evenly among the draws that are still to come."""
+        count = min(self.sampled, self.length - self.filled)
+        self._chosen = np.linspace(self.filled, self.length - 1, count).round().astype(int)
+
+    def _record(self, index: int, count: int, thin: int) -> None:
         record, design = self.chains[index].record(count, thin), self.problem.design
-        rng = self._rngs[index] if self.draws_relatives else None
+        rng = self._rngs[index] if self._draws_relatives else None
         levels = levels_from(self.problem, record.coefficients, record.roots, rng)
         place, whitener = (index, slice(self.filled, self.filled + count)), self.problem.whitener
         self.roots[place], self.thetas[place] = record.roots, record.hyperparameters
         for name, kept in self._levels.items():
             kept[place] = levels[name]
+        among = slice(*np.searchsorted(self._chosen, [self.filled, self.filled + count]))
+        for name, kept in self._sampled_levels.items():
+            kept[index, among] = levels[name][self._chosen[among] - self.filled]
         for column, term in enumerate(self._terms):
             self._finite[place][:, column] = finite_covariance(design, term, levels[term.name])
         rows = design.residual.group_shares[:, None, None] * len(design.rows)
         self._finite[place][:, len(self._terms) :] = (
             whitener @ (record.scatters / rows) @ whitener.T
         )
-        return levels
 
-    def next_block(self, thin: int, tick: Tick) -> list[dict[str, Floats]]:
-        """Record some more draws, and return each chain's levels in them."""
+    def next_block(self, thin: int, tick: Tick) -> None:
+        """Record some more draws."""
         most = self.chains[0].sweeps_a_call
         count, last = (
             min(max(most // thin, 1), self._most, self.length - self.filled),
             min(thin, most),
         )
         advance(self.chains, thin - last, tick)
-        levels = in_parallel(
-            lambda index: self._record(index, count, last), range(len(self.chains))
-        )
+        in_parallel(lambda index: self._record(index, count, last), range(len(self.chains)))
         self.filled += count
         tick(count * last)
-        return levels
 
     def thin_out(self, step: int) -> None:
         """Keep one draw in every `step`, ending with the last, to make room for more."""
@@ -108,6 +122,7 @@ class Recorder:
             for chain in values:
                 chain[: len(chosen)] = chain[chosen]
         self.filled = len(chosen)
+        self._choose_sample()
 
     def _finite_covariances(self) -> DenseCovariances:
         design, values = self.problem.design, self._finite
@@ -138,9 +153,10 @@ class Recorder:
         statistics = {"diverging": np.zeros(shape, bool)}
         statistics |= {name: np.full(shape, np.nan) for name in NO_MEANING}
         populations = superpopulation, self._finite_covariances()
+        thetas = problem.thetas_by_name(self.thetas)
         reported = {
             name: problem.priors[name].reported(theta)  # type: ignore[attr-defined]
-            for name, theta in problem.thetas_by_name(self.thetas).items()
+            for name, theta in thetas.items()
         }
         return Draws(
             "gibbs",
@@ -150,23 +166,11 @@ class Recorder:
             statistics,
             joint=joint,
             hyperparameters=reported,
+            free_hyperparameters=thetas,
         )
 
-
-class Stream:
-    """Hands out every chain's draws a block at a time, and has a `Recorder` record them."""
-
-    def __init__(self, recorder: Recorder, thin: int, tick: Tick) -> None:
-        self._recorder, self._thin, self._tick = recorder, thin, tick
-        recorder.draws_relatives = True
-
-    def next_block(self) -> list[tuple[dict[str, Floats], dict[str, Floats], dict[str, Floats]]]:
-        """For each chain, some draws of the covariances, levels and free hyperparameters."""
-        recorder, problem, start = self._recorder, self._recorder.problem, self._recorder.filled
-        blocks = []
-        for chain, levels in enumerate(recorder.next_block(self._thin, self._tick)):
-            place = chain, slice(start, recorder.filled)
-            roots = problem.roots_by_name(recorder.roots[place])
-            covariances: dict[str, Floats] = {name: root @ root.mT for name, root in roots.items()}
-            blocks.append((covariances, levels, problem.thetas_by_name(recorder.thetas[place])))
-        return blocks
+    def sample_of(self, draws: Draws) -> Draws:
+        """Some of what `draws` returned, with every term's levels."""
+        some = draws.taken(lambda values: values[:, self._chosen])
+        others = {name: each[:, : len(self._chosen)] for name, each in self._sampled_levels.items()}
+        return replace(some, levels={**some.levels, **others})

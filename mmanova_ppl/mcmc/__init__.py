@@ -56,36 +56,18 @@ def sample(
     rng: np.random.Generator,
     levels: bool = True,
     progress: bool = False,
-    sampler: str = "nuts",
     backend: str = "auto",
 ) -> Draws:
-    """`draws` draws in all from four chains, by "nuts" on `backend`, or by "gibbs"."""
-    check_choice("sampler", sampler, ("nuts", "gibbs"))
+    """`draws` draws in all from four chains, by NUTS on `backend`."""
     check_choice("backend", backend, BACKENDS)
     if reasons := obstacles(design, priors):
         raise NotApplicable(reasons[0])
-    if sampler == "gibbs":
-        return _sample_by_gibbs(design, priors, draws, rng, levels, progress)
     if progress:
         print("Compiling the model for NUTS...", file=sys.stderr, flush=True)
     load_pymc()
     from mmanova_ppl.mcmc.engine import sample_until_converged
 
     return sample_until_converged(design, priors, draws, rng, levels, progress, backend)
-
-
-def _sample_by_gibbs(design: Design, priors: Priors, *options: Any) -> Draws:
-    from mmanova_ppl import gibbs
-
-    if reasons := gibbs.obstacles(design, priors):
-        raise NotApplicable(" ".join(reasons))
-    with gibbs.compiling_ahead():
-        load_pymc()
-        from mmanova_ppl.mcmc.model import build_twin
-        from mmanova_ppl.mcmc.step import sample_by_gibbs
-
-        twin = build_twin(design, priors, None)
-    return sample_by_gibbs(twin, *options)
 
 
 def __getattr__(name: str) -> Any:

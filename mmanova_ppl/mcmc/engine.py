@@ -1,21 +1,18 @@
 """Sample the twin by NUTS, check the chains, and try again if they fail."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.draws import Convergence, Diagnostics, Draws, memory
-from mmanova_ppl.draws.assemble import superpopulation_from
+from mmanova_ppl.draws import Convergence, Diagnostics, Draws
 from mmanova_ppl.draws.convergence import LEAST_ESS, judge
 from mmanova_ppl.mcmc.coordinates.plan import DENSE_LIMIT, Plan, plan_coordinates
-from mmanova_ppl.mcmc.finite import finite_covariances
+from mmanova_ppl.mcmc.gathering import gathered, longest_chains
 from mmanova_ppl.mcmc.model import build_twin
 from mmanova_ppl.mcmc.nuts import run_nuts
 from mmanova_ppl.mcmc.settings import CHAINS, Settings
 from mmanova_ppl.priors import Priors
-from mmanova_ppl.support import limits
 from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.support.threads import one_blas_thread
 
@@ -26,8 +23,6 @@ LEAST_LENGTH = 750
 SAFER_LENGTH = 2500
 SAFER_DENSE_LIMIT = 300
 MANY_DIVERGENT = 0.02
-# nutpie's store of the points, and the levels made from them.
-LEVEL_COPIES = 2
 
 
 def sample_until_converged(
@@ -41,13 +36,7 @@ def sample_until_converged(
 ) -> Draws:
     length = max(-(-draws // CHAINS), 4)
     can_converge = CHAINS * length >= LEAST_ESS
-    most = int(limits.memory_limit() / memory.level_bytes(design, CHAINS * LEVEL_COPIES))
-    if length > most:
-        raise MmanovaError(
-            "NUTS holds every level's draws while it runs, which would take over "
-            f"{limits.memory_limit() / 1e9:.3g} GB (MMANOVA_MEMORY_GB). "
-            f"Use at most {CHAINS * most:,} draws (--draws)."
-        )
+    most = longest_chains(design, length, "NUTS")
 
     def attempt(settings: Settings, least: int, dense_limit: int) -> tuple[Draws, Convergence]:
         iterations = length * min(-(-least // length), most // length)
@@ -94,8 +83,8 @@ def run(
     progress: bool = False,
 ) -> Draws:
     """One run of every chain."""
-    twin, d = build_twin(design, priors, plan), len(design.responses)
-    wanted = [twin.covariance, *twin.hyperparameters.values(), *twin.levels.values()]
+    twin = build_twin(design, priors, plan)
+    wanted = twin.parameters
     start = {value.name: np.zeros(value.type.shape) for value in twin.model.value_vars}
     try:
         chains = run_nuts(twin.model, wanted, length, settings, rng, backend, progress, start)
@@ -104,29 +93,5 @@ def run(
             f"NUTS could not sample this model ({str(error).splitlines()[0]}). "
             "Look for responses that are nearly collinear, or give every batch a proper prior."
         ) from error
-
-    stack, levels = chains.values[twin.covariance.name], {}
-    covariances = {
-        name: stack[:, :, place, :size, :size]
-        for place, (name, size) in enumerate(design.covariance_sizes.items())
-    }
-    for term in design.terms:
-        shape, variable = (CHAINS, length, term.n_levels, d), twin.levels.get(term.name)
-        # A flat term that was reduced away has no variable.
-        values = np.zeros(shape) if variable is None else chains.values[variable.name]
-        levels[term.name] = values.reshape(shape)
-    superpopulation, joint = superpopulation_from(design, priors, twin.atlas.roots(covariances))
-    hierarchical: Any = priors
-    thetas = {name: chains.values[each.name] for name, each in twin.hyperparameters.items()}
-    return Draws(
-        "pymc",
-        "nuts",
-        superpopulation,
-        finite_covariances(design, priors, levels, covariances, rng),
-        levels,
-        chains.statistics,
-        joint=joint,
-        hyperparameters={name: hierarchical[name].reported(each) for name, each in thetas.items()},
-        free_hyperparameters=thetas,
-        diagnostics=Diagnostics(backend=chains.backend, backend_reason=chains.reason),
-    )
+    diagnostics = Diagnostics(backend=chains.backend, backend_reason=chains.reason)
+    return replace(gathered(twin, chains.values, chains.statistics, rng), diagnostics=diagnostics)

@@ -59,6 +59,11 @@ class Twin:
     coefficients: tuple[Coefficients, ...]
     as_built: Snapshot
 
+    @property
+    def parameters(self) -> list[Tensor]:
+        """What a fit is made from. They have the same names in either coordinates."""
+        return [self.covariance, *self.hyperparameters.values(), *self.levels.values()]
+
 
 def build_twin(design: Design, priors: Priors, plan: Plan | None) -> Twin:
     """In the coordinates of `plan`, or with none in the paper's."""

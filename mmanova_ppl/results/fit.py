@@ -7,9 +7,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mmanova_ppl.draws.verification import Verification
 from mmanova_ppl.results import arrays, classical, reliability, summary
 from mmanova_ppl.results.coefficients import coefficients
 from mmanova_ppl.results.criteria import Criterion
@@ -26,6 +28,8 @@ from mmanova_ppl.results.storage.writing import write_files
 from mmanova_ppl.results.tree import build_tree, extended_tree
 from mmanova_ppl.support import compat
 from mmanova_ppl.support.arrays import Floats, Seed
+from mmanova_ppl.support.seeds import seed_from
+from mmanova_ppl.support.verdicts import check_false_alarm
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +43,7 @@ class Fit(Posterior):
 
     @property
     def engine(self) -> str:
-        """Which engine ran: "analytic", "gibbs" (the sweep without PyMC) or "pymc"."""
+        """It is "pymc" if PyMC's density drew or verified the draws, else "analytic" or "gibbs"."""
         return self.draws.engine
 
     @property
@@ -50,6 +54,20 @@ class Fit(Posterior):
     @property
     def converged(self) -> bool:
         return bool(self.draws.converged)
+
+    @property
+    def verification(self) -> Verification | None:
+        """The verdict of the PyMC model on the Gibbs sampler's draws, if the fit asked for one."""
+        return self.draws.diagnostics.verification
+
+    def verify(self, *, false_alarm: float = 0.01, rng: Seed = None) -> Verification:
+        """Test all the draws against the density of the fit's own PyMC model, as `verify` does."""
+        check_false_alarm(false_alarm)
+        generator = np.random.default_rng(seed_from(rng))
+        compat.load_pymc()
+        from mmanova_ppl.verification.twin import verify_draws
+
+        return verify_draws(self.design, self.priors, self.draws, false_alarm, generator)
 
     def covariances(
         self, population: str = "super", *, between: Sequence[str] | None = None, at: At = None

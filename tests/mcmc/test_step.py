@@ -1,5 +1,8 @@
 """The Gibbs sweep under `pm.sample`."""
 
+import itertools
+from dataclasses import replace
+
 import cloudpickle
 import numpy as np
 import pymc as pm
@@ -8,9 +11,11 @@ import pytest
 import mmanova_ppl as mm
 from mmanova_ppl import gibbs
 from mmanova_ppl.checks.agreement.samples import DIMS
+from mmanova_ppl.gibbs import engine
 from mmanova_ppl.mcmc.distributions import stacked
 from mmanova_ppl.mcmc.settings import ARVIZ_NAMES
 from mmanova_ppl.mcmc.uncompiled import interpreted, no_compiler
+from mmanova_ppl.mcmc.values import free_values
 from models import catalogue
 from support import FALSE_ALARM
 
@@ -45,8 +50,9 @@ def test_a_point_is_the_sweeps_state(named_model, name):
     ]
     outputs = twin.model.replace_rvs_by_values([twin.covariance, *twin.levels.values()])
     evaluate = interpreted(step.vars, outputs)
-    for point, (covariances, levels, _) in zip(step._points(*block), states, strict=True):
-        stack, *found = evaluate(*(point[each.name] for each in step.vars))
+    points = free_values(twin, *block)
+    for draw, (covariances, levels, _) in enumerate(states):
+        stack, *found = evaluate(*(points[each.name][draw] for each in step.vars))
         np.testing.assert_allclose(stack, stacked(model.design, covariances), atol=1e-8)
         for term, values in zip(twin.levels, found, strict=True):
             np.testing.assert_allclose(np.atleast_2d(values), levels[term], atol=1e-8)
@@ -102,17 +108,46 @@ def test_refuses_any_other_model(named_model):
 
 
 @pytest.mark.filterwarnings("error::FutureWarning")
-def test_a_fit_runs_it_through_pymc_and_ctrl_c_stops_that(monkeypatch):
-    steps, sample = [], pm.sample
-    monkeypatch.setattr(pm, "sample", lambda *a, **k: (steps.append(k["step"]), sample(*a, **k)))
-    fit = MODEL.fit(draws=400, rng=1, levels=False)
+def test_a_fit_that_asks_for_it_is_the_trace_of_pm_sample(monkeypatch):
+    traces, sample = [], pm.sample
+
+    def watched(*arguments, step, **options):
+        assert type(step) is mm.GibbsStep
+        traces.append(sample(*arguments, step=step, **options))
+        return traces[-1]
+
+    monkeypatch.setattr(pm, "sample", watched)
+    fit = MODEL.fit(engine="pymc", sampler="gibbs", draws=600, rng=1)
     assert (fit.engine, fit.sampler, fit.converged) == ("pymc", "gibbs", True)
-    assert isinstance(steps[0], mm.GibbsStep)
+    assert fit.verification and "in pm.sample" in " ".join(str(fit).split())
+    np.testing.assert_allclose(fit.covariances(), traces[-1].posterior["covariance"])
+    np.testing.assert_array_equal(fit.draws.levels["a"], traces[-1].posterior["a_levels"])
     assert set(fit.draws.sample_stats) >= set(ARVIZ_NAMES.values())
 
-    def interrupt(*arguments):
-        raise KeyboardInterrupt
 
-    monkeypatch.setattr(gibbs.Stream, "next_block", interrupt)
+def test_a_trace_that_falls_short_is_drawn_again_with_more_sweeps(monkeypatch):
+    verdicts, judge = [], engine.convergence_of
+
+    def first_fails(draws):
+        verdicts.append(judge(draws))
+        return verdicts[-1] if verdicts[1:] else replace(verdicts[-1], rhat=2.0)
+
+    monkeypatch.setattr(engine, "convergence_of", first_fails)
+    monkeypatch.setattr(gibbs, "tune", lambda *arguments: 3)
+    fit = MODEL.fit(engine="pymc", sampler="gibbs", draws=40, rng=1, levels=False)
+    assert fit.converged and fit.draws.diagnostics.thin == 6
+    assert fit.draws.shape == (4, 10) and "a" not in fit.draws.levels
+
+
+@pytest.mark.parametrize("steps", [0, 160])
+def test_ctrl_c_stops_a_fit_in_pm_sample(monkeypatch, steps):
+    calls, step = itertools.count(), mm.GibbsStep.step
+
+    def interrupted(self, point):
+        if next(calls) == steps:
+            raise KeyboardInterrupt
+        return step(self, point)
+
+    monkeypatch.setattr(mm.GibbsStep, "step", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        MODEL.fit(draws=400, rng=1)
+        MODEL.fit(engine="pymc", sampler="gibbs", draws=400, rng=1)

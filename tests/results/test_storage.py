@@ -155,6 +155,23 @@ def test_notes_keep_their_severity(tmp_path):
     assert [severity_of(note) for note in (*loaded.notes, *loaded.design.notes)] == [2, 1, 0, 2]
 
 
+def test_a_verdict_survives(tmp_path):
+    fitted("wider").save(tmp_path / "fit.nc")
+    verdict = mm.load(tmp_path / "fit.nc").verification
+    assert verdict and verdict == fitted("wider").verification
+    assert str(verdict) == str(fitted("wider").verification)
+
+
+def test_an_older_fit_claims_no_verdict():
+    folder = Path(__file__).parent / "saved" / "version_2"
+    fit = mm.load(folder / "errors.nc")
+    assert (fit.engine, fit.sampler, fit.verification) == ("pymc", "gibbs", None)
+    assert "not verified by PyMC" in " ".join(str(fit).split())
+    assert fit.verify().verdict == "inconclusive"
+    with pytest.raises(mm.MmanovaError, match="formats 1 and 2 kept only some"):
+        mm.load(folder / "slopes.nc").verify()
+
+
 def test_a_saved_fit_keeps_the_names_of_the_hyperparameters_that_it_has():
     fit = mm.load(next(path for path in SAMPLES if path.parts[-2:] == ("version_2", "slopes.nc")))
     ((name, values),) = (each for each in fit.draws.hyperparameters.items() if "site" in each[0])

@@ -33,7 +33,7 @@ def _environment() -> jinja2.Environment:
 def render(template: str, fit: Posterior, **context: Any) -> str:
     """A template, with the sentences that every display opens with."""
     opening = {
-        "failure": "" if fit.draws.converged else wording.NOT_CONVERGED,
+        "failure": wording.failure_banner(fit),
         "finding": finding(fit),
         "serious": overview.notes_by_severity(fit)[Severity.SERIOUS],
     }

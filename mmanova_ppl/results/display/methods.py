@@ -125,7 +125,12 @@ def _run(fit: Posterior) -> list[str]:
         sentences.append(f"One iteration in {thin:,} was kept.")
     if settings.get("posterior") == "sequential":
         sentences.append("The covariances were drawn in the paper's order, and not jointly.")
-    if not fit.draws.converged:
+    if verdict := fit.draws.diagnostics.verification:
+        sentences.append(
+            f"Tests of Stein's identity on {verdict.draws:,} draws found no departure from the "
+            "log density of the same model in PyMC."
+        )
+    if not fit.draws.converged and not fit.draws.diagnostics.is_refuted:
         sentences.append("The run did not converge.")
     sentences.append("Estimates are posterior medians, with central 95% credible intervals.")
     if versions := settings.get("versions"):

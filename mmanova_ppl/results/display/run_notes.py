@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from mmanova_ppl.draws import Convergence, Draws
+from mmanova_ppl.draws import Convergence, Diagnostics, Draws
+from mmanova_ppl.draws.verification import Verification
 from mmanova_ppl.support.errors import counted
 from mmanova_ppl.support.notes import routine, serious
 
@@ -68,6 +69,33 @@ def _for_the_record(draws: Draws, asked: int, posterior: str) -> Iterator[str]:
         )
 
 
+def _cause(verdict: Verification) -> str:
+    findings = [each.finding for each in verdict.variables if each.finding]
+    cause = [*findings, *verdict.reasons][0].partition(". ")[0].rstrip(".")
+    return cause[0].lower() + cause[1:]
+
+
+def _on_verification(report: Diagnostics) -> Iterator[str]:
+    failed = "The Gibbs sampler's draws failed the test against the PyMC model"
+    if report.rejected is not None:
+        yield f"{failed}, so NUTS took over: {_cause(report.rejected)}. Please report this."
+    if report.too_large:
+        yield (
+            f"This model is too large for PyMC to verify the draws in passing: {report.too_large}."
+        )
+    if (verdict := report.verification) is None:
+        return
+    if verdict:
+        yield routine(
+            f"PyMC's density verified {verdict.draws:,} of the sampler's draws. "
+            "`fit.verification` says how large an error it would have caught."
+        )
+    elif report.is_refuted:
+        yield serious(f'{failed}: {_cause(verdict)}. Do not trust them: try engine="pymc".')
+    else:
+        yield f"PyMC could not verify the draws: {_cause(verdict)}. See `fit.verification`."
+
+
 def run_notes(draws: Draws, asked: int, posterior: str) -> list[str]:
     """What `Fit.notes` says of the sampling, when `asked` draws of `posterior` were wanted."""
     report, notes = draws.diagnostics, []
@@ -81,26 +109,26 @@ def run_notes(draws: Draws, asked: int, posterior: str) -> list[str]:
         reason = report.backend_reason.rstrip(".")
         notes.append(f"NUTS ran on the `{report.backend}` back end, not the tape, as {reason}.")
     notes += map(routine, _for_the_record(draws, asked, posterior))
-    if report.convergence is not None and not draws.converged:
+    notes += _on_verification(report)
+    if report.convergence is not None and not draws.converged and not report.is_refuted:
         notes.append(serious(_failure(draws, report.convergence)))
     return notes
 
 
-def sampler_phrase(draws: Draws) -> str:
-    """What drew the draws, to follow "The draws came from"."""
+def engine_phrase(draws: Draws) -> str:
+    """The engine's name, with what drew the draws and what checked them."""
+    report = draws.diagnostics
     if draws.engine == "analytic":
-        if draws.sampler == "gibbs":
-            return "the closed form, by Gibbs sampling on its strata"
-        return "the closed form" + ", given a chain on its hyperparameters" * bool(
-            draws.hyperparameters
-        )
-    if draws.engine not in ("gibbs", "pymc"):
-        return f"the `{draws.sampler}` sampler of the `{draws.engine}` engine"
-    if draws.sampler == "gibbs":
-        return "the Gibbs sampler"
-    return "NUTS on the PyMC model"
-
-
-def verification_sentence(draws: Draws) -> str:
-    """How the draws fared against the PyMC model's density. Empty if they were not tested."""
-    return ""
+        return f"analytic (closed form), {draws.sampler} sampler"
+    if draws.sampler not in ("nuts", "gibbs"):
+        return f"{draws.engine}, {draws.sampler} sampler"
+    how = f"drawn by {_title(draws.sampler)}"
+    if draws.sampler == "nuts":
+        model = "a changed PyMC model" if report.other_density else "the PyMC model"
+        backend = f", with the {report.backend} back end" * bool(report.backend)
+        return f"{draws.engine} ({how} on {model}{backend})"
+    how += " in pm.sample" * ("sweeps" in draws.sample_stats)
+    outcome = (
+        "verified" if report.verification else "REFUTED" if report.is_refuted else "not verified"
+    )
+    return f"{draws.engine} ({how}, {outcome} by PyMC)"

@@ -95,7 +95,7 @@ def describe(fit: Posterior, notes: bool = True, verbose: bool = False) -> str:
     last = by_severity[Severity.CAUTION] + by_severity[Severity.ROUTINE] * verbose
     listed = [line for note in last for line in wrap(note, "- ")]
     blocks = [
-        [] if fit.draws.converged else wrap(wording.NOT_CONVERGED),
+        [] if fit.draws.converged else wrap(wording.failure_banner(fit)),
         wrap(finding(fit)),
         *(wrap(f"Warning: {note}") for note in by_severity[Severity.SERIOUS] * notes),
         *map(table_lines, overview.tables(fit)),

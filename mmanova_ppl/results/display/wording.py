@@ -9,6 +9,7 @@ import numpy as np
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.results.covariances import reported
+from mmanova_ppl.results.display.run_notes import engine_phrase
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.sources import contributed_traces, contribution_scales
 from mmanova_ppl.results.summary import convergence
@@ -17,6 +18,7 @@ from mmanova_ppl.support.errors import counted
 
 SLOPE_SIGN = "^"
 NOT_CONVERGED = "NOT CONVERGED: do not rely on these numbers. Fit again with more draws."
+REFUTED = "FAILED VERIFICATION: do not rely on these numbers. They do not follow the PyMC model."
 INTERVAL_KEY = "median (95% interval)"
 NOT_ESTIMABLE = "not estimable"
 MOST_EXTRA_DIGITS = 5
@@ -141,12 +143,15 @@ def design_sentence(fit: Posterior) -> str:
     return f"{size}{levels}; {design.balance}"
 
 
+def failure_banner(fit: Posterior) -> str:
+    if fit.draws.diagnostics.is_refuted:
+        return REFUTED
+    return "" if fit.draws.converged else NOT_CONVERGED
+
+
 def engine_sentence(fit: Posterior) -> str:
     chains, length = fit.draws.shape
-    titles = {"analytic": "analytic (closed form)", "gibbs": "gibbs (without PyMC)"}
-    start = f"{titles.get(fit.draws.engine, fit.draws.engine)}, {fit.draws.sampler} sampler"
-    if backend := fit.draws.diagnostics.backend:
-        start += f" on the {backend} back end"
+    start = engine_phrase(fit.draws)
     if fit.draws.sampler == "exact" and not fit.draws.hyperparameters:
         return f"{start}, {counted(chains * length, 'independent draw')}"
     text = f"{start}, {counted(chains * length, 'draw')} in {counted(chains, 'chain')}"

@@ -15,6 +15,7 @@ from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.relationships import DenseRelationship, PedigreeRelationship
 from mmanova_ppl.draws import Convergence, DenseCovariances, Diagnostics, Draws
 from mmanova_ppl.draws.scaled import CovarianceCriteria, ScaledCovariances
+from mmanova_ppl.draws.verification import VariableCheck, Verification
 from mmanova_ppl.priors import FAMILIES, Prior
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.storage.averaged_errors import AveragedResidual
@@ -112,7 +113,17 @@ LAYOUTS = {
             "free_hyperparameters": "chain draw coordinate",
         },
     ),
-    "diagnostics": Layout(Diagnostics, "convergence abandoned thin backend backend_reason"),
+    "diagnostics": Layout(
+        Diagnostics,
+        "convergence abandoned thin backend backend_reason verification too_large rejected "
+        "other_density",
+    ),
+    "verification": Layout(
+        Verification, "verdict false_alarm draws effective_draws backend variables reasons notes"
+    ),
+    "variable_check": Layout(
+        VariableCheck, "name entries test p_value finding detectable_shift detectable_spread"
+    ),
     "convergence": Layout(
         Convergence, "rhat bulk tail divergences iterations sampler least_ess most_rhat"
     ),

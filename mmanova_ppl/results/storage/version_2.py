@@ -8,6 +8,7 @@ from typing import Any
 
 _CHANGED: dict[str, dict[str, Any]] = {
     "draws": {"free_hyperparameters": {"kind": "mapping", "entries": []}},
+    "diagnostics": dict.fromkeys(["verification", "too_large", "rejected", "other_density"]),
     "residual": {"kind": "averaged_residual"},
 }
 

@@ -1,0 +1,90 @@
+"""The default engine where there is no closed form: the Gibbs sweep, with PyMC to vouch for it.
+
+It imports PyMC only when it is called, and then while the sweep runs.
+"""
+
+from dataclasses import replace
+from functools import partial
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mmanova_ppl import gibbs, mcmc
+from mmanova_ppl.design.design import Design
+from mmanova_ppl.draws import Draws
+from mmanova_ppl.gibbs import obstacles
+from mmanova_ppl.priors import Priors
+from mmanova_ppl.support.compat import load_pymc
+from mmanova_ppl.support.isolation import in_background
+from mmanova_ppl.support.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    from mmanova_ppl.mcmc.model import Twin
+
+__all__ = ["obstacles", "sample"]
+
+# The test's time goes with draws × unknowns: about a fifth of a second for this many.
+NUMBERS = 1_200_000
+FEWEST_DRAWS, MOST_DRAWS = 600, 4000
+# Beyond these, the fewest draws that can be judged, or recording the density, would take too long.
+MOST_UNKNOWNS, MOST_ENTRIES = 20_000, 1_000_000
+
+
+def unknowns(design: Design) -> int:
+    levels = len(design.responses) * sum(term.n_levels for term in design.terms)
+    return levels + sum(size * (size + 1) // 2 for size in design.covariance_sizes.values())
+
+
+def too_large(design: Design, priors: Priors) -> str | None:
+    """Why the draws cannot be tested in a small share of the time, if they cannot."""
+    d = len(design.responses)
+    if mcmc.obstacles(design, priors):
+        return f"it has over {mcmc.MOST_RESPONSES} responses"
+    if (count := unknowns(design)) > MOST_UNKNOWNS:
+        return f"it has {count:,} unknowns"
+    # With known errors, each row has a matrix of its own to factorise.
+    if len(design.rows) * d ** (1 if design.residual.known is None else 3) > MOST_ENTRIES:
+        return f"it has {len(design.rows):,} rows" + f" of {d} responses" * (d > 1)
+    return None
+
+
+def sample_size(design: Design) -> int:
+    return int(np.clip(NUMBERS / unknowns(design), FEWEST_DRAWS, MOST_DRAWS))
+
+
+def _twin(design: Design, priors: Priors) -> "Twin":
+    with gibbs.without_collecting():
+        load_pymc()
+        import_module("mmanova_ppl.verification.vouching")
+        from mmanova_ppl.mcmc.model import build_twin
+
+        return build_twin(design, priors, None)
+
+
+def sample(
+    design: Design,
+    priors: Priors,
+    *,
+    draws: int,
+    rng: np.random.Generator,
+    levels: bool = True,
+    progress: bool = False,
+) -> Draws:
+    """The draws that `gibbs.sample` gives, with a verdict if they converged."""
+    if reason := too_large(design, priors):
+        result = gibbs.sample(
+            design, priors, draws=draws, rng=rng, levels=levels, progress=progress
+        )
+        return replace(result, diagnostics=replace(result.diagnostics, too_large=reason))
+    # Limiting BLAS walks the loaded libraries, which can deadlock with a thread that loads more.
+    with one_blas_thread():
+        problem = gibbs.prepare(design, priors)
+        pending = in_background(partial(_twin, design, priors))
+        run = gibbs.Run(problem, draws, rng, levels, progress, sampled=sample_size(design))
+        twin = pending.result()
+        if not run.draws.converged:
+            return run.draws
+        from mmanova_ppl.verification.vouching import vouched
+
+        return vouched(twin, run.draws, run.samples(), rng)
