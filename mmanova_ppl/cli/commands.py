@@ -1,16 +1,16 @@
-"""The commands: `demo`, `fit` and `validate`."""
+"""The commands: `demo`, `fit`, `show` and `validate`."""
 
 import argparse
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 from mmanova_ppl.cli.console import Status, write
 from mmanova_ppl.cli.flags import add_model_flags, model_options
+from mmanova_ppl.cli.show import FORMATS, add_show_flags, show_fit, tell
 from mmanova_ppl.mcmc.settings import BACKENDS
 from mmanova_ppl.model import Model
-from mmanova_ppl.results.display.text import printable
 from mmanova_ppl.results.storage.writing import check_writable
 from mmanova_ppl.routes import ENGINES, SAMPLERS
 from mmanova_ppl.simulate import CLIMATE_FORMULA, simulate_climate
@@ -53,10 +53,12 @@ def _parser() -> argparse.ArgumentParser:
 
     demo = command("demo", _demo, "fit the paper's climate model to a simulated ensemble")
     fit = command("fit", _fit, "fit a formula to a table")
+    text = "print a saved fit, or one of its tables"
+    add_show_flags(commands.add_parser("show", help=text, description=text, allow_abbrev=False))
     validate = command("validate", _validate, "test whether the two engines agree on a table")
     for each in (demo, fit):
         each.add_argument("--engine", choices=ENGINES)
-        each.add_argument("--format", choices=("table", "csv", "json"), default="table")
+        each.add_argument("--format", choices=FORMATS, help="text, or table, by default")
     fit.add_argument("--sampler", choices=SAMPLERS)
     fit.add_argument(
         "--levels", action=argparse.BooleanOptionalAction, help="keep the levels' draws"
@@ -75,11 +77,6 @@ def _parser() -> argparse.ArgumentParser:
         )
         add_model_flags(each)
     return parser
-
-
-def _tell(kind: str, sentences: Iterable[str]) -> None:
-    for sentence in sentences:
-        write(f"{kind}: {printable(sentence)}\n", sys.stderr)
 
 
 def _check_output(folder: Path | None) -> None:
@@ -102,21 +99,12 @@ def _run_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _fit_and_show(model: Model, arguments: argparse.Namespace, said: str = "") -> Status:
-    from mmanova_ppl.results.display import export
-
     _check_output(arguments.out)
     fit = model.fit(**_run_options(arguments))
-    if arguments.format == "table":
-        write(fit.describe(notes=False) + "\n", sys.stdout)
-    elif arguments.format == "csv":
-        write(export.to_csv(fit), sys.stdout)
-        _tell("note", fit.summary().attrs["notes"])
-    else:
-        write(export.to_json(fit), sys.stdout)
-    _tell("note", [note for note in to_print(fit.notes, arguments.verbose) if note != said])
+    show_fit(fit, arguments, said)
     if arguments.out is not None:
         fit.write_report(arguments.out)
-        _tell("wrote", [f"the summary, the fit and {arguments.out / 'report.html'}"])
+        tell("wrote", [f"the summary, the fit and {arguments.out / 'report.html'}"])
     return Status.DONE if fit.converged else Status.INCONCLUSIVE
 
 
@@ -129,7 +117,7 @@ def _demo(arguments: argparse.Namespace) -> Status:
     write(
         "Simulated data: 13 climate models, 3 scenarios and 9 decades of temperature (tas) and\n"
         "precipitation (pr). No real climate model made these numbers.\n\n",
-        sys.stdout if arguments.format == "table" else sys.stderr,
+        sys.stderr if arguments.format in ("csv", "json") else sys.stdout,
     )
     arguments.seed = 1 if arguments.seed is None else arguments.seed
     model = Model(CLIMATE_FORMULA, simulate_climate(rng=1))
@@ -144,7 +132,7 @@ def _validate(arguments: argparse.Namespace) -> Status:
     _check_output(arguments.out)
     options = model_options(arguments) | _run_options(arguments)
     check = validate(arguments.formula, arguments.data, **options)
-    _tell("note", to_print(check.notes, arguments.verbose))
+    tell("note", to_print(check.notes, arguments.verbose))
     write(f"{check}\n", sys.stdout)
     if arguments.out is not None:
         check.write(arguments.out)

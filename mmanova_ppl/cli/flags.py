@@ -3,6 +3,7 @@
 import argparse
 import ast
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -92,6 +93,23 @@ def _by_term(
     if len({name for name, _ in pairs}) < len(items):
         raise MmanovaError(f"Write each {flag} as NAME=VALUE, with each name once.")
     return {name.strip(): read(value) for name, value in pairs}
+
+
+def _number_or_text(text: str) -> object:
+    for read in (int, float):
+        with suppress(ValueError):
+            return read(text)
+    return text.strip()
+
+
+def values_by_name(flag: str, items: list[str] | None) -> dict[str, Any] | None:
+    """NAME=VALUE items as a dict. Values with commas between them make a list."""
+
+    def read(text: str) -> object:
+        values = [_number_or_text(each) for each in text.split(",")]
+        return values if values[1:] else values[0]
+
+    return _by_term(flag, items, read, lambda _: False)
 
 
 def model_options(arguments: argparse.Namespace) -> dict[str, Any]:

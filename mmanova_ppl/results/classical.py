@@ -20,7 +20,7 @@ from mmanova_ppl.support.errors import MmanovaError, check_choice, listing
 from mmanova_ppl.support.seeds import generator_from
 
 
-def _scatters(design: Design) -> dict[str, Floats]:
+def term_scatters(design: Design) -> dict[str, Floats]:
     """Each term's sum of squares and products. Flat terms that overlap are taken in order."""
     if not design.is_orthogonal:
         raise MmanovaError(
@@ -60,7 +60,7 @@ def _is_indefinite(matrix: Floats) -> bool:
 
 
 def moment_estimates(design: Design) -> xr.DataArray:
-    scatters = _scatters(design)
+    scatters = term_scatters(design)
     estimates: dict[str, Floats] = {RESIDUAL: scatters[RESIDUAL] / design.residual_df}
     for term in _finest_first(design):
         excess = scatters[term.name] / term.df - _beneath(design, term, estimates)
@@ -77,13 +77,13 @@ def moment_estimates(design: Design) -> xr.DataArray:
     return array.assign_attrs(notes=" ".join(notes)) if notes else array
 
 
-def _error_stratum(design: Design, term: Term) -> tuple[str, int] | None:
-    """The stratum whose mean square is the term's when the term has no effect, and its df."""
+def _error_stratum(design: Design, term: Term) -> str | None:
+    """The stratum whose mean square is the term's when the term has no effect."""
     if not term.finer:
-        return RESIDUAL, design.residual_df
+        return RESIDUAL
     for other in design.batches:
         if {other.name, *other.finer} == set(term.finer):
-            return other.name, other.df
+            return other.name
     return None
 
 
@@ -99,31 +99,48 @@ def _rao(hypothesis: Floats, error: Floats, df: int, error_df: int) -> tuple[flo
     return np.exp(log_wilks), ratio, upper, lower, special.fdtrc(upper, lower, ratio)
 
 
-def wilks(design: Design) -> pd.DataFrame:
-    scatters = _scatters(design)
-    size = len(design.responses)
-    lines, notes = {}, []
-    for term in (each for each in design.terms if each.name != INTERCEPT and each.df):
-        error, error_df = _error_stratum(design, term) or (None, 0)
-        test: tuple[float, ...] = (np.nan,) * 5
-        if error is None:
-            notes.append(f"`{term.name}` has no exact test: no one stratum is its error.")
-        elif error_df < size:
-            notes.append(
-                f"`{term.name}` has no test: its error, `{error}`, has fewer degrees of freedom "
-                f"({error_df:,}) than there are responses ({size:,})."
-            )
-        else:
-            test = _rao(scatters[term.name], scatters[error], term.df, error_df)
-        lines[term.name] = (term.df, error, *test)
+def error_strata(design: Design) -> dict[str, str | None]:
+    """The stratum that each term is tested against, where there is one."""
+    tested = (term for term in design.terms if term.name != INTERCEPT and term.df)
+    return {term.name: _error_stratum(design, term) for term in tested}
+
+
+def stratum_df(design: Design, name: str) -> int:
+    return design.residual_df if name == RESIDUAL else design.term(name).df
+
+
+def notes_on_tests(design: Design) -> list[str]:
+    notes = [
+        f"`{name}` has no exact test: no one stratum is its error."
+        for name, error in error_strata(design).items()
+        if error is None
+    ]
     if overlapping := overlapping_terms(design):
         notes.append(
             f"The tests of {listing(overlapping)} are sequential: these terms overlap, so each is "
             "adjusted only for those above it. Write a term last to adjust it for all the others."
         )
+    return notes
+
+
+def wilks(design: Design) -> pd.DataFrame:
+    scatters = term_scatters(design)
+    size = len(design.responses)
+    lines, notes = {}, []
+    for name, error in error_strata(design).items():
+        df = stratum_df(design, name)
+        test: tuple[float, ...] = (np.nan,) * 5
+        if error is not None and (error_df := stratum_df(design, error)) >= size:
+            test = _rao(scatters[name], scatters[error], df, error_df)
+        elif error is not None:
+            notes.append(
+                f"`{name}` has no test: its error, `{error}`, has fewer degrees of freedom "
+                f"({error_df:,}) than there are responses ({size:,})."
+            )
+        lines[name] = (df, error, *test)
     columns = ["df", "error", "wilks", "F", "numerator_df", "denominator_df", "p"]
     table = pd.DataFrame.from_dict(lines, orient="index", columns=columns)
-    return annotated(table.rename_axis("term"), notes)
+    return annotated(table.rename_axis("term"), notes + notes_on_tests(design))
 
 
 def check_probability(probability: float) -> None:
@@ -133,7 +150,7 @@ def check_probability(probability: float) -> None:
 
 def frequentist_intervals(design: Design, probability: float) -> pd.DataFrame:
     check_probability(probability)
-    scatters = _scatters(design)
+    scatters = term_scatters(design)
     ends = {
         term.name: wishart_intervals(scatters[term.name] / term.replication, term.df, probability)
         for term in design.batches
@@ -168,7 +185,7 @@ def gelman_simulation(design: Design, population: str, draws: int, rng: Seed) ->
     if isinstance(draws, bool) or not isinstance(draws, int | np.integer) or draws < 1:
         raise MmanovaError(f"`draws` cannot be {draws!r}. Use a whole number from 1 up.")
     generator = generator_from(rng)
-    squares = {name: scatter.diagonal() for name, scatter in _scatters(design).items()}
+    squares = {name: scatter.diagonal() for name, scatter in term_scatters(design).items()}
     shape = (1, draws, len(design.responses))
     noise: Floats = squares[RESIDUAL] / generator.chisquare(design.residual_df, shape)
     variances = {RESIDUAL: noise}

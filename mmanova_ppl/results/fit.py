@@ -13,6 +13,7 @@ import xarray as xr
 
 from mmanova_ppl.draws.verification import Verification
 from mmanova_ppl.results import arrays, classical, reliability, summary
+from mmanova_ppl.results.anova import anova
 from mmanova_ppl.results.coefficients import coefficients
 from mmanova_ppl.results.criteria import Criterion
 from mmanova_ppl.results.display import text
@@ -308,10 +309,14 @@ class Fit(Posterior):
     def moment_estimates(self) -> xr.DataArray:
         """The classical estimates of each Σ_b, (batch, response, response_bis).
 
-        They are not truncated, so they can be negative. This and the next three methods need a
+        They are not truncated, so they can be negative. This and the next four methods need a
         balanced, orthogonal design, and use neither the prior nor the draws.
         """
         return classical.moment_estimates(self.design)
+
+    def anova(self) -> pd.DataFrame:
+        """Each term's sum of squares, F test and moment estimate, for each response alone."""
+        return anova(self.design)
 
     def wilks(self) -> pd.DataFrame:
         """Wilks' Λ and Rao's F for each term, against the stratum that is its error."""
@@ -360,6 +365,18 @@ class Fit(Posterior):
         from mmanova_ppl.results.plots.correlations import plot_correlations
 
         return plot_correlations(self, *args, **options)
+
+    def plot_means(self, *args: Any, **options: Any) -> Any:
+        """Marginal means, with intervals. See `results.plots.means`."""
+        from mmanova_ppl.results.plots.means import plot_means
+
+        return plot_means(self, *args, **options)
+
+    def plot_curve(self, *args: Any, **options: Any) -> Any:
+        """The fitted curve and its band, over the rows. See `results.plots.means`."""
+        from mmanova_ppl.results.plots.means import plot_curve
+
+        return plot_curve(self, *args, **options)
 
     def plot_levels(self, *args: Any, **options: Any) -> Any:
         """The levels of one batch, with intervals. See `results.plots.levels`."""

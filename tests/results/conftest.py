@@ -64,3 +64,27 @@ def wide():
     table = pd.DataFrame(values).add_prefix("y").assign(g=np.repeat(list("abcd"), 3))
     correlation = 0.5 ** np.abs(np.subtract.outer(range(size), range(size)))
     return mm.fit(". ~ g", table, correlation=correlation, draws=400, rng=1)
+
+
+@pytest.fixture(scope="session")
+def sleep():
+    table = real_table("sleepstudy.csv")
+    return mm.fit("Reaction ~ Days + (Days|Subject)", table, draws=1000, rng=1)
+
+
+@pytest.fixture(scope="session")
+def twenty():
+    """Twenty simulated traits, which three common factors correlate between lines."""
+    rng, line = np.random.default_rng(1), np.arange(60).repeat(4)
+    levels = rng.normal(size=(60, 3)) @ rng.normal(size=(3, 20)) + 2 * rng.normal(size=(60, 20))
+    names = [f"trait{i}" for i in range(1, 21)]
+    table = pd.DataFrame(levels[line] + rng.normal(size=(240, 20)), columns=names)
+    table = table.assign(line=line, dose=["low", "high"] * 120)
+    return mm.fit(". ~ dose + (1|line)", table, fixed="dose", draws=100, rng=1)
+
+
+@pytest.fixture(scope="session")
+def oats():
+    formula, fixed = "yield ~ Variety*C(nitro) + (1|Block/Variety)", ["Variety", "nitro"]
+    fixed.append("Variety:nitro")
+    return mm.fit(formula, real_table("oats.csv"), fixed=fixed, draws=1000, rng=1)

@@ -185,3 +185,75 @@ def test_bad_requests_open_no_figure(climate, call, message):
     with pytest.raises(mm.MmanovaError, match=message):
         call(climate)
     assert plt.get_fignums() == before
+
+
+def test_means_are_drawn_on_their_own_rows(oats):
+    axis = oats.plot_means(["nitro", "Variety"], ax=Figure())
+    expected = mm.summarize(oats.means(["nitro", "Variety"]))
+    np.testing.assert_allclose(lines(axis, "95%"), expected[["q2.5", "q97.5"]])
+    names = [text.get_text() for text in axis.get_yticklabels()]
+    rows = [round(line.get_ydata()[0]) for line in axis.lines if line.get_gid() == "95%"]
+    assert [names[row] for row in rows] == list(expected.index.get_level_values("nitro"))
+    assert "Variety Victory" in texts(axis.figure)
+
+
+def test_a_curve_has_the_band_of_the_mean_and_lies_over_the_rows(gappy, gappy_table):
+    x = np.array([-1.0, 0.0, 2.0])
+    axis = gappy.plot_curve({"x": x[::-1]}, by="b", responses="z", ax=Figure())
+    expected = gappy.means("b", at={"x": x}).sel(response="z")
+    low, middle, high = expected.quantile([0.025, 0.5, 0.975], ["chain", "draw"]).to_numpy()
+    np.testing.assert_allclose([line.get_ydata() for line in axis.lines], middle)
+    rows, *bands = axis.collections
+    for band, *ends in zip(bands, low, high, strict=True):
+        heights = np.unique(band.get_paths()[0].vertices[:, 1])
+        np.testing.assert_allclose(heights, np.unique(ends))
+    # The fit is standardised, and both are in the table's units.
+    drawn = np.ma.compress_rows(np.ma.masked_invalid(rows.get_offsets()))
+    np.testing.assert_allclose(drawn, gappy_table[["x", "z"]].dropna(), atol=1e-9)
+
+
+def test_variances_stand_beside_their_shares(sleep):
+    days = [0, 4, 9]
+    variances, shares = sleep.plot_variances({"Days": days}, "super", ax=Figure())
+
+    def top(axis, source):
+        corners = axis.collections[source].get_paths()[0].vertices
+        return [corners[corners[:, 0] == day, 1].max() for day in days]
+
+    own = [sleep.standard_deviations(at={"Days": day}) ** 2 for day in days]
+    own = [(each.sel(batch="Subject"), each.sel(batch="residual")) for each in own]
+    np.testing.assert_allclose(top(variances, 0), [a.median() for a, _ in own])
+    np.testing.assert_allclose(top(variances, 1), [(a + b).median() for a, b in own])
+    np.testing.assert_allclose(top(shares, 0), [(a / (a + b)).median() for a, b in own])
+
+
+def test_correlations_are_intervals_for_few_responses_and_squares_for_many(climate, twenty):
+    axis = climate.plot_correlations(batches="residual", ax=Figure())
+    draws = climate.correlations().sel(batch="residual", response="tas", response_bis="pr")
+    np.testing.assert_allclose(lines(axis, "95%"), [np.quantile(draws, [0.025, 0.975])])
+    axis = twenty.plot_correlations(batches="line", ax=Figure())
+    medians = twenty.correlations().sel(batch="line").median(["chain", "draw"]).to_numpy()
+    drawn = axis.collections[0].get_array().compressed()
+    np.testing.assert_allclose(drawn, medians[np.tril_indices(20, -1)])
+
+
+def test_a_constrained_intercept_is_drawn_with_its_meaning(climate, sleep):
+    for fit, constrained in ((climate, True), (sleep, False)):
+        axis = np.ravel(fit.plot_levels("Intercept", ax=Figure()))[0]
+        assert ("is the mean over the levels" in texts(axis.figure)) == constrained
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fit: fit.plot_correlations(), "two responses"),
+        (lambda fit: fit.plot_means("Days"), "is a covariate"),
+        (lambda fit: fit.plot_curve("Day"), "Did you mean `Days`"),
+        (lambda fit: fit.plot_curve("Days", by="subject"), "Did you mean `Subject`"),
+        (lambda fit: fit.plot_curve("Days", at={"Days": 1}), "each of the others"),
+        (lambda fit: fit.plot_variances({"Days": 1}), "several values"),
+    ],
+)
+def test_bad_requests_for_means_and_variances(sleep, call, message):
+    with pytest.raises(mm.MmanovaError, match=message):
+        call(sleep)

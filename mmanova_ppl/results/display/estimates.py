@@ -1,25 +1,30 @@
 """Labelled draws as a table, with a column for each response."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from itertools import islice, product
 from math import prod
 
+import pandas as pd
 import xarray as xr
 
+from mmanova_ppl.design.design import Design
+from mmanova_ppl.results.coefficients import coefficients
 from mmanova_ppl.results.criteria import quantiles
 from mmanova_ppl.results.display import wording
+from mmanova_ppl.results.display.frames import label_text, notes_of
 from mmanova_ppl.results.display.wording import INTERVAL_KEY, TextTable
+from mmanova_ppl.results.marks import annotated, marks_of
+from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.results.predict.grid import covariate_columns
+from mmanova_ppl.results.predict.new_rows import fitted_column
+from mmanova_ppl.results.summarize import summarize
 from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError, listing
 
-
-def label_text(label: object) -> str:
-    if isinstance(label, tuple):
-        return ":".join(map(str, label))
-    return f"{label:g}" if isinstance(label, float) else str(label)
-
-
-def notes_of(draws: xr.DataArray | xr.Dataset) -> list[str]:
-    return [draws.attrs["notes"]] if draws.attrs.get("notes") else []
+# Past this many fixed levels, their coefficients take too long for a display to work out unasked.
+MOST_FIXED_LEVELS = 1_000
 
 
 def draws_table(
@@ -60,4 +65,39 @@ def draws_table(
             *wording.the_rest(len(shown), len(responses), "responses", call),
         ],
         stubs=len(dims),
+        by_response=True,
     )
+
+
+def _far_from_zero(design: Design) -> list[str]:
+    """The covariates for which zero is further from the table's values than their range is wide."""
+    far = []
+    for column in covariate_columns(design):
+        with suppress(MmanovaError):
+            values = fitted_column(design, column)
+            far += [column] * bool(abs(values).min() > values.max() - values.min())
+    return far
+
+
+def coefficient_table(fit: Posterior, most_responses: int, most_rows: int) -> TextTable:
+    design, call = fit.design, "fit.coefficients()"
+    if (count := sum(term.n_levels for term in design.terms if term.flat)) > MOST_FIXED_LEVELS:
+        raise MmanovaError(f"The fixed terms have {count:,} levels. `{call}` has the coefficients.")
+    sizes = {"most_responses": most_responses, "most_rows": most_rows}
+    table = draws_table("Coefficients", coefficients(fit), call, signed=True, **sizes)
+    key = "The population's" + ", with covariates at zero" * bool(design.covariates)
+    if far := _far_from_zero(design):
+        key += f", which is far from the table's {listing(far)}. `fit.means(at=)` and "
+        key += "`fit.slopes` give the mean and the slope at any value"
+    marks = marks_of(fit, "super")
+    if marked := [
+        name for name, mark in marks.items() if mark.prior_signs and name in design.sources
+    ]:
+        key += f". The intervals include the spread of {listing(marked)}, which the prior affects"
+    return replace(table, notes=[f"{key}.", *table.notes])
+
+
+def missing_values(imputed: xr.DataArray) -> pd.DataFrame:
+    """The summary of `fit.imputed()`, for the responses that the table lacks."""
+    gaps = imputed.isel(row=imputed["missing"].any("response"))
+    return annotated(summarize(gaps)[gaps["missing"].to_numpy().ravel()], notes_of(imputed))

@@ -1,4 +1,4 @@
-"""The summary as CSV and JSON, for other programs."""
+"""The summary and other tables as CSV and JSON, for other programs."""
 
 import json
 import math
@@ -8,11 +8,13 @@ import pandas as pd
 
 from mmanova_ppl.results.criteria import POPULATIONS
 from mmanova_ppl.results.display.finding import finding
+from mmanova_ppl.results.display.frames import notes_of
 from mmanova_ppl.results.marks import marks_of
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.storage.writing import csv_text
 from mmanova_ppl.results.summary import convergence, shares, summary
 from mmanova_ppl.support.errors import MmanovaError
+from mmanova_ppl.support.notes import most_serious_first
 
 
 def to_csv(fit: Posterior) -> str:
@@ -29,6 +31,17 @@ def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
         }
         for record in table.reset_index().to_dict("records")
     ]
+
+
+def _strict_json(document: dict[str, Any]) -> str:
+    return json.dumps(document, indent=2, allow_nan=False) + "\n"
+
+
+def table_json(fit: Posterior, name: str, table: pd.DataFrame) -> str:
+    """One table's rows, with its notes and the fit's."""
+    about = {"table": name, "formula": fit.design.formula, "converged": fit.draws.converged}
+    notes = [*most_serious_first(fit.notes), *notes_of(table)]
+    return _strict_json(about | {"notes": notes, "rows": _records(table)})
 
 
 def to_json(fit: Posterior) -> str:
@@ -59,4 +72,4 @@ def to_json(fit: Posterior) -> str:
     except MmanovaError:
         # With very many responses, the variances are not kept.
         document["shares"] = None
-    return json.dumps(document, indent=2, allow_nan=False) + "\n"
+    return _strict_json(document)

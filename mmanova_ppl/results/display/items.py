@@ -57,7 +57,7 @@ def picture(caption: str, plot: Callable[..., Any], *arguments: Any, **options: 
 def _upright(content: TextTable) -> TextTable:
     """The table with its responses down the side, if they are too many to go across."""
     columns = content.header[content.stubs :]
-    if not content.stubs or len(columns) <= max(MOST_RESPONSES, len(content.rows)):
+    if not content.by_response or len(columns) <= max(MOST_RESPONSES, len(content.rows)):
         return content
     header = ["response", *(", ".join(row[: content.stubs]) for row in content.rows)]
     rows = list(zip(columns, *(row[content.stubs :] for row in content.rows), strict=True))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.relationships import PedigreeRelationship
 from mmanova_ppl.priors import Prior
 from mmanova_ppl.results.display.wording import engine_sentence
 from mmanova_ppl.results.labels import unit_notes
@@ -28,6 +29,10 @@ def _all(names: list[str]) -> str:
     return listing(unique, len(unique))
 
 
+def _joined(phrases: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(phrases[:-1]), *phrases[-1:]]))
+
+
 def _clauses(parts: dict[str, list[str]]) -> list[str]:
     """Each sentence that has any names, with them in the place of its braces."""
     return [sentence.replace("{}", _all(names)) for sentence, names in parts.items() if names]
@@ -40,6 +45,8 @@ def _data(design: Design) -> list[str]:
     return [
         f"The Bayesian {kind}linear model `{design.formula}`, with normal errors, was fitted to "
         f"{counted(len(rows), 'row')} of {counted(len(responses), 'response')}.",
+        *["Rows that could not be used were dropped first, as the notes say."]
+        * (rows.positions is not None),
         *["Each response was divided by its standard deviation."] * bool(unit_notes(design)),
         *[f"Missing responses, {missing:,} in all, were taken as missing at random."]
         * bool(missing),
@@ -50,14 +57,19 @@ def _terms(fit: Posterior) -> list[str]:
     design = fit.design
     sampled = {t.source: t for t in design.batches if t.factors}
     sizes = [f"`{name}` ({counted(term.n_observed, 'level')})" for name, term in sampled.items()]
-    opening = f"Normal samples of levels stood for {', '.join(sizes)}."
+    opening = f"Levels were drawn from a normal distribution for {_joined(sizes)}."
+    related = {name: t.relationship for name, t in sampled.items() if t.relationship is not None}
     return [opening] * bool(sizes) + _clauses(
         {
-            "The levels of {} were constrained to sum to zero.": [
+            "The levels of {} were constrained to sum to zero; the coefficients reported are "
+            "nevertheless the population's.": [
                 name for name, term in sampled.items() if term.centred
             ],
-            "A known relationship gave the covariance among the levels of {}.": [
-                name for name, term in sampled.items() if term.relationship is not None
+            "A pedigree gave the covariance among the levels of {}.": [
+                name for name, each in related.items() if isinstance(each, PedigreeRelationship)
+            ],
+            "A known matrix gave the covariance among the levels of {}.": [
+                name for name, each in related.items() if not isinstance(each, PedigreeRelationship)
             ],
             "Intercepts and slopes were correlated within {}.": [
                 block.name for block in design.blocks if block.terms[1:]
@@ -115,7 +127,14 @@ def _priors(fit: Posterior) -> list[str]:
         "For {}, the prior is stated on the batch's covariance plus the noise in a level's "
         "estimate, as in Geinitz, Furrer and Sain (arXiv 1207.2338)."
     )
-    return [f"The priors were: {listed}.", *_clauses({stated: on_total})]
+    scaled = any(
+        np.any(p.saved().get(key)) for p in fit.priors.values() for key in ("scale", "noise")
+    )
+    return [
+        f"The priors were: {listed}.",
+        *["A scale that was not given was set from the data."] * scaled,
+        *_clauses({stated: on_total}),
+    ]
 
 
 def _run(fit: Posterior) -> list[str]:
@@ -135,7 +154,7 @@ def _run(fit: Posterior) -> list[str]:
     sentences.append("Estimates are posterior medians, with central 95% credible intervals.")
     if versions := settings.get("versions"):
         used = [f"{PACKAGE_TITLES.get(name, name)} {each}" for name, each in versions.items()]
-        sentences.append(f"The software was {', '.join(used)}.")
+        sentences.append(f"The software was {_joined(used)}.")
     if (seed := settings.get("seed")) is not None:
         sentences.append(f"The seed was {seed}.")
     return sentences

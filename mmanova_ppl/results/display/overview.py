@@ -1,11 +1,11 @@
 """What a fit shows first, in the order in which a reader needs it."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.results.display import sizes, spreads, wording
+from mmanova_ppl.results.display.estimates import coefficient_table
 from mmanova_ppl.results.display.wording import TextTable
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.support.errors import MmanovaError, counted
@@ -15,6 +15,7 @@ from mmanova_ppl.support.notes import Severity, severity_of
 MOST_RESPONSES = 4
 FEW_RESPONSES = 3
 MOST_SHARE_COLUMNS = 9
+MOST_COEFFICIENTS = 12
 
 
 def shown_count(design: Design) -> int:
@@ -22,23 +23,31 @@ def shown_count(design: Design) -> int:
     return count if count <= MOST_RESPONSES else FEW_RESPONSES
 
 
-def tables(fit: Posterior) -> list[TextTable]:
-    """Each source's size, then deviations and correlations by response, then coefficients."""
+def tables(fit: Posterior) -> list[TextTable | str]:
+    """Each source's size, then deviations and correlations by response, then coefficients.
+
+    The reason stands in the place of a table that this fit cannot give.
+    """
     count, shown = len(fit.design.responses), shown_count(fit.design)
     shares = count if count <= MOST_SHARE_COLUMNS else FEW_RESPONSES
-    makers: list[Callable[[], TextTable]] = [
-        *[partial(sizes.share_table, fit, shares)] * (count > 1),
-        partial(spreads.deviation_table, fit, shown),
-        partial(spreads.correlation_table, fit, shown),
-        partial(spreads.slope_correlation_table, fit, shown),
-        partial(spreads.intraclass_table, fit, shown),
-    ]
-    made = [sizes.source_table(fit)]
-    for make in makers:
-        # A fit may not keep what a table needs. The report says so, as the call itself does.
-        with suppress(MmanovaError):
-            made.append(make())
-    return [table for table in made if table.rows]
+    makers: dict[str, Callable[[], TextTable]] = {
+        "shares": partial(sizes.share_table, fit, shares),
+        "standard deviations": partial(spreads.deviation_table, fit, shown),
+        "correlations": partial(spreads.correlation_table, fit, shown),
+        "correlations of slopes": partial(spreads.slope_correlation_table, fit, shown),
+        "heritabilities": partial(spreads.intraclass_table, fit, shown),
+        "coefficients": partial(coefficient_table, fit, shown, MOST_COEFFICIENTS),
+    }
+    if count == 1:
+        del makers["shares"]
+    made: list[TextTable | str] = [sizes.source_table(fit)]
+    for name, make in makers.items():
+        try:
+            table = make()
+            made += [table] * bool(table.rows)
+        except MmanovaError as reason:
+            made.append(f"The {name} are left out. {reason}")
+    return made
 
 
 def facts(fit: Posterior) -> dict[str, str]:

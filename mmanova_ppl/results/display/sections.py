@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 import pandas as pd
 
+from mmanova_ppl.results.anova import anova
 from mmanova_ppl.results.criteria import POPULATIONS
-from mmanova_ppl.results.display import overview, sizes, spreads, wording
+from mmanova_ppl.results.display import effects, overview, sizes, spreads, wording
+from mmanova_ppl.results.display.frames import frame_table
 from mmanova_ppl.results.display.items import (
     MOST_TABLED_RESPONSES,
     Folded,
@@ -54,6 +56,10 @@ def _criterion_table(
     )
 
 
+def _anova_table(fit: Posterior) -> TextTable:
+    return frame_table("Sums of squares and F tests, which use no prior", anova(fit.design))
+
+
 def _sizes(fit: Posterior) -> Items:
     design, several = fit.design, bool(fit.design.responses[1:])
     yield sizes.source_table(fit)
@@ -70,6 +76,8 @@ def _sizes(fit: Posterior) -> Items:
         caption = "Each source's share of each response's variance. Common slopes are included."
         yield from picture(caption, plot_shares, fit)
     yield from table(sizes.share_intervals, fit, MOST_TABLED_RESPONSES, folded="Shares as numbers")
+    if design.is_orthogonal and len(design.responses) <= MOST_TABLED_RESPONSES:
+        yield from table(_anova_table, fit, folded="The classical analysis of variance")
     slopes = [design.covariates[t.covariate] for t in design.terms if t.factors and t.covariate]
     if slopes and not design.rows.matrices:
         yield from picture(
@@ -86,6 +94,7 @@ def _spreads(fit: Posterior) -> Items:
     count, most = len(fit.design.responses), MOST_TABLED_RESPONSES
     yield from table(spreads.deviation_table, fit, most)
     if count > 1:
+        yield from table(spreads.variance_table, fit, most, folded="Variances")
         if count <= overview.MOST_RESPONSES:
             yield from table(spreads.correlation_table, fit, count)
         yield from picture("Correlations between the responses.", plot_correlations, fit)
@@ -142,6 +151,9 @@ def _methods(fit: Posterior) -> Items:
 SECTIONS: dict[str, Callable[[Posterior], Items]] = {
     "Size of each source": _sizes,
     "By response": _spreads,
+    "Coefficients": effects.coefficient_section,
+    "Means and differences": effects.mean_section,
+    "Levels": effects.level_section,
     "Notes": _notes,
     "Design": _design,
     "Diagnostics": _diagnostics,

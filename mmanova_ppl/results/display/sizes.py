@@ -116,6 +116,7 @@ def share_table(fit: Posterior, shown: int) -> TextTable:
         align="<" + ">" * len(responses[:shown]),
         notes=wording.the_rest(shown, len(responses), "responses", "fit.shares()"),
         stubs=1,
+        by_response=True,
     )
 
 
@@ -132,4 +133,5 @@ def share_intervals(fit: Posterior, shown: int) -> TextTable:
         align="<" + ">" * len(responses[:shown]),
         notes=wording.the_rest(shown, len(responses), "responses", "fit.shares()"),
         stubs=1,
+        by_response=True,
     )

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from itertools import combinations
 
 import numpy as np
 
@@ -12,7 +11,9 @@ from mmanova_ppl.results.arrays import matrices
 from mmanova_ppl.results.covariances import reported
 from mmanova_ppl.results.criteria import quantiles
 from mmanova_ppl.results.display import wording
+from mmanova_ppl.results.display.choices import correlated_pairs, sampled_sources
 from mmanova_ppl.results.display.wording import INTERVAL_KEY, TextTable, proportion
+from mmanova_ppl.results.labels import unit_notes
 from mmanova_ppl.results.marks import marks_of
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.reliability import intraclass
@@ -41,10 +42,11 @@ def _by_source(
     return TextTable(
         title=f"{title}: {KEY}",
         header=["source", *columns],
-        rows=[[f"{n} {signs[n]}".rstrip(), *map(show, own)] for n, own in points.items()],
+        rows=[[f"{n} {signs.get(n, '')}".rstrip(), *map(show, own)] for n, own in points.items()],
         align="<" * (1 + len(columns)),
         notes=notes,
         stubs=1,
+        by_response=True,
     )
 
 
@@ -69,17 +71,24 @@ def _slope_notes(design: Design) -> list[str]:
     return [" ".join(notes)] * bool(notes)
 
 
-def deviation_table(fit: Posterior, shown: int) -> TextTable:
-    """Each batch's standard deviations, with a row for each column of a curve."""
+def _spread_table(fit: Posterior, shown: int, title: str, power: float, call: str) -> TextTable:
+    """A power of each batch's variances, with a row for each column of a curve."""
     own, responses = fit.draws.superpopulation, fit.design.responses
-    points = dict(zip(own.names, quantiles(np.sqrt(own.variances()[..., :shown])), strict=True))
-    notes = _slope_notes(fit.design)
+    points = dict(zip(own.names, quantiles(own.variances()[..., :shown] ** power), strict=True))
+    notes = _slope_notes(fit.design) + unit_notes(fit.design)
     notes += ["The residual's is that of a row of weight one."] * (
         fit.design.residual.weights is not None
     )
-    notes += wording.the_rest(shown, len(responses), "responses", "fit.standard_deviations()")
-    title = "Standard deviations"
+    notes += wording.the_rest(shown, len(responses), "responses", call)
     return _by_source(fit, title, responses[:shown], points, wording.estimate, notes)
+
+
+def deviation_table(fit: Posterior, shown: int) -> TextTable:
+    return _spread_table(fit, shown, "Standard deviations", 0.5, "fit.standard_deviations()")
+
+
+def variance_table(fit: Posterior, shown: int) -> TextTable:
+    return _spread_table(fit, shown, "Variances", 1, "fit.variances()")
 
 
 def estimated_correlations(fit: Posterior, chosen: Sequence[int]) -> dict[str, Floats]:
@@ -112,10 +121,10 @@ def correlation_table(fit: Posterior, shown: int) -> TextTable:
 
 def slope_correlation_table(fit: Posterior, shown: int) -> TextTable:
     responses, rows, signs = fit.design.responses, [], _signs(fit)
-    for a, b in (pair for block in fit.design.blocks for pair in combinations(block.terms, 2)):
-        values = matrices(fit, "correlation", "super", (a.name, b.name), None).to_numpy()
+    for a, b in correlated_pairs(fit.design):
+        values = matrices(fit, "correlation", "super", (a, b), None).to_numpy()
         points = quantiles(np.einsum("...ii->...i", values)[..., :shown])
-        rows.append([a.name, f"{b.name} {signs[b.name]}".rstrip(), *map(proportion, points)])
+        rows.append([a, f"{b} {signs[b]}".rstrip(), *map(proportion, points)])
     return TextTable(
         title=f"Correlations of intercepts and slopes: {KEY}",
         header=["between", "and", *responses[:shown]],
@@ -123,6 +132,7 @@ def slope_correlation_table(fit: Posterior, shown: int) -> TextTable:
         align="<" * (2 + len(responses[:shown])),
         notes=wording.the_rest(shown, len(responses), "responses", "fit.correlations(between=)"),
         stubs=2,
+        by_response=True,
     )
 
 
@@ -130,9 +140,12 @@ def intraclass_table(fit: Posterior, shown: int, related: bool = True) -> TextTa
     """Of the batches that have a relationship, or of those that have none."""
     responses, points = fit.design.responses, {}
     batches = [t for t in fit.design.batches if (t.relationship is not None) == related]
-    for name in dict.fromkeys(term.source for term in batches):
+    groups = {term.source: [term.source] for term in batches}
+    if not related and (every := sampled_sources(fit.design))[1:]:
+        groups["all batches together"] = every
+    for name, group in groups.items():
         with suppress(MmanovaError):
-            points[name] = quantiles(intraclass(fit, name).to_numpy()[..., :shown])
+            points[name] = quantiles(intraclass(fit, group).to_numpy()[..., :shown])
     title = "Heritability, or intraclass correlation" if related else "Intraclass correlations"
     notes = wording.the_rest(shown, len(responses), "responses", "fit.intraclass(batch)")
     return _by_source(fit, title, responses[:shown], points, proportion, notes)

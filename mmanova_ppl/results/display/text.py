@@ -98,7 +98,7 @@ def describe(fit: Posterior, notes: bool = True, verbose: bool = False) -> str:
         [] if fit.draws.converged else wrap(wording.failure_banner(fit)),
         wrap(finding(fit)),
         *(wrap(f"Warning: {note}") for note in by_severity[Severity.SERIOUS] * notes),
-        *map(table_lines, overview.tables(fit)),
+        *(wrap(t) if isinstance(t, str) else table_lines(t) for t in overview.tables(fit)),
         [line for name, fact in overview.facts(fit).items() for line in wrap(fact, f"{name:9}")],
         (wrap(overview.notes_heading(fit, verbose)) + listed) * notes,
     ]

@@ -72,6 +72,7 @@ class TextTable:
         align: A `<` or a `>` for each column.
         stubs: The leading columns that name a row. A terminal that is too narrow repeats them,
             and continues the others beneath. With none, the table is never split.
+        by_response: The other columns are responses, which a page may put down the side.
     """
 
     title: str
@@ -80,6 +81,7 @@ class TextTable:
     align: str
     notes: Sequence[str] = ()
     stubs: int = 0
+    by_response: bool = False
 
     @property
     def sides(self) -> list[str]:

@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from mmanova_ppl.results.criteria import quantiles
-from mmanova_ppl.results.labels import shown_labels, shown_levels, term_with_levels, unit_notes
+from mmanova_ppl.results.labels import shown_labels, shown_levels, term_with_levels
+from mmanova_ppl.results.levels import level_notes
 from mmanova_ppl.results.marks import marks_of
 from mmanova_ppl.results.plots import style
 from mmanova_ppl.results.posterior import Posterior
@@ -59,4 +60,4 @@ def plot_levels(
     notes += (
         [mark.sentence.replace("`", "")] if mark and (mark.prior_dependent or mark.singular) else []
     )
-    return panels.finish(notes=notes + unit_notes(fit.design))
+    return panels.finish(notes=notes + [n.replace("`", "") for n in level_notes(fit.design, term)])
