@@ -211,7 +211,9 @@ class LevelSampler:
                 basis = self.design.flat_basis(term)
                 found.levels[term.name] = stacks.weighted(basis, coefficients[span], table.n_tables)
         if self.keep_levels:
-            additions += [(name, stacks.weighted(*pair)) for name, pair in absorbed.items()]
+            additions += [
+                (name, stacks.weighted(*pair, table.n_tables)) for name, pair in absorbed.items()
+            ]
         for name, addition in additions:
             found.levels[name] = found.levels[name] + addition
         if INTERCEPT not in self._means:

@@ -38,11 +38,14 @@ class Refitter(Protocol):
 class SweepRefitter:
     """The Gibbs sweep, with the sparse set-up that all the tables share."""
 
-    def __init__(self, design: Design, request: PriorRequest, priors: Priors) -> None:
+    def __init__(
+        self, design: Design, request: PriorRequest, priors: Priors, levels: bool = False
+    ) -> None:
         self.design, self.priors, self._request = design, priors, request
+        self._levels = levels
 
     def __reduce__(self) -> tuple:
-        return SweepRefitter, (self.design, self._request, self.priors)
+        return SweepRefitter, (self.design, self._request, self.priors, self._levels)
 
     @cached_property
     def _layout(self) -> Any:
@@ -70,7 +73,13 @@ class SweepRefitter:
             priors = resolve_priors(design, self._request)[0]
             # A pilot would cost as much as these few draws, which are judged in any case.
             found = gibbs.sample(
-                design, priors, draws=draws, rng=rngs[place], levels=False, layout=layout, thin=1
+                design,
+                priors,
+                draws=draws,
+                rng=rngs[place],
+                levels=self._levels,
+                layout=layout,
+                thin=1,
             )
             return Fitted([place], _pooled(found), [found.converged])
 
@@ -116,7 +125,9 @@ def any_refitter(
     return RoutedRefitter(design, request, correlation, priors), notes
 
 
-def refitter_for(design: Design, request: PriorRequest, caller: str) -> tuple[Refitter, list[str]]:
+def refitter_for(
+    design: Design, request: PriorRequest, caller: str, *, levels: bool = False
+) -> tuple[Refitter, list[str]]:
     """The refitter, in closed form if there is one, and the priors' notes."""
     d, requests = len(design.responses), requests_of(design, request)
     if design.residual.df < d and not design.unidentified:
@@ -131,7 +142,7 @@ def refitter_for(design: Design, request: PriorRequest, caller: str) -> tuple[Re
     priors, notes = resolve_priors(design, request)
     full = all(prior.structure == "full" for prior in priors.values())
     if full and not analytic.obstacles(design, priors):
-        return ClosedFormRefitter(design, request, priors), notes
+        return ClosedFormRefitter(design, request, priors, levels), notes
     from mmanova_ppl import gibbs
 
     if reasons := gibbs.obstacles(design, priors):
@@ -139,4 +150,4 @@ def refitter_for(design: Design, request: PriorRequest, caller: str) -> tuple[Re
             f"`{caller}` needs the closed form or the Gibbs sweep. {reasons[0]} Change that, or "
             "fit each table with `fit`."
         )
-    return SweepRefitter(design, request, priors), notes
+    return SweepRefitter(design, request, priors, levels), notes

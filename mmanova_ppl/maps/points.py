@@ -1,7 +1,7 @@
 """Fit a chunk of points, on plain arrays."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import lru_cache
 from math import prod
@@ -11,11 +11,7 @@ from tqdm import tqdm
 
 from mmanova_ppl.checks.refitting import Refitter
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.records import RESIDUAL
-from mmanova_ppl.draws import Draws
-from mmanova_ppl.results.covariances import reported
-from mmanova_ppl.results.criteria import CRITERIA, POPULATIONS, PROBABILITIES, sorted_quantiles
-from mmanova_ppl.results.sources import contributions, source_names
+from mmanova_ppl.maps.summaries import Summaries
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.support.heap import reusing_memory
@@ -57,31 +53,29 @@ class PointFitter:
     """All that a worker needs to fit any chunk of a map.
 
     Attributes:
-        whole: The refitter for points without gaps. Its design labels the results.
+        whole: The refitter for points without gaps.
+        summaries: Those of its design, which label the results.
         with_gaps: Gives the refitter for points that lack these (row, response) values.
         n_inner: How many last axes of each array are a point's own: its rows, then any responses.
-        population: That of the shares.
     """
 
     whole: Refitter
+    summaries: Summaries
     with_gaps: Callable[[Booleans], Refitter]
     n_arrays: int
     n_inner: int
     n_rows: int
     draws: int
     seed: int
-    population: str
     progress: bool | None
 
     def __call__(self, *inputs: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Criteria, shares, flags and gaps, from the responses and the points' positions."""
+        """The summaries, flags and gaps, from the responses and the points' positions."""
         design, arrays = self.whole.design, inputs[: self.n_arrays]
         shape = arrays[0].shape[: arrays[0].ndim - self.n_inner]
         positions = [np.broadcast_to(each, shape) for each in inputs[self.n_arrays :]]
-        d, count, points = len(design.responses), prod(shape), len(PROBABILITIES)
-        batches = len(batch_names(design))
-        criteria = np.full((count, len(POPULATIONS), batches, len(CRITERIA), points), np.nan)
-        shares = np.full((count, len(source_names(design)), d, points), np.nan)
+        d, count = len(design.responses), prod(shape)
+        results = self.summaries.blank(count)
         flags, gaps = np.empty(count, np.int8), np.empty(count, np.int32)
         refitter_for = lru_cache(PATTERNS_KEPT)(self._refitter_for)
         step = max(1, VALUES_AT_A_TIME // (self.n_rows * d))
@@ -99,59 +93,50 @@ class PointFitter:
                     pattern = np.isnan(responses[point]).tobytes() if gaps[group][point] else b""
                     alike.setdefault(pattern, []).append(int(point))
                 for pattern, chosen in alike.items():
-                    results = criteria[group], shares[group], flags[group]
-                    self._fit(refitter_for(pattern), np.array(chosen), responses, keys, *results)
+                    own = {name: values[group] for name, values in results.items()}
+                    fitting = refitter_for(pattern)
+                    self._fit(fitting, np.array(chosen), responses, keys, own, flags[group])
                 bar.update(len(keys))
-        with np.errstate(over="ignore"):
-            criteria[..., 0, :] = np.exp(criteria[..., 1, :])
         return tuple(
-            each.reshape(shape + each.shape[1:]) for each in (criteria, shares, flags, gaps)
+            each.reshape(shape + each.shape[1:]) for each in (*results.values(), flags, gaps)
         )
 
-    def _refitter_for(self, pattern: bytes) -> Refitter | None:
+    def _refitter_for(self, pattern: bytes) -> tuple[Refitter, Summaries] | None:
         """None if the gaps leave no fit, other sources, or more to the prior than the map says."""
         if not pattern:
-            return self.whole
+            return self.whole, self.summaries
         try:
             refitter = self.with_gaps(np.frombuffer(pattern, bool).reshape(self.n_rows, -1))
         except MmanovaError:
             return None
-        own, whole = source_names(refitter.design), source_names(self.whole.design)
+        summaries = replace(self.summaries, design=refitter.design)
+        own, whole = summaries.labels, self.summaries.labels
         lost = _left_to_prior(refitter.design) - _left_to_prior(self.whole.design)
-        return refitter if set(own) <= set(whole) and not lost else None
+        alike = all({*own[dim]} <= {*whole[dim]} for dim in ("term", "batch"))
+        return (refitter, summaries) if alike and not lost else None
 
     def _fit(
         self,
-        refitter: Refitter | None,
+        fitting: tuple[Refitter, Summaries] | None,
         chosen: Integers,
         responses: Floats,
         keys: Integers,
-        criteria: Floats,
-        shares: Floats,
+        results: dict[str, Floats],
         flags: Integers,
     ) -> None:
         """Fill in the results of the `chosen` points, which have the same gaps."""
-        flags[chosen] = Flag.UNBALANCED if refitter is None else Flag.SINGULAR
-        if refitter is None:
+        flags[chosen] = Flag.UNBALANCED if fitting is None else Flag.SINGULAR
+        if fitting is None:
             return
-        design, whole = refitter.design, self.whole.design
+        refitter, summaries = fitting
         seeds = [np.random.SeedSequence(self.seed, spawn_key=key) for key in keys[chosen]]
         rngs = [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]
-        sources = list(map(source_names(whole).index, source_names(design)))
-        tables = _fitted_rows(design, responses[chosen])
+        tables = _fitted_rows(refitter.design, responses[chosen])
         for places, draws, converged in refitter.fit(tables, rngs, self.draws):
-            points = chosen[places]
-            for kind, population in enumerate(POPULATIONS):
-                names, found = _criteria(design, draws, population)
-                batches = list(map(batch_names(whole).index, names))
-                criteria[points[:, None], kind, batches, 1:] = found
-            shares[points[:, None], sources] = _shares(design, draws, self.population)
-            flags[points] = np.where(converged, Flag.OK, Flag.NOT_CONVERGED)
-
-
-def batch_names(design: Design) -> list[str]:
-    """The sources that have a covariance."""
-    return [*dict.fromkeys(design.term(name).source for name in design.finite_names[:-1]), RESIDUAL]
+            own_seeds = [int(seeds[place].generate_state(1, np.uint64)[0]) for place in places]
+            for name, values in summaries.of(draws, own_seeds, self.summaries).items():
+                results[name][chosen[places]] = values
+            flags[chosen[places]] = np.where(converged, Flag.OK, Flag.NOT_CONVERGED)
 
 
 def _left_to_prior(design: Design) -> set[tuple[str, str, tuple[str, ...]]]:
@@ -160,18 +145,3 @@ def _left_to_prior(design: Design) -> set[tuple[str, str, tuple[str, ...]]]:
 
 def _fitted_rows(design: Design, responses: Floats) -> Floats:
     return responses if design.rows.positions is None else responses[:, design.rows.positions]
-
-
-def _criteria(design: Design, draws: Draws, population: str) -> tuple[tuple[str, ...], Floats]:
-    """Quantiles of the log determinant, total and trace: (chain, batch, 3, quantile)."""
-    own = reported(design, draws, population)
-    series = [each.swapaxes(1, 2) for each in (own.log_determinants, own.totals(), own.traces())]
-    return own.names, sorted_quantiles(np.stack(series, axis=2))
-
-
-def _shares(design: Design, draws: Draws, population: str) -> Floats:
-    """Their quantiles: (chain, source, response, quantile)."""
-    parts = contributions(design, draws, population).values()
-    stacked = np.stack([np.moveaxis(part, -1, 0) for part in parts])
-    stacked /= stacked.sum(axis=0)
-    return np.moveaxis(sorted_quantiles(stacked), 2, 0)

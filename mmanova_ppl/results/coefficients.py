@@ -114,48 +114,65 @@ def _at_zero_matrices(design: Design, levels: dict[Term, Floats], shape: tuple[i
     return gain
 
 
+class Coefficients:
+    """What is worked out once about a design, to turn any of its fits' levels into coefficients.
+
+    Attributes:
+        dropped: The columns of R's that the table cannot tell from earlier ones.
+    """
+
+    def __init__(self, design: Design) -> None:
+        common = [term for term in design.terms if term.flat or not term.factors]
+        # A covariate that repeats others was set to zero, which is to drop it.
+        repeated = [term for term in common if not term.df and not term.factors]
+        terms = sorted((t for t in common if t not in repeated), key=lambda t: _degree(design, t))
+        self._terms, self._codings = terms, _codings(design, terms)
+        codings = self._codings.values()
+        direction = unseen_direction(design, terms)
+        changes = {term: direction[term.name] for term in terms}
+        self._unknowable = np.concatenate([_is_moved(coding, changes) for coding in codings])
+        self._names = np.array(distinct(name for coding in codings for name in coding.names))
+        owners = [terms.index(term) for coding in codings for term in coding.owners]
+        self._order = np.argsort(owners, kind="stable")
+        self.names: list[str] = self._names[self._order].tolist()
+        self.dropped = [name for coding in codings for name in coding.dropped]
+        self.dropped += [term.name for term in repeated]
+
+    def of(self, fit: Posterior) -> Floats:
+        """(chain, draw, coefficient, response)."""
+        fit = in_population(fit, "super")
+        design, shape = fit.design, (*fit.draws.shape, len(fit.design.responses))
+        levels = {
+            term: np.moveaxis(
+                fit.draws.levels[term_with_levels(design, fit.draws, term.name).name], 2, 0
+            ).reshape(term.n_levels, -1)
+            for term in self._terms
+        }
+        parts = {key: each.of(levels).reshape(-1, *shape) for key, each in self._codings.items()}
+        parts[CONSTANT][0] += _at_zero_matrices(design, levels, shape)
+        values = np.concatenate(list(parts.values())) * design.scales
+        values[self._unknowable] = np.nan
+        return np.moveaxis(values[self._order], 0, 2)
+
+    @property
+    def notes(self) -> list[str]:
+        notes = []
+        if self.dropped:
+            notes.append(
+                f"Dropped {listing(self.dropped)}, which the table cannot tell from earlier "
+                "columns. Those then hold their effects too."
+            )
+        if self._unknowable.any():
+            names = listing(self._names[self._unknowable])
+            notes.append(f"Not estimable, and so NaN: {names}, which depend on each other.")
+        return notes
+
+
 def coefficients(fit: Posterior) -> xr.DataArray:
-    fit = in_population(fit, "super")
-    design, shape = fit.design, (*fit.draws.shape, len(fit.design.responses))
-    common = [term for term in design.terms if term.flat or not term.factors]
-    # A covariate that repeats others was set to zero, which is to drop it.
-    repeated = [term for term in common if not term.df and not term.factors]
-    terms = sorted((t for t in common if t not in repeated), key=lambda t: _degree(design, t))
-    codings = _codings(design, terms)
-    levels = {
-        term: np.moveaxis(
-            fit.draws.levels[term_with_levels(design, fit.draws, term.name).name], 2, 0
-        ).reshape(term.n_levels, -1)
-        for term in terms
-    }
-    parts = {
-        monomial: coding.of(levels).reshape(-1, *shape) for monomial, coding in codings.items()
-    }
-    parts[CONSTANT][0] += _at_zero_matrices(design, levels, shape)
-    values = np.concatenate(list(parts.values())) * design.scales
-
-    direction = unseen_direction(design, terms)
-    changes = {term: direction[term.name] for term in terms}
-    unknowable = np.concatenate([_is_moved(coding, changes) for coding in codings.values()])
-    values[unknowable] = np.nan
-    names = np.array(distinct(name for coding in codings.values() for name in coding.names))
-    owners = [terms.index(term) for coding in codings.values() for term in coding.owners]
-    order = np.argsort(owners, kind="stable")
-    values = np.moveaxis(values[order], 0, 2)
-    array = label(values, "coefficient_value", coefficient=names[order], response=design.responses)
-
-    notes = []
-    dropped = [name for coding in codings.values() for name in coding.dropped]
-    if dropped := dropped + [term.name for term in repeated]:
-        notes.append(
-            f"Dropped {listing(dropped)}, which the table cannot tell from earlier columns. Those "
-            "then hold their effects too."
-        )
-    if unknowable.any():
-        notes.append(
-            f"Not estimable, and so NaN: {listing(names[unknowable])}, which depend on each other."
-        )
-    return with_notes(array.copy(data=values), notes)
+    coded = Coefficients(fit.design)
+    values, responses = coded.of(fit), fit.design.responses
+    array = label(values, "coefficient_value", coefficient=coded.names, response=responses)
+    return with_notes(array.copy(data=values), coded.notes)
 
 
 def _is_moved(coding: _Coding, changes: dict[Term, Floats]) -> np.ndarray:

@@ -124,7 +124,7 @@ def test_bad_points_are_flagged_and_change_no_other():
     expected = ["missing", "constant", "unbalanced", "singular", "singular", "out_of_range"]
     assert list(meanings[result["flag"].values.ravel()]) == expected + ["ok"] * 6
     good = result["flag"] == 0
-    for name in ("criteria", "shares"):
+    for name in ("criteria", "shares", "coefficients"):
         xr.testing.assert_equal(result[name], mapped()[name].where(good))
     assert (mm.fit_map(FORMULA, data * np.nan)["flag"] == Flag.MISSING).all()
 

@@ -34,7 +34,11 @@ class Solver:
     numbers do not depend on which others came with it.
     """
 
-    def __init__(self, design: Design, subspaces: Sequence[Subspace]) -> None:
+    def __init__(
+        self, design: Design, subspaces: Sequence[Subspace], by_level: bool = False
+    ) -> None:
+        """Unless `by_level`, each subspace's estimates are rotated into a few rows."""
+        self._by_level = by_level
         self._design, self._subspaces, flats = design, [], joint_terms(design)
         for subspace in subspaces:
             columns = [indicators(design, term) for term in subspace.terms]
@@ -58,7 +62,10 @@ class Solver:
             for column, values in zip(columns, found, strict=True):
                 left -= column @ values
             side_by_side = np.concatenate([_by_table(values, d) for values in found], axis=-1)
-            estimates.append(few_rows(side_by_side, np.tile(peaks, len(found)), term.df))
+            units = np.tile(peaks, len(found))
+            estimates.append(
+                side_by_side if self._by_level else few_rows(side_by_side, units, term.df)
+            )
         residuals = _by_table(left, d)
         scatters = residuals.mT @ residuals
         singular = self._is_singular(scatters, 1e-12 * peaks + 1e-15 * np.abs(responses[:, 0]))

@@ -43,10 +43,12 @@ def _draw_covariances(strata: Sequence[Stratum], rng: np.random.Generator, draws
 class ClosedFormRefitter:
     """A design, analysed once. A prior that uses the data is resolved again for each table."""
 
-    def __init__(self, design: Design, request: PriorRequest, priors: Priors) -> None:
-        self.design, self.priors, self._levels = design, priors, LevelSampler(design, False)
+    def __init__(
+        self, design: Design, request: PriorRequest, priors: Priors, levels: bool = False
+    ) -> None:
+        self.design, self.priors, self._levels = design, priors, LevelSampler(design, levels)
         self._subspaces = [split.subspace for split in self._levels.splits]
-        self._solver = Solver(design, self._subspaces)
+        self._solver = Solver(design, self._subspaces, levels)
         requests, self._requests = requests_of(design, request), {}
         for block in design.blocks:
             asked, site = requests.get(block.name, NAMED["default"]()), site_of(design, block.name)
@@ -88,6 +90,7 @@ class ClosedFormRefitter:
                 roots,
                 side_by_side([tables[place] for place in places], draws),
             )
-            collector = Collector(self.design, strata[0], Run(roots, sampler, len(places)), False)
+            run = Run(roots, sampler, len(places))
+            collector = Collector(self.design, strata[0], run, self._levels.keep_levels)
             collector.put(slice(None), roots, realised)
             yield Fitted(places, collector.finished(), [run.converged for run in runs])
