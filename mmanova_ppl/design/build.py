@@ -15,21 +15,30 @@ from mmanova_ppl.design.cells import summarise
 from mmanova_ppl.design.constraints import centred_factors, constraint_notes
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.flat import overlapping_terms, reduce_flat_terms, with_free_df
+from mmanova_ppl.design.label_hints import nesting_hints, number_hints
 from mmanova_ppl.design.least_squares import NormalEquations
+from mmanova_ppl.design.leftovers import Leftovers
 from mmanova_ppl.design.matrix_covariates import read_matrices
 from mmanova_ppl.design.orthogonality import find_obstacles, oblique_pairs
 from mmanova_ppl.design.records import Residual, Term
 from mmanova_ppl.design.related import relate
 from mmanova_ppl.design.request import Request, read_request
 from mmanova_ppl.design.residuals import fit_residual, without_vague_values
-from mmanova_ppl.design.responses import check_magnitudes, scale_notes, without_values
+from mmanova_ppl.design.responses import (
+    check_magnitudes,
+    discrete_notes,
+    scale_notes,
+    without_values,
+)
 from mmanova_ppl.design.row_errors import RowErrors, error_obstacles
 from mmanova_ppl.design.rows import Selection, select_rows, standardized
+from mmanova_ppl.design.serial import serial_notes
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.design.terms import absorbed_by_residual, build_terms
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, check_choice, listing
 from mmanova_ppl.support.limits import check_responses
+from mmanova_ppl.support.notes import routine
 from mmanova_ppl.tables.table import Table
 
 
@@ -44,7 +53,7 @@ def _structure(
         request.relationship, shapes, request.flat, cells, selection.factors
     )
     absorbed = absorbed_by_residual(shapes, cells, related)
-    notes += [f"`{shape.name}` has one row a cell, so it is the residual." for shape in absorbed]
+    notes += [routine(f"`{s.name}` has one row a cell, so it is the residual.") for s in absorbed]
     shapes = [shape for shape in shapes if shape not in absorbed]
     centred = centred_factors(shapes, request.fixed, {*request.flat, *related}, interactions)
     terms, contrasts = build_terms(
@@ -74,9 +83,11 @@ def _reduced(structure: Structure) -> tuple[Structure, tuple[str, ...], list[str
         structure = replace(structure, terms=with_free_df(structure))
     elif any(structure.term(name).factors for name in overlapping_terms(structure)):
         notes.append(
-            f"The fixed terms {listing(overlapping_terms(structure))} are unbalanced, so their "
-            "classical tests are sequential: each allows only for those written before it. The "
-            "posterior does not depend on that order."
+            routine(
+                f"The fixed terms {listing(overlapping_terms(structure))} are unbalanced, so their "
+                "classical tests are sequential: each allows only for those written before it. The "
+                "posterior does not depend on that order."
+            )
         )
     return structure, obstacles, notes
 
@@ -135,6 +146,7 @@ def build_design(
     responses = [each.name for each in request.responses]
     matrices = {name: read_matrices(name, given[name], table, responses) for name in given}
     selection = select_rows(request, matrices, missing=missing, unusable=errors.unusable(table))
+    on_values = discrete_notes(responses, selection.rows.responses) if known_error is None else []
     selection, scales = standardized(selection) if standardize else (selection, np.ones(d))
 
     structure, on_terms = _structure(request, selection, interactions)
@@ -148,6 +160,7 @@ def build_design(
     fit = without_vague_values(structure, residual, fit)
     residual = replace(residual, estimate=fit.estimate)
     clear = without_values(structure, residual.vague_values(by_weight=True))
+    left = Leftovers(structure, residual, fit)
     notes = (
         *table.notes,
         *request.notes,
@@ -155,11 +168,16 @@ def build_design(
         *on_terms,
         *on_flat_terms,
         *([] if known_correlation else fit.check(structure)),
+        *on_values,
         *scale_notes(clear),
         *identification.identification_notes(found),
+        *number_hints(left, selection.shapes, table),
         *hints.fixed_hints(structure, selection.shapes, request.text),
-        *([] if known_correlation else hints.nesting_hints(structure, residual)),
-        *hints.long_table_hints(structure.responses, table.columns),
+        *hints.interaction_hints(structure, selection.shapes),
+        *hints.relationship_hints(structure),
+        *([] if known_correlation else nesting_hints(left)),
+        *serial_notes(left),
+        *hints.long_table_hints(structure.responses, table),
     )
     structure = replace(
         structure, terms=_weighted(replace(structure, terms=terms), residual.counted_weights)

@@ -8,13 +8,15 @@ import numpy as np
 
 from mmanova_ppl.design.cells import sum_by
 from mmanova_ppl.design.flat import taken_by_flat_terms
+from mmanova_ppl.design.group_information import group_dfs
 from mmanova_ppl.design.least_squares import least_squares
 from mmanova_ppl.design.records import RESIDUAL, Residual, Term, Unidentified
 from mmanova_ppl.design.residuals import ResidualFit, patterns, presence
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.design.terms import are_alike, slope_is_constant
-from mmanova_ppl.support.arrays import Booleans, Integers
+from mmanova_ppl.support.arrays import Booleans
 from mmanova_ppl.support.errors import MmanovaError, counted, listing
+from mmanova_ppl.support.notes import routine, serious
 
 _LEFT = "rests on the prior"
 
@@ -119,21 +121,27 @@ def judge_terms(
 
 
 def _judge_group(
-    design: Structure, name: str, present: Booleans, dfs: Integers, complete_df: int
+    design: Structure, name: str, present: Booleans, measured: Booleans, complete_df: int
 ) -> list[Unidentified]:
+    """`measured` says whether the table tells each response's variance in this group."""
     found = list(_never_together(design, name, present, "row"))
     # With related levels, relatives tell a batch from a residual that has no degrees of freedom.
     related = any(term.relationship is not None for term in design.batches)
-    for response, count, df in zip(design.responses, present.sum(axis=0), dfs, strict=True):
-        if not df and not (related and count > 1):
+    for response, count, told in zip(design.responses, present.sum(axis=0), measured, strict=True):
+        if not told and not (related and count > 1):
             reason = (
                 f"The terms can fit all {counted(count, 'value')} of `{response}`"
                 f"{f' in `{name}`' * (name != RESIDUAL)}, so its residual variance {_LEFT}."
             )
             found.append(Unidentified(name, "variance", (response,), reason))
-    if not found and complete_df < len(dfs) and (dfs.all() or name != RESIDUAL):
+    if not found and complete_df < len(measured) and (measured.all() or name != RESIDUAL):
+        rows = (
+            "Its own rows"
+            if (present == present[:, :1]).all()
+            else "The rows that have every response"
+        )
         reason = (
-            f"The rows that have every response leave `{name}` "
+            f"{rows} leave `{name}` "
             f"{counted(complete_df, 'degree')} of freedom, too few for an improper prior."
         )
         found.append(Unidentified(name, "determinant", design.responses, reason))
@@ -146,20 +154,24 @@ def judge_residual(design: Structure, residual: Residual, fit: ResidualFit) -> l
     if residual.group_of_row is None:
         if present is None:
             return []
-        return _judge_group(design, RESIDUAL, present, fit.dfs, fit.complete_df)
+        return _judge_group(design, RESIDUAL, present, fit.dfs > 0, fit.complete_df)
     if present is None:
         present = np.ones((len(design.rows), len(design.responses)), dtype=bool)
 
     def df_of(rows: Booleans, places: list[int]) -> int:
         return least_squares(design.part(rows, places[:1])).df if rows.any() else 0
 
+    groups = residual.group_of_row
+    measured = np.zeros((len(residual.groups), len(design.responses)), dtype=bool)
+    for rows, places in patterns(present):
+        told = np.array([df_of(rows & (groups == at), places) > 0 for at in range(len(measured))])
+        if not told.all():
+            told |= group_dfs(design.on(design.rows.select(rows)), groups[rows], len(told)) > 1
+        measured[:, places] = told[:, None]
     found = []
     for group, name in enumerate(residual.groups):
-        own = present & (residual.group_of_row == group)[:, None]
-        dfs = np.zeros(len(design.responses), dtype=np.intp)
-        for rows, places in patterns(own):
-            dfs[places] = df_of(rows, places)
-        found += _judge_group(design, name, own, dfs, df_of(own.all(axis=1), [0]))
+        own = present & (groups == group)[:, None]
+        found += _judge_group(design, name, own, measured[group], df_of(own.all(axis=1), [0]))
     return found
 
 
@@ -171,10 +183,15 @@ def without_repeats(found: Sequence[Unidentified]) -> tuple[Unidentified, ...]:
     return tuple(first.values())
 
 
-def identification_notes(found: Sequence[Unidentified], most: int = 6) -> list[str]:
-    reasons = list(dict.fromkeys(each.reason for each in found))
-    if len(reasons) > most:
-        reasons[most:] = [
-            f"`Model.design.unidentified` has {len(reasons) - most:,} more like this."
-        ]
-    return reasons
+def identification_notes(found: Sequence[Unidentified], most: int = 3) -> list[str]:
+    """A determinant's want of rows only changes the default prior, so it is routine."""
+    notes: list[str] = []
+    for say, determinant in ((serious, False), (routine, True)):
+        own = (each for each in found if (each.part == "determinant") == determinant)
+        reasons = list(dict.fromkeys(each.reason for each in own))
+        if len(reasons) > most + 1:
+            reasons[most:] = [
+                f"`Model.design.unidentified` has {len(reasons) - most:,} more like this."
+            ]
+        notes += map(say, reasons)
+    return notes

@@ -8,6 +8,7 @@ from mmanova_ppl.design.formula.parse import ParsedFormula, parse_formula
 from mmanova_ppl.design.formula.shapes import Shape, by_name, find_name, find_names, shapes_of
 from mmanova_ppl.design.matrix_covariates import column_names
 from mmanova_ppl.support.errors import MmanovaError, listing
+from mmanova_ppl.support.notes import routine
 from mmanova_ppl.tables.table import Table
 
 
@@ -44,7 +45,7 @@ def _responses(
     names = table.numeric_columns(besides={*used, *reserved})
     if not names:
         raise MmanovaError("`.` finds no numeric column that is not a term. Name the responses.")
-    return [Variable(name) for name in names], [f"`.` stands for {listing(names, 20)}."]
+    return [Variable(name) for name in names], [routine(f"`.` stands for {listing(names, 20)}.")]
 
 
 def _fixed_terms(listed: Iterable[str], shapes: Sequence[Shape]) -> set[str]:
@@ -105,7 +106,7 @@ def read_request(
         flat |= {each.name for each in outside}
         sources = listing(dict.fromkeys(each.source for each in outside))
         notes.append(
-            f"`Error(...)` is read as `(1|...)`, and the terms outside it are fixed: {sources}."
+            routine(f"`Error(...)` is read as `(1|...)`, and the other terms are fixed: {sources}.")
         )
     names = [*dict.fromkeys(n for s in shapes for n in (s.source, s.name, s.block) if n)]
     batches = {name for text in with_covariance for name in find_names(text, names)}

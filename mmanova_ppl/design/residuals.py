@@ -1,6 +1,6 @@
 """The residual's degrees of freedom and Σ̂_ε: response by response, where some are missing."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from mmanova_ppl.design.least_squares import NormalEquations, least_squares
 from mmanova_ppl.design.records import Residual
 from mmanova_ppl.design.responses import (
+    COLLINEAR,
     check_collinearity,
     check_not_exact,
     response_variances,
@@ -16,6 +17,7 @@ from mmanova_ppl.design.responses import (
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.design.typical import typical
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
+from mmanova_ppl.support.errors import MmanovaError, listing
 
 # Correlations from different rows need not fit together, and are shrunk until they have this.
 LEAST_EIGENVALUE = 0.05
@@ -30,6 +32,7 @@ class ResidualFit:
         complete_df: Those of the rows that have every response.
         complete_scatter: Those rows' residual sum of squares and products.
         variances: Each response's residual variance, or NaN if it has no degrees of freedom.
+        errors: Gives some rows' residuals, times the roots of their weights. NaN where missing.
     """
 
     dfs: Integers
@@ -38,6 +41,7 @@ class ResidualFit:
     variances: Floats
     estimate: Floats
     scatter: Floats
+    errors: Callable[[slice], Floats]
 
     def check(self, design: Structure) -> list[str]:
         """Refuse responses that leave the residual singular, and note those that nearly do."""
@@ -105,8 +109,15 @@ def _with_gaps(design: Structure, present: Booleans, weights: Floats | None) -> 
         correlations = _pairwise_correlations(errors, present)
     deviations = np.sqrt(_filled_in(design, variances, weights))
     estimate = correlations * np.outer(deviations, deviations)
+    errors[~present] = np.nan
     return ResidualFit(
-        dfs, complete_df, complete_scatter, variances, estimate, dfs.min() * estimate
+        dfs,
+        complete_df,
+        complete_scatter,
+        variances,
+        estimate,
+        dfs.min() * estimate,
+        errors.__getitem__,
     )
 
 
@@ -129,7 +140,9 @@ def fit_residual(
         estimate = scatter / fit.df
     else:
         estimate = np.diag(_filled_in(design, variances, weights))
-    return ResidualFit(np.full(d, fit.df), fit.df, scatter, variances, estimate, scatter)
+    return ResidualFit(
+        np.full(d, fit.df), fit.df, scatter, variances, estimate, scatter, fit.residuals
+    )
 
 
 def without_vague_values(design: Structure, residual: Residual, fit: ResidualFit) -> ResidualFit:
@@ -141,3 +154,37 @@ def without_vague_values(design: Structure, residual: Residual, fit: ResidualFit
     if clear is design:
         return fit
     return replace(fit_residual(clear, residual.weights), scatter=fit.scatter)
+
+
+def check_group_varies(design: Structure, residual: Residual, name: str) -> None:
+    """Refuse a residual group in which a response, or a weighted sum of them, has no error.
+
+    The likelihood then grows without bound as that variance nears zero.
+    """
+    if residual.by is None:
+        return
+    group, names = residual.groups.index(name), np.array(design.responses, dtype=object)
+    own = ~np.isnan(design.rows.response_matrix()) & (residual.group_of_row == group)[:, None]
+    if residual.known is not None:
+        own &= np.einsum("nii->ni", residual.known) == 0
+    for rows, places in patterns(own):
+        if not rows.any() or not (fit := least_squares(design.part(rows, places))).df:
+            continue
+        deviations = np.sqrt(response_variances(design)[places])
+        scatter = fit.scatter() / fit.df / np.outer(deviations, deviations)
+        exact = np.less_equal(
+            scatter.diagonal(), 1e-24 + 1e-30 * (fit.cells.shift / deviations) ** 2
+        )
+        if exact.any():
+            fault = f"the terms fit {listing(names[places][exact])} exactly"
+        else:
+            lengths = np.sqrt(scatter.diagonal())
+            values = np.linalg.eigvalsh(scatter / np.outer(lengths, lengths))
+            if (values > COLLINEAR).sum() >= min(fit.df, len(places)):
+                continue
+            fault = f"the errors of {listing(names[places])} are collinear"
+        raise MmanovaError(
+            f"In group `{residual.by.labels[group]}` of `{residual.by.name}`, {fault}, so `{name}` "
+            "has no posterior. Leave out `residual_by`, merge or drop that group, or give it a "
+            f'prior with a scale: priors={{"{name}": mm.InverseWishart(scale, df)}}.'
+        )

@@ -1,5 +1,6 @@
 """Checks on the responses, from their sums of squares."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,8 @@ COLLINEAR = 1e-11
 NEARLY_COLLINEAR = 1e-4
 # Past this ratio of standard deviations, the smaller response is under 1% of a trace.
 WIDE_RATIO = 10.0
+# Counts with a larger mean are near enough to normal.
+SMALL_COUNT = 5.0
 
 
 def response_variances(design: Structure) -> Floats:
@@ -78,6 +81,36 @@ def check_collinearity(design: Structure, scatter: Floats) -> list[str]:
             "rounding: drop it."
         ]
     return []
+
+
+def _discrete_kind(values: Floats) -> str | None:
+    if (first := values[0]) != np.round(first) and not np.isnan(first):
+        return None
+    values = values[~np.isnan(values)]
+    low, high = values.min(), values.max()
+    if (values != np.round(values)).any() or len(values) < 6:
+        return None
+    if ((values == low) | (values == high)).all():
+        return f"only the values {low:g} and {high:g}"
+    mean = values.mean()
+    # Ratings are small whole numbers too, but do not pile up against their least value.
+    piled = low == 0 or (low == 1 and np.mean((values - mean) ** 3) > 0.5 * values.std() ** 3)
+    return "small counts" if piled and mean < SMALL_COUNT else None
+
+
+def discrete_notes(names: Sequence[str], columns: Sequence[Floats]) -> list[str]:
+    """Responses of 0s and 1s, or of small counts, in the table's units."""
+    kinds: dict[str, list[str]] = {}
+    for name, values in zip(names, columns, strict=True):
+        if kind := _discrete_kind(values):
+            kinds.setdefault(kind, []).append(name)
+    return [
+        serious(
+            f"Fitted as normal, though holding {kind}: {listing(found)}. Variances and shares are "
+            "on the observed scale, not a generalized model's, and intervals may be off."
+        )
+        for kind, found in kinds.items()
+    ]
 
 
 def scale_notes(design: Structure) -> list[str]:

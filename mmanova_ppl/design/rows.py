@@ -14,7 +14,6 @@ from mmanova_ppl.design.centring import (
 )
 from mmanova_ppl.design.curves import CURVED, curves_of
 from mmanova_ppl.design.formula.shapes import Shape
-from mmanova_ppl.design.hints import number_hints
 from mmanova_ppl.design.matrix_covariates import MatrixCovariate, centre_matrices
 from mmanova_ppl.design.records import Covariate, Factor, Rows
 from mmanova_ppl.design.request import Request
@@ -168,7 +167,7 @@ def select_rows(
     notes += pivot_notes(shapes, pivots)
     positions = None if keep is None else np.flatnonzero(keep)
     rows = Rows(tuple(outcomes), codes, scalars, stacks, positions, table)
-    return Selection(shapes, rows, factors, covariates, notes + number_hints(shapes, columns))
+    return Selection(shapes, rows, factors, covariates, notes)
 
 
 def standardized(selection: Selection) -> tuple[Selection, Floats]:

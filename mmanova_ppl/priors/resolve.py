@@ -2,10 +2,13 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.shapes import by_name
 from mmanova_ppl.design.known_matrices import checked_matrix
 from mmanova_ppl.design.records import RESIDUAL
+from mmanova_ppl.design.residuals import check_group_varies
 from mmanova_ppl.priors.families.default import Default
 from mmanova_ppl.priors.families.known_correlation import KnownCorrelation
 from mmanova_ppl.priors.prior import FAMILIES, NAMED, Prior, PriorRequest, Priors
@@ -78,6 +81,12 @@ def _check_fits(design: Design, prior: Prior, site: Site) -> None:
         raise MmanovaError(f"{site.what} cannot be {type(prior).__name__}. {_choices(site.kind)}")
 
 
+def _keeps_from_zero(prior: Prior) -> bool:
+    """Whether it is an inverse-Wishart with a scale, whose density vanishes fast enough there."""
+    wishart = prior.wishart()
+    return wishart is not None and not np.array_equal(wishart[0], np.zeros(np.shape(wishart[0])))
+
+
 def _known_correlations(design: Design, correlation: object) -> dict[str, Prior]:
     if len(design.covariance_sizes) != len(design.super_names) or design.residual.by is not None:
         raise MmanovaError(
@@ -129,6 +138,8 @@ def resolve_priors(
         site = site_of(design, name)
         if name not in known:
             _check_fits(design, prior, site)
+        if site.kind == "residual" and not _keeps_from_zero(prior):
+            check_group_varies(design, design.residual, name)
         priors[name] = prior.resolve(site)
         if sentence := prior.note(priors[name], site):
             sharing.setdefault(sentence, []).append(name)

@@ -7,6 +7,7 @@ import numpy as np
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.least_squares import level_estimates
 from mmanova_ppl.design.records import Block
+from mmanova_ppl.design.residuals import presence
 from mmanova_ppl.design.responses import response_variances, without_values
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.priors.matrices import semidefinite_root
@@ -19,7 +20,12 @@ def _why_proper(design: Design, name: str) -> str | None:
         return "With one row for each related level, the residual has no degrees of freedom"
     members = [name, *(term.name for term in design.terms if term.block == name)]
     if any(each.name in members for each in design.unidentified):
-        return "With these missing responses the paper's prior leaves the posterior improper"
+        cause = (
+            "groups that the terms could fit exactly,"
+            if presence(design) is None
+            else "these missing responses,"
+        )
+        return f"With {cause} the paper's prior leaves the posterior improper"
     return None
 
 

@@ -1,6 +1,6 @@
 """What a reader must know about a covariance: what the prior does to it, and if it is singular."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from html import escape
 
@@ -11,12 +11,16 @@ from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.results.covariances import reported
 from mmanova_ppl.results.criteria import POPULATION_TITLES, POPULATIONS
+from mmanova_ppl.results.near_zero import prior_pulls
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.support.errors import listing
 
 PRIOR_SIGN = "*"
 INFLATED_SIGN = "!"
 SINGULAR_SIGN = "#"
+NEAR_ZERO_SIGN = "~"
+DIAGONAL_SIGN = "+"
+# A factor that is smaller than this is not marked.
 MOST_INFLATION = 1.25
 MOST_SHOWN_ROWS = 200
 
@@ -29,6 +33,8 @@ class Mark:
         inflation: About how many times too large the prior makes its variances.
         unknown: The parts that the data cannot identify, as a phrase.
         remedy: A clause that names a prior without the inflation.
+        near_zero: The data cannot tell it from zero, so another prior would move it.
+        diagonal: The mean diagonal of its relationship, over the levels that have rows.
     """
 
     population: str
@@ -39,6 +45,8 @@ class Mark:
     inflation: float = 1.0
     unknown: str = ""
     remedy: str = ""
+    near_zero: bool = False
+    diagonal: float = 1.0
 
     @property
     def singular(self) -> bool:
@@ -49,8 +57,25 @@ class Mark:
         return self.inflation > MOST_INFLATION
 
     @property
+    def rescaled(self) -> bool:
+        return not 1 / MOST_INFLATION < self.diagonal < MOST_INFLATION
+
+    @property
+    def diagonal_text(self) -> str:
+        return (
+            f"its relationship has a mean diagonal of {self.diagonal:.3g}, so its levels have that "
+            "many times its variance, while its heritability and shares are for a diagonal of 1"
+        )
+
+    @property
     def prior_signs(self) -> str:
-        return PRIOR_SIGN * self.prior_dependent + INFLATED_SIGN * self.inflated
+        """The signs that bear on its variances, as being singular does not."""
+        return (
+            PRIOR_SIGN * self.prior_dependent
+            + INFLATED_SIGN * self.inflated
+            + NEAR_ZERO_SIGN * self.near_zero
+            + DIAGONAL_SIGN * self.rescaled
+        )
 
     @property
     def signs(self) -> str:
@@ -69,6 +94,8 @@ class Mark:
             f"the prior inflates its variances about {self.inflation:.1f} times ({self.remedy})": (
                 self.inflated
             ),
+            "near zero, so its size depends on the prior": self.near_zero,
+            self.diagonal_text: self.rescaled,
         }
         return ", ".join(part for part, applies in parts.items() if applies)
 
@@ -103,18 +130,24 @@ def _mark(design: Design, priors: Priors, population: str, name: str) -> Mark:
     inflation = max([1.0, *(prior.inflation(df) for prior, df in chosen if df)])
     # The hierarchical prior takes its units from the residual, so it cannot be the residual's.
     remedy = "half-t" if name in (RESIDUAL, *design.residual.groups) else "hierarchical"
-    return Mark(
+    mark = Mark(
         population, name, resting, d, d, inflation, unknown, f'priors="{remedy}" avoids that'
     )
+    term = design.sources[name][0] if name in design.sources else None
+    if population == "super" and term is not None and term.relationship is not None:
+        return replace(mark, diagonal=float(term.relationship.diagonal()[term.observed].mean()))
+    return mark
 
 
 def marks_of(fit: Posterior, population: str) -> dict[str, Mark]:
     """Every batch of one population, marked or not."""
     covariances = reported(fit.design, fit.draws, population)
-    return {
-        name: replace(_mark(fit.design, fit.priors, population, name), rank=int(rank))
-        for name, rank in zip(covariances.names, covariances.ranks, strict=True)
-    }
+    pulls, marks = prior_pulls(fit), {}
+    for name, rank in zip(covariances.names, covariances.ranks, strict=True):
+        mark = _mark(fit.design, fit.priors, population, name)
+        near_zero = pulls.get(name, 1) > MOST_INFLATION and not mark.prior_dependent
+        marks[name] = replace(mark, rank=int(rank), near_zero=near_zero)
+    return marks
 
 
 def mark_sentences(fit: Posterior, populations: Iterable[str] = POPULATIONS) -> list[str]:
@@ -143,9 +176,16 @@ def inflation_text(marks: Iterable[Mark]) -> str:
     return ". Also, ".join(clauses)
 
 
-def inflation_legend(marks: Iterable[Mark]) -> list[str]:
+def inflation_legend(marks: Sequence[Mark]) -> list[str]:
+    """What the signs for inflation, nearness to zero and a relationship's diagonal mean."""
     text = inflation_text(marks)
-    return [f"{INFLATED_SIGN} In the superpopulation, {text}."] * bool(text)
+    lines = [f"{INFLATED_SIGN} In the superpopulation, {text}."] * bool(text)
+    if small := dict.fromkeys(mark.batch for mark in marks if mark.near_zero):
+        lines.append(
+            f"{NEAR_ZERO_SIGN} Near zero, so the size depends on the prior: {listing(small)}."
+        )
+    scaled = (f"{DIAGONAL_SIGN} `{m.batch}`: {m.diagonal_text}." for m in marks if m.rescaled)
+    return [*lines, *dict.fromkeys(scaled)]
 
 
 class _AnnotatedFrame(pd.DataFrame):

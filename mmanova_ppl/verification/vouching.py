@@ -55,7 +55,7 @@ def verdict_on(
 
 
 def vouched(twin: Twin, draws: Draws, samples: Iterable[Draws], rng: np.random.Generator) -> Draws:
-    """`draws` with their verdict. They count as PyMC's if they pass, and unconverged if they fail."""
+    """`draws` with their verdict: PyMC's if they pass, and unconverged if they fail."""
     if (verdict := verdict_on(twin, samples, rng)) is None:
         reason = "the tape could not record its density"
         return replace(draws, diagnostics=replace(draws.diagnostics, too_large=reason))

@@ -7,6 +7,7 @@ from mmanova_ppl.priors.families.inverse_wishart import InverseWishart
 from mmanova_ppl.priors.prior import Prior
 from mmanova_ppl.priors.site import Site
 from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.notes import routine
 
 # With few levels, κ is d less this. At 1, each variance has its classical df.
 SHORTFALL = 1.25
@@ -56,4 +57,4 @@ class Calibrated(Prior):
         return floored_prior(estimates.T @ estimates, site.noise, site.df)
 
     def note(self, resolved: Prior, site: Site) -> str:
-        return "The calibrated prior of {} takes its scale from these data."
+        return routine("The calibrated prior of {} takes its scale from these data.")

@@ -8,6 +8,7 @@ from mmanova_ppl.priors.families.inverse_wishart import InverseWishart
 from mmanova_ppl.priors.prior import Prior
 from mmanova_ppl.priors.site import Site
 from mmanova_ppl.support.errors import MmanovaError, counted
+from mmanova_ppl.support.notes import routine
 
 
 class Default(Prior):
@@ -35,7 +36,7 @@ class Default(Prior):
 
     def note(self, resolved: Prior, site: Site) -> str | None:
         if site.why_proper:
-            return (
+            return routine(
                 f"{site.why_proper}, so the default prior of {{}} is a proper one: half-t on the "
                 "scale of the responses' standard deviations, with uniform correlations."
             )

@@ -10,6 +10,7 @@ from mmanova_ppl.priors.prior import Prior
 from mmanova_ppl.priors.site import Site
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError
+from mmanova_ppl.support.notes import routine
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,9 @@ class Diagonal(Prior):
     def note(self, resolved: Prior, site: Site) -> str | None:
         if self.scale is not None:
             return None
-        return "The half-t prior of {} takes its scale from the responses' standard deviations."
+        return routine(
+            "The half-t prior of {} takes its scale from the responses' standard deviations."
+        )
 
     def uses_data(self, site: Site) -> bool:
         return self.scale is None

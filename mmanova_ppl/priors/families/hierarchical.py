@@ -11,6 +11,7 @@ from mmanova_ppl.priors.matrices import Tensor, log_determinant, solve_lower
 from mmanova_ppl.priors.prior import SQUARE, Prior
 from mmanova_ppl.priors.site import Site
 from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.notes import routine
 
 # Places in θ. After these come each z_j, and then each w_j.
 SCALE, SPREAD, STRENGTH, COMMON, TOTAL, SHARED = range(6)
@@ -67,8 +68,10 @@ class Hierarchical(Prior):
 
     def note(self, resolved: Prior, site: Site) -> str | None:
         if resolved.hyperparameter_names:
-            return "The hierarchical prior of {} measures each response in its residual's units."
-        return Default().note(resolved, site) or (
+            return routine(
+                "The hierarchical prior of {} measures each response in its residual's units."
+            )
+        return Default().note(resolved, site) or routine(
             "With one response, the hierarchical prior of {} is the default prior."
         )
 

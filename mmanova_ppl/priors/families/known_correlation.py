@@ -8,6 +8,7 @@ import numpy as np
 from mmanova_ppl.priors.matrices import Tensor, log_determinant
 from mmanova_ppl.priors.prior import SQUARE, Prior
 from mmanova_ppl.priors.site import Site
+from mmanova_ppl.support.notes import routine
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,7 @@ class KnownCorrelation(Prior):
     on_total = conjugate = True
 
     def note(self, resolved: Prior, site: Site) -> str:
-        return "The covariance of {} is taken to be a known matrix times one variance."
+        return routine("The covariance of {} is taken to be a known matrix times one variance.")
 
     def log_density(self, covariance: Tensor, noise: Tensor, xp: Any = np) -> Tensor:
         return -log_determinant(xp.linalg.cholesky(covariance + noise), xp) / len(self.matrix)

@@ -1,6 +1,6 @@
 """How well the model describes the fitted rows: predictive checks and the log-likelihood."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import sparse
 
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.serial import Series, serial_advice, series_of
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.results.criteria import criterion_name, quantiles
 from mmanova_ppl.results.labels import label, row_labels
@@ -24,7 +25,9 @@ Statistic: TypeAlias = Callable[[Floats], Floats]
 # Numbers in one (chain, draw, row, response) block, which bounds the memory of a check.
 BLOCK = 4_000_000
 UNEQUAL = "unequal spread by "
-# A spread is called unequal if no more than this share of replicates would raise the alarm.
+SERIAL = "autocorrelation along "
+# A spread is called unequal, or errors autocorrelated, if no more than this share of replicates
+# would raise the alarm.
 FALSE_ALARM = 0.02
 READING = (
     "The quantiles are the replicates'. A p near 0 or 1 shows a feature that the model misses."
@@ -98,10 +101,15 @@ def _spread_between(squares: Floats, present: Floats, codes: Integers) -> Floats
     return np.sqrt(((sums - counts) ** 2 / np.maximum(counts, 1)).sum(axis=0) / counts.sum(axis=0))
 
 
-def _error_statistics(design: Design, means: Floats, errors: Floats) -> dict[str, Floats]:
+def _error_statistics(
+    design: Design, series: Mapping[str, Series], means: Floats, errors: Floats
+) -> dict[str, Floats]:
     """Features of the errors that no parameter of the model can absorb."""
     present = ~np.isnan(errors[0]) * 1.0
     counts = present.sum(axis=0)
+    serial = {
+        SERIAL + name: each.correlations(errors.swapaxes(0, 1)) for name, each in series.items()
+    }
     errors = np.nan_to_num(errors)
     scaled = errors / np.sqrt((errors**2).sum(axis=1, keepdims=True) / counts)
     squares = scaled**2
@@ -116,7 +124,7 @@ def _error_statistics(design: Design, means: Floats, errors: Floats) -> dict[str
         statistics["spread with the mean"] = (centred * squares).sum(axis=1) / counts / spread
     for name, codes in design.rows.codes.items():
         statistics[UNEQUAL + name] = _spread_between(squares, present, codes)
-    return statistics
+    return statistics | serial
 
 
 def _own_statistic(statistic: Statistic, tables: Floats) -> dict[str, Floats]:
@@ -133,11 +141,11 @@ def predictive_check(
     design: Design, draws: Draws, statistic: Statistic | None, count: int | None, rng: Seed
 ) -> pd.DataFrame:
     table = design.rows.response_matrix()[None] * design.scales
-    realised, replicated = [], []
+    realised, replicated, series = [], [], series_of(design)
     for means, errors, new_errors in paired_errors(design, draws, count, rng):
         if statistic is None:
-            realised.append(_error_statistics(design, means, errors))
-            replicated.append(_error_statistics(design, means, new_errors))
+            realised.append(_error_statistics(design, series, means, errors))
+            replicated.append(_error_statistics(design, series, means, new_errors))
         else:
             replicated.append(_own_statistic(statistic, means + new_errors))
     realised = realised if statistic is None else [_own_statistic(statistic, table)]
@@ -154,11 +162,21 @@ def predictive_check(
     index = pd.MultiIndex.from_tuples(lines, names=["statistic", "response"])
     names = ["observed", "q2.5", "q50", "q97.5", "p"]
     return annotated(
-        pd.DataFrame(list(lines.values()), index, names), [READING, *_hints(design, lines)]
+        pd.DataFrame(list(lines.values()), index, names),
+        [READING, *_spread_hints(design, lines), *_serial_hints(lines)],
     )
 
 
-def _hints(design: Design, lines: dict[tuple[str, str], Floats]) -> list[str]:
+def _serial_hints(lines: dict[tuple[str, str], Floats]) -> list[str]:
+    chances = {key: line[-1] for key, line in lines.items() if key[0].startswith(SERIAL)}
+    found = [name for (name, _), p in chances.items() if p * len(chances) < FALSE_ALARM]
+    return [
+        f"The errors are autocorrelated along `{column}`. {serial_advice(column)}"
+        for column in dict.fromkeys(each.removeprefix(SERIAL) for each in found)
+    ]
+
+
+def _spread_hints(design: Design, lines: dict[tuple[str, str], Floats]) -> list[str]:
     chances = {key: line[-1] for key, line in lines.items() if key[0].startswith(UNEQUAL)}
     if min(chances.values(), default=1) * len(chances) >= FALSE_ALARM:
         return []
