@@ -53,6 +53,8 @@ class Term:
         source: The name under which it is reported with others: `g:poly(x, 2)` for both
             `g:poly(x, 2)[1]` and `g:poly(x, 2)[2]`. Any other term is its own source.
         block: The name of the block in which it is correlated with other batches, or None.
+        finite_margins: Those that S_b projects out, if they are not `margins`. Related levels
+            lose only their mean: sisters share genes as well as a mother.
     """
 
     name: str
@@ -72,6 +74,7 @@ class Term:
     relationship: Relationship | None = None
     source: str = ""
     block: str | None = None
+    finite_margins: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         if not self.source:

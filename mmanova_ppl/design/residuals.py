@@ -164,7 +164,8 @@ def check_group_varies(design: Structure, residual: Residual, name: str) -> None
     if residual.by is None:
         return
     group, names = residual.groups.index(name), np.array(design.responses, dtype=object)
-    own = ~np.isnan(design.rows.response_matrix()) & (residual.group_of_row == group)[:, None]
+    in_group = np.asarray(residual.group_of_row == group)
+    own = ~np.isnan(design.rows.response_matrix()) & in_group[:, None]
     if residual.known is not None:
         own &= np.einsum("nii->ni", residual.known) == 0
     for rows, places in patterns(own):

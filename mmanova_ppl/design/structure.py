@@ -64,6 +64,15 @@ class Structure:
             self.known_contrasts[term.name] = contrasts_of(term, margins, self.cells)
         return self.known_contrasts[term.name]
 
+    def finite_contrasts(self, term: Term) -> Contrasts:
+        """The projection in S_b, whose rank is its divisor."""
+        if term.finite_margins in (None, term.margins):
+            return self.contrasts(term)
+        return contrasts_of(term, list(map(self.term, term.finite_margins or ())), self.cells)
+
+    def finite_df(self, term: Term) -> int:
+        return term.df if term.finite_margins is None else self.finite_contrasts(term).rank
+
     def flat_basis(self, term: Term) -> Floats:
         """Orthonormal columns that span a flat term's levels, (level, df)."""
         return self.contrasts(term).basis() if term.basis is None else term.basis

@@ -175,6 +175,9 @@ def build_terms(
             and term in margins[each.name]
             and not _is_centred_against(each, term, cells)
         )
+        if term.relationship is not None:
+            means = tuple(margin.name for margin in margins[term.name] if not margin.factors)
+            term = replace(term, finite_margins=means)
         replication = float(cells.replications(term).sum()) / term.n_observed
         terms.append(
             replace(term, margins=names, finer=finer, df=df, free_df=df, replication=replication)

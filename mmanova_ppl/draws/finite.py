@@ -14,8 +14,10 @@ def finite_covariance(design: Design, term: Term, levels: Floats) -> Floats:
     """S_b for each of (..., level, response) `levels`."""
     pooled = levels.reshape(-1, *levels.shape[-2:])
     step, parts = max(NUMBERS_AT_A_TIME // pooled[0].size, 1), []
+    projection = design.finite_contrasts(term)
     for start in range(0, len(pooled), step):
         by_level = pooled[start : start + step].swapaxes(0, 1)
-        contrasts = design.contrasts(term).project(by_level).swapaxes(0, 1)
+        contrasts = projection.project(by_level).swapaxes(0, 1)
         parts.append(contrasts.mT @ contrasts)
-    return np.concatenate(parts).reshape(*levels.shape[:-2], *parts[0].shape[1:]) / term.df
+    scatters = np.concatenate(parts).reshape(*levels.shape[:-2], *parts[0].shape[1:])
+    return scatters / design.finite_df(term)

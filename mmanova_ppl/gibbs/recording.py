@@ -127,7 +127,8 @@ class Recorder:
     def _finite_covariances(self) -> DenseCovariances:
         design, values = self.problem.design, self._finite
         d, counts = len(design.responses), design.residual.group_shares * len(design.rows)
-        ranks = [min(term.df, d) for term in self._terms] + [min(round(n), d) for n in counts]
+        ranks = [min(design.finite_df(term), d) for term in self._terms]
+        ranks += [min(round(n), d) for n in counts]
         for place, term in enumerate(self._terms):
             for span in self.problem.layout.blocks:
                 if term.name in (each.name for each in span.terms):

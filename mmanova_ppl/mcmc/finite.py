@@ -39,7 +39,7 @@ def finite_covariances(
     for term in (each for each in design.terms if each.name in names):
         prior = prior_of(design, priors, term)
         found[term.name] = finite_covariance(design, term, levels[term.name])
-        ranks[term.name] = min(term.df, d, d if prior is None else prior.rank(d))
+        ranks[term.name] = min(design.finite_df(term), d, d if prior is None else prior.rank(d))
     values = np.stack([found[name] for name in names], axis=2)
     values = (values + values.mT) / 2
     full = np.array([ranks[name] == d for name in names])

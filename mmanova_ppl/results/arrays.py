@@ -13,31 +13,31 @@ from mmanova_ppl.support.arrays import Floats
 
 
 def _labelled(
-    fit: Posterior, values: Floats, name: str, population: str, **axes: tuple[str, ...]
+    fit: Posterior, values: Floats, name: str, population: str, at: At, **axes: tuple[str, ...]
 ) -> xr.DataArray:
     """Label (chain, draw, *axes, [response, [response_bis]])."""
     responses = ("response", "response_bis")[: values.ndim - 2 - len(axes)]
     array = label(values, name, **axes, **dict.fromkeys(responses, fit.design.responses))
     array.attrs["population"] = population
-    if notes := mark_sentences(fit, [population]) + unit_notes(fit.design):
+    if notes := mark_sentences(fit, [population], at) + unit_notes(fit.design):
         array.attrs["notes"] = " ".join(notes)
     return array
 
 
 def criterion(fit: Posterior, g: Criterion, population: str, at: At) -> xr.DataArray:
     own = reported(fit.design, fit.draws, population, at)
-    return _labelled(fit, evaluate(own, g), criterion_name(g), population, batch=own.names)
+    return _labelled(fit, evaluate(own, g), criterion_name(g), population, at, batch=own.names)
 
 
 def variances(fit: Posterior, population: str, at: At) -> xr.DataArray:
     own = reported(fit.design, fit.draws, population, at)
-    return _labelled(fit, own.variances(), "variance", population, batch=own.names)
+    return _labelled(fit, own.variances(), "variance", population, at, batch=own.names)
 
 
 def standard_deviations(fit: Posterior, population: str, at: At) -> xr.DataArray:
     own = reported(fit.design, fit.draws, population, at)
     values = np.sqrt(own.variances())
-    return _labelled(fit, values, "standard_deviation", population, batch=own.names)
+    return _labelled(fit, values, "standard_deviation", population, at, batch=own.names)
 
 
 def _scaled(matrices: Floats, left: Floats, right: Floats) -> Floats:
@@ -53,12 +53,12 @@ def matrices(fit: Posterior, name: str, population: str, pair: object, at: At) -
         own = reported(design, draws, population, at)
         values = own.matrices()
         values = values if name == "covariance" else _scaled(values, values, values)
-        return _labelled(fit, values, name, population, batch=own.names)
+        return _labelled(fit, values, name, population, at, batch=own.names)
     a, b = read_pair(design, draws, population, pair)
     values = between(design, draws, population, a, b, at)
     if name != "covariance":
         values = _scaled(values, *(between(design, draws, population, t, t, at) for t in (a, b)))
-    array = _labelled(fit, values, name, population)
+    array = _labelled(fit, values, name, population, at)
     if population == "super" and a is not b and (a.block is None or a.block != b.block):
         note = (
             f"The model takes `{a.name}` and `{b.name}` as independent, so this is assumed, not "

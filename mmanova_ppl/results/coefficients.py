@@ -17,7 +17,7 @@ from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.polynomials import CONSTANT, Monomial
 from mmanova_ppl.design.r_columns import columns_of, monomial_of, monomials_of
 from mmanova_ppl.design.records import Term
-from mmanova_ppl.results.labels import label, term_with_levels, with_notes
+from mmanova_ppl.results.labels import label, level_columns, with_notes
 from mmanova_ppl.results.populations import in_population
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.predict.estimable import ROUNDING, unseen_direction
@@ -142,12 +142,7 @@ class Coefficients:
         """(chain, draw, coefficient, response)."""
         fit = in_population(fit, "super")
         design, shape = fit.design, (*fit.draws.shape, len(fit.design.responses))
-        levels = {
-            term: np.moveaxis(
-                fit.draws.levels[term_with_levels(design, fit.draws, term.name).name], 2, 0
-            ).reshape(term.n_levels, -1)
-            for term in self._terms
-        }
+        levels = {term: level_columns(design, fit.draws, term) for term in self._terms}
         parts = {key: each.of(levels).reshape(-1, *shape) for key, each in self._codings.items()}
         parts[CONSTANT][0] += _at_zero_matrices(design, levels, shape)
         values = np.concatenate(list(parts.values())) * design.scales

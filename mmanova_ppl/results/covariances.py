@@ -114,7 +114,9 @@ def cross_covariance(
         left, right = (_contrasts(design, draws, term) for term in (first, second))
         left, right = left[first.observed], right[partners(first, second, first.observed)]
         pattern = "l...i,l...i->...i" if diagonal else "l...i,l...j->...ij"
-        return np.einsum(pattern, left, right) / np.sqrt(first.df * second.df)
+        return np.einsum(pattern, left, right) / np.sqrt(
+            design.finite_df(first) * design.finite_df(second)
+        )
     if first.block is None or first.block != second.block:
         return np.zeros((*draws.shape, *(d,) * (2 - diagonal)))
     i, j = (d * design.block(first.block).terms.index(term) for term in (first, second))
@@ -124,7 +126,7 @@ def cross_covariance(
 
 def _contrasts(design: Design, draws: Draws, term: Term) -> Floats:
     levels = draws.levels[term_with_levels(design, draws, term.name).name]
-    return design.contrasts(term).project(np.moveaxis(levels, 2, 0))
+    return design.finite_contrasts(term).project(np.moveaxis(levels, 2, 0))
 
 
 def between(

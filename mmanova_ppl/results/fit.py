@@ -211,23 +211,25 @@ class Fit(Posterior):
         """
         return summary.shares(self, population, at)
 
-    def intraclass(self, batch: str) -> xr.DataArray:
+    def intraclass(self, batch: str | Sequence[str]) -> xr.DataArray:
         """Draws of a batch's share of the superpopulation variance, (chain, draw, response).
 
         This is the heritability, repeatability or intraclass correlation. Flat terms are left
-        out, and interactions count as free however they were fitted.
+        out, and interactions count as free however they were fitted. Several batches count
+        together.
         """
         return reliability.intraclass(self, batch)
 
     def reliability(
-        self, batch: str, sizes: Mapping[str, float], *, weights: Any = None
+        self, batch: str, sizes: Mapping[str, float | Iterable[float]], *, weights: Any = None
     ) -> xr.Dataset:
         """A decision study: draws of the `relative` (G) and `absolute` (Φ) coefficients.
 
         Args:
             batch: The object of measurement.
             sizes: Each other factor's number of levels, within each parent if it is nested.
-                "residual" is the number of rows in a cell, one by default.
+                "residual" is the number of rows in a cell, one by default. A list of sizes adds a
+                dimension, which gives the study's curve.
             weights: Those of a composite score, by response. By default, each response alone.
         """
         return reliability.reliability(self, batch, sizes, weights)
@@ -302,7 +304,8 @@ class Fit(Posterior):
 
         Args:
             statistic: A function from a (row, response) array to one number, or one for each
-                response. By default, the errors' shape and the evenness of their spread.
+                response. By default, the errors' shape, the evenness of their spread, and their
+                autocorrelation along each covariate.
         """
         return predictive_check(self.design, self.draws, statistic, draws, rng)
 

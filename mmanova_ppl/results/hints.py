@@ -1,4 +1,9 @@
-"""What the estimates suggest about the formula."""
+"""Whether the columns of a factor's lines or curves, fitted as independent, plainly are not."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -7,12 +12,13 @@ from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.least_squares import level_estimates
 from mmanova_ppl.design.records import Term
 from mmanova_ppl.draws import Draws
-from mmanova_ppl.results.points import on_same_factors, partners
-from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.results.points import covariate_at, on_same_factors, partners
+from mmanova_ppl.support.arrays import Booleans, Floats
 
 # A correlation is plain if it is this large, and this unlikely among independent levels.
-LEAST_CORRELATION = 0.5
-FALSE_ALARM = 0.01
+LEAST_CORRELATION, FALSE_ALARM = 0.5, 0.01
+# Less evidence will do to mark a number that independence changes by a large factor.
+FALSE_MARK = 0.1
 
 
 def _estimates(design: Design, draws: Draws, term: Term) -> Floats:
@@ -22,35 +28,100 @@ def _estimates(design: Design, draws: Draws, term: Term) -> Floats:
     return design.contrasts(term).project(draws.levels[term.name].mean(axis=(0, 1)))
 
 
-def _is_centred_line(design: Design, term: Term) -> bool:
-    """Whether it is a slope as `g*x` makes it. `(x||g)` asks for independence in so many words."""
+def _is_centred_column(design: Design, term: Term) -> bool:
+    """Whether it is as `g*x` or `g*ns(x, 3)` makes it. `(x||g)` asks for independence outright."""
     if term.flat or term.covariate is None or term.covariate in design.rows.matrices:
         return False
     x = design.row_weights(term)
-    return term.source == term.name and abs(x.mean()) < 1e-6 * x.std()
+    return abs(x.mean()) < 1e-6 * x.std() or bool(term.centred)
+
+
+@dataclass(frozen=True, eq=False)
+class _Curves:
+    """A factor's intercepts, then its slopes.
+
+    Attributes:
+        products: Of their estimated levels, (response, term, term).
+    """
+
+    terms: list[Term]
+    products: Floats
+
+    @cached_property
+    def independent(self) -> Booleans:
+        blocks = np.array([term.block or term.name for term in self.terms])
+        return blocks[:, None] != blocks
+
+    @cached_property
+    def correlations(self) -> Floats:
+        """Zero between terms whose correlation the model does estimate."""
+        lengths = np.sqrt(np.einsum("rii->ri", self.products))
+        norms = lengths[:, :, None] * lengths[:, None]
+        return self.independent * self.products / np.where(norms > 0, norms, np.inf)
+
+    @property
+    def chances(self) -> Floats:
+        """Each response's p under independence, corrected for their number.
+
+        Each term is tested against the earlier one that it is most like. Those tests are
+        independent, so Fisher's method joins them, and has power even with three levels.
+        """
+        tested = np.tril(self.independent)
+        counts, unexplained = tested.sum(axis=1), 1 - (tested * self.correlations**2).max(axis=2)
+        each = special.betainc((self.terms[0].df - 1) / 2, 0.5, unexplained.clip(1e-300))
+        logs = np.log((each * counts)[:, counts > 0].clip(1e-300, 1))
+        return special.chdtrc(2 * logs.shape[1], -2 * logs.sum(axis=1)) * len(logs)
+
+
+def _independent_curves(design: Design, draws: Draws) -> Iterator[_Curves]:
+    for term in design.batches:
+        if term.covariate is not None or not term.factors or term.df < 2:
+            continue
+        slopes = [t for t in on_same_factors(design, term) if _is_centred_column(design, t)]
+        if any(term.block is None or term.block != slope.block for slope in slopes):
+            terms = [term, *slopes]
+            levels = np.array(
+                [_estimates(design, draws, t)[partners(term, t, term.observed)] for t in terms]
+            )
+            yield _Curves(terms, np.einsum("ilr,jlr->rij", levels, levels))
+
+
+def _bracket(terms: list[Term]) -> str:
+    """The formula's words for these terms with one joint covariance."""
+    columns = (re.sub(r"(?<=\))\[\d+\]", "", str(term.covariate)) for term in terms[1:])
+    return f"(1 + {' + '.join(dict.fromkeys(columns))}|{':'.join(terms[0].factors)})"
 
 
 def correlation_notes(design: Design, draws: Draws) -> list[str]:
-    """A note for each slope that is fitted as independent of its intercepts, and plainly is not."""
-    pairs = [
-        (term, slope)
-        for term in design.batches
-        if term.factors and term.covariate is None and term.df > 1
-        for slope in on_same_factors(design, term)
-        if _is_centred_line(design, slope) and (term.block is None or term.block != slope.block)
-    ]
+    """A note for each factor whose intercepts and slopes are wrongly fitted as independent."""
     notes = []
-    for term, slope in pairs:
-        first = _estimates(design, draws, term)[term.observed]
-        second = _estimates(design, draws, slope)[partners(term, slope, term.observed)]
-        norms = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)
-        found = (first * second).sum(axis=0) / np.where(norms > 0, norms, np.inf)
-        place = int(np.abs(found).argmax())
-        chance = special.betainc((term.df - 1) / 2, 0.5, max(1 - found[place] ** 2, 0))
-        if abs(found[place]) > LEAST_CORRELATION and chance * len(found) < FALSE_ALARM:
+    for curves in _independent_curves(design, draws):
+        place = int(curves.chances.argmin())
+        found = curves.correlations[place]
+        i, j = np.unravel_index(np.abs(found).argmax(), found.shape)
+        if abs(found[i, j]) > LEAST_CORRELATION and curves.chances[place] < FALSE_ALARM:
             notes.append(
-                f"`{term.name}` and `{slope.name}` are fitted as independent, but their estimated "
-                f"levels correlate at {found[place]:.2f} for `{design.responses[place]}`. To "
-                f"estimate that, write `(1 + {slope.covariate}|{':'.join(term.factors)})`."
+                f"`{curves.terms[i].name}` and `{curves.terms[j].name}` are fitted as independent, "
+                f"but their estimated levels correlate at {found[i, j]:.2f} for "
+                f"`{design.responses[place]}`. That spoils the superpopulation with `at=`, and new "
+                f"levels' curves. To estimate it, write `{_bracket(curves.terms)}`."
             )
     return notes
+
+
+def misstatements(design: Design, draws: Draws, points: Mapping[str, Floats]) -> dict[str, float]:
+    """By factor, the most that independence multiplies its levels' variance at any of the points.
+
+    It is below one where independence makes the variance too small.
+    """
+    worst = {}
+    for curves in _independent_curves(design, draws):
+        x = np.array([covariate_at(design, term, points) for term in curves.terms])
+        products = curves.products[curves.chances < FALSE_MARK]
+        assumed, found = (
+            np.einsum("ip,rij,jp->rp", x, each, x).clip(1e-300)
+            for each in (products * ~curves.independent, products)
+        )
+        logs = np.append(np.log(assumed) - np.log(found), 0).clip(-100, 100)
+        worst[curves.terms[0].name] = float(np.exp(logs[np.abs(logs).argmax()]))
+    return worst

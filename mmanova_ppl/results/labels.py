@@ -64,6 +64,12 @@ def term_with_levels(design: Design, draws: Draws, name: str) -> Term:
     return term
 
 
+def level_columns(design: Design, draws: Draws, term: Term) -> Floats:
+    """A term's draws as (level, column), with a column for each chain, draw and response."""
+    levels = draws.levels[term_with_levels(design, draws, term.name).name]
+    return np.moveaxis(levels, 2, 0).reshape(term.n_levels, -1)
+
+
 def is_shown(term: Term) -> Booleans:
     """The levels that have rows. Relatives without records are known through those that have."""
     return term.observed | (term.relationship is not None)

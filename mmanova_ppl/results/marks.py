@@ -11,7 +11,9 @@ from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.results.covariances import reported
 from mmanova_ppl.results.criteria import POPULATION_TITLES, POPULATIONS
+from mmanova_ppl.results.hints import misstatements
 from mmanova_ppl.results.near_zero import prior_pulls
+from mmanova_ppl.results.points import At, read_points
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.support.errors import listing
 
@@ -20,8 +22,9 @@ INFLATED_SIGN = "!"
 SINGULAR_SIGN = "#"
 NEAR_ZERO_SIGN = "~"
 DIAGONAL_SIGN = "+"
+CURVE_SIGN = "?"
 # A factor that is smaller than this is not marked.
-MOST_INFLATION = 1.25
+MOST_INFLATION, MOST_MISSTATEMENT = 1.25, 2.0
 MOST_SHOWN_ROWS = 200
 
 
@@ -35,6 +38,8 @@ class Mark:
         remedy: A clause that names a prior without the inflation.
         near_zero: The data cannot tell it from zero, so another prior would move it.
         diagonal: The mean diagonal of its relationship, over the levels that have rows.
+        misstatement: At the covariate values that were asked for, the most that its curves'
+            variance is multiplied by taking their columns as independent.
     """
 
     population: str
@@ -47,6 +52,7 @@ class Mark:
     remedy: str = ""
     near_zero: bool = False
     diagonal: float = 1.0
+    misstatement: float = 1.0
 
     @property
     def singular(self) -> bool:
@@ -68,6 +74,20 @@ class Mark:
         )
 
     @property
+    def misstated(self) -> bool:
+        return not 1 / MOST_MISSTATEMENT < self.misstatement < MOST_MISSTATEMENT
+
+    @property
+    def misstatement_text(self) -> str:
+        size = max(self.misstatement, 1 / self.misstatement)
+        return (
+            f"its intercepts and slopes are fitted as independent but are not, which makes its "
+            f"variance here up to {float(f'{size:.2g}'):g} times too "
+            f"{'large' if self.misstatement > 1 else 'small'} (use the finite population, or "
+            "write them in one bracket)"
+        )
+
+    @property
     def prior_signs(self) -> str:
         """The signs that bear on its variances, as being singular does not."""
         return (
@@ -75,6 +95,7 @@ class Mark:
             + INFLATED_SIGN * self.inflated
             + NEAR_ZERO_SIGN * self.near_zero
             + DIAGONAL_SIGN * self.rescaled
+            + CURVE_SIGN * self.misstated
         )
 
     @property
@@ -96,6 +117,7 @@ class Mark:
             ),
             "near zero, so its size depends on the prior": self.near_zero,
             self.diagonal_text: self.rescaled,
+            self.misstatement_text: self.misstated,
         }
         return ", ".join(part for part, applies in parts.items() if applies)
 
@@ -139,20 +161,26 @@ def _mark(design: Design, priors: Priors, population: str, name: str) -> Mark:
     return mark
 
 
-def marks_of(fit: Posterior, population: str) -> dict[str, Mark]:
+def marks_of(fit: Posterior, population: str, at: At = None) -> dict[str, Mark]:
     """Every batch of one population, marked or not."""
     covariances = reported(fit.design, fit.draws, population)
-    pulls, marks = prior_pulls(fit), {}
+    pulls, marks, factors = prior_pulls(fit), {}, {}
+    if at is not None and population == "super":
+        factors = misstatements(fit.design, fit.draws, read_points(fit.design, at))
     for name, rank in zip(covariances.names, covariances.ranks, strict=True):
         mark = _mark(fit.design, fit.priors, population, name)
         near_zero = pulls.get(name, 1) > MOST_INFLATION and not mark.prior_dependent
-        marks[name] = replace(mark, rank=int(rank), near_zero=near_zero)
+        marks[name] = replace(
+            mark, rank=int(rank), near_zero=near_zero, misstatement=factors.get(name, 1.0)
+        )
     return marks
 
 
-def mark_sentences(fit: Posterior, populations: Iterable[str] = POPULATIONS) -> list[str]:
+def mark_sentences(
+    fit: Posterior, populations: Iterable[str] = POPULATIONS, at: At = None
+) -> list[str]:
     """One sentence for each covariance that has a mark."""
-    marks = [mark for population in populations for mark in marks_of(fit, population).values()]
+    marks = [mark for population in populations for mark in marks_of(fit, population, at).values()]
     return [mark.sentence for mark in marks if mark.text]
 
 
@@ -176,16 +204,17 @@ def inflation_text(marks: Iterable[Mark]) -> str:
     return ". Also, ".join(clauses)
 
 
-def inflation_legend(marks: Sequence[Mark]) -> list[str]:
-    """What the signs for inflation, nearness to zero and a relationship's diagonal mean."""
+def size_legend(marks: Sequence[Mark]) -> list[str]:
+    """What the signs mean that say a variance is too large or too small."""
     text = inflation_text(marks)
     lines = [f"{INFLATED_SIGN} In the superpopulation, {text}."] * bool(text)
     if small := dict.fromkeys(mark.batch for mark in marks if mark.near_zero):
         lines.append(
             f"{NEAR_ZERO_SIGN} Near zero, so the size depends on the prior: {listing(small)}."
         )
-    scaled = (f"{DIAGONAL_SIGN} `{m.batch}`: {m.diagonal_text}." for m in marks if m.rescaled)
-    return [*lines, *dict.fromkeys(scaled)]
+    lines += [f"{DIAGONAL_SIGN} `{m.batch}`: {m.diagonal_text}." for m in marks if m.rescaled]
+    lines += [f"{CURVE_SIGN} `{m.batch}`: {m.misstatement_text}." for m in marks if m.misstated]
+    return list(dict.fromkeys(lines))
 
 
 class _AnnotatedFrame(pd.DataFrame):

@@ -9,7 +9,7 @@ from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import INTERCEPT
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.results.covariances import cross_covariance, mean_square
-from mmanova_ppl.results.labels import label, term_with_levels, with_notes
+from mmanova_ppl.results.labels import label, level_columns, with_notes
 from mmanova_ppl.results.marks import mark_sentences
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.reliability import freeing_map
@@ -22,12 +22,7 @@ def _fixed_variance(design: Design, draws: Draws) -> Floats:
     """The variance over the rows of the fixed terms' sum, from their cross-products."""
     terms = [t for t in design.terms if (t.flat or not t.factors) and t.name != INTERCEPT]
     shape, n_rows = (*draws.shape, len(design.responses)), len(design.rows)
-    levels = {
-        term: np.moveaxis(
-            draws.levels[term_with_levels(design, draws, term.name).name], 2, 0
-        ).reshape(term.n_levels, -1)
-        for term in terms
-    }
+    levels = {term: level_columns(design, draws, term) for term in terms}
     total, squares = np.zeros((2, int(np.prod(shape))))
     for left, values in levels.items():
         total += (design.cells.gram(design.term(INTERCEPT), left) @ values)[0]

@@ -53,7 +53,7 @@ def summary(
     fit: Posterior, criteria: Criterion | Sequence[Criterion] = REPORTED, at: At = None
 ) -> pd.DataFrame:
     chosen = as_criteria(criteria)
-    notes = mark_sentences(fit) + unit_notes(fit.design)
+    notes = mark_sentences(fit, at=at) + unit_notes(fit.design)
     logs = ["log_determinant" if each == "determinant" else each for each in chosen]
     covariances = {each: reported(fit.design, fit.draws, each, at) for each in POPULATIONS}
     points = {
@@ -107,7 +107,10 @@ def compare(
     contribution: bool,
     at: At = None,
 ) -> float:
-    covariances, marks = reported(fit.design, fit.draws, population, at), marks_of(fit, population)
+    covariances, marks = (
+        reported(fit.design, fit.draws, population, at),
+        marks_of(fit, population, at),
+    )
     pair = [marks[_batch_name(fit, name, population)] for name in (a, b)]
     if criterion in ("determinant", "log_determinant"):
         criterion = "log_determinant"
@@ -173,7 +176,7 @@ def shares(fit: Posterior, population: str = "finite", at: At = None) -> pd.Data
         given = (np.broadcast_to(np.asarray(each), len(tables)) for each in at.values())
         keys = list(zip(*given, strict=True))
         table = pd.concat(tables, keys=keys, names=distinct(points, ("term", "response")))
-    return annotated(table, mark_sentences(fit, [population]))
+    return annotated(table, mark_sentences(fit, [population], at))
 
 
 def level_summary(

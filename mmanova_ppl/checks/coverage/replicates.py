@@ -32,8 +32,12 @@ def _simulate(
         for term, own in zip(block.terms, np.split(root, len(block.terms)), strict=True):
             levels = term.centre(normals @ own.T)
             effects[term.name] = effects.get(term.name, 0) + levels
-            contrasts = design.contrasts(term).project(levels) if term.factors else levels
-            realised[term.name] = own @ own.T, contrasts.T @ contrasts, max(term.df, 1)
+            contrasts = design.finite_contrasts(term).project(levels) if term.factors else levels
+            realised[term.name] = (
+                own @ own.T,
+                contrasts.T @ contrasts,
+                max(design.finite_df(term), 1),
+            )
     for name, levels in effects.items():
         term = design.term(name)
         responses = responses + design.row_weights(term)[:, None] * levels[design.row_levels(term)]

@@ -83,8 +83,14 @@ def coefficient_table(fit: Posterior, most_responses: int, most_rows: int) -> Te
     design, call = fit.design, "fit.coefficients()"
     if (count := sum(term.n_levels for term in design.terms if term.flat)) > MOST_FIXED_LEVELS:
         raise MmanovaError(f"The fixed terms have {count:,} levels. `{call}` has the coefficients.")
-    sizes = {"most_responses": most_responses, "most_rows": most_rows}
-    table = draws_table("Coefficients", coefficients(fit), call, signed=True, **sizes)
+    table = draws_table(
+        "Coefficients",
+        coefficients(fit),
+        call,
+        signed=True,
+        most_responses=most_responses,
+        most_rows=most_rows,
+    )
     key = "The population's" + ", with covariates at zero" * bool(design.covariates)
     if far := _far_from_zero(design):
         key += f", which is far from the table's {listing(far)}. `fit.means(at=)` and "

@@ -8,7 +8,7 @@ from mmanova_ppl.results.criteria import POPULATION_TITLES, POPULATIONS, quantil
 from mmanova_ppl.results.display import wording
 from mmanova_ppl.results.display.wording import SLOPE_SIGN, TextTable, interval, percent
 from mmanova_ppl.results.labels import unit_notes
-from mmanova_ppl.results.marks import PRIOR_SIGN, SINGULAR_SIGN, inflation_legend, marks_of
+from mmanova_ppl.results.marks import PRIOR_SIGN, SINGULAR_SIGN, marks_of, size_legend
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.sources import as_shares, contributed_traces, contributions
 from mmanova_ppl.support.errors import listing
@@ -41,7 +41,7 @@ def _footnotes(fit: Posterior, scaled: set[str]) -> list[str]:
         for mark in marks
         if mark.unknown
     )
-    notes += inflation_legend(marks)
+    notes += size_legend(marks)
     singular = dict.fromkeys(f"`{m.batch}` is {m.singular_text}" for m in marks if m.singular)
     if singular:
         notes.append(f"{SINGULAR_SIGN} The determinant is zero: {'; '.join(singular)}.")

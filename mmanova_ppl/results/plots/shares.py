@@ -14,6 +14,7 @@ from mmanova_ppl.results.criteria import POPULATION_TITLES, quantiles
 from mmanova_ppl.results.labels import unit_notes
 from mmanova_ppl.results.marks import Mark, marks_of
 from mmanova_ppl.results.plots import style
+from mmanova_ppl.results.points import At
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.sources import as_shares, contributions, contributions_at, curve_groups
 from mmanova_ppl.support.arrays import Floats
@@ -26,9 +27,9 @@ THINNEST_BAND = 0.03
 POINTS = 41
 
 
-def _marks(fit: Posterior, population: str) -> dict[str, Mark]:
+def _marks(fit: Posterior, population: str, at: At = None) -> dict[str, Mark]:
     """What the prior does to each source. A share owes nothing to a determinant."""
-    return {name: replace(m, rank=m.dimension) for name, m in marks_of(fit, population).items()}
+    return {name: replace(m, rank=m.dimension) for name, m in marks_of(fit, population, at).items()}
 
 
 def _label(name: str, marks: list[Mark | None]) -> str:
@@ -37,10 +38,10 @@ def _label(name: str, marks: list[Mark | None]) -> str:
 
 
 def _responses_and_notes(
-    fit: Posterior, population: str, responses: str | Sequence[str] | None
+    fit: Posterior, population: str, responses: str | Sequence[str] | None, at: At = None
 ) -> tuple[list[int], list[str]]:
     chosen, notes = style.shown_responses(responses, fit.design.responses)
-    resting = style.mark_notes(list(_marks(fit, population).values()))
+    resting = style.mark_notes(list(_marks(fit, population, at).values()))
     return chosen, [f"{POPULATION_TITLES[population].capitalize()}.", *resting, *notes]
 
 
@@ -97,8 +98,8 @@ def _stacked(
     ax: Any,
     absolute: bool,
 ) -> Any:
-    chosen, notes = _responses_and_notes(fit, population, responses)
     points = style.points_along(fit.design, along, POINTS)
+    chosen, notes = _responses_and_notes(fit, population, responses, points)
     covariate, x = next(iter(points.items()))
     parts = contributions_at(fit.design, fit.draws, population, points, chosen)
     totals = np.stack(list(parts.values()), axis=-1).cumsum(axis=-1)
@@ -125,7 +126,7 @@ def _stacked(
         axis.set_xlabel(style.literal(covariate))
         response = fit.design.responses[chosen[place // each]]
         axis.set_title(style.literal(response), fontsize=style.FONT)
-    marks, groups = _marks(fit, population), curve_groups(fit.design)
+    marks, groups = _marks(fit, population, points), curve_groups(fit.design)
     key: list[tuple[Artist, str]] = [
         (
             Patch(edgecolor="0.15", linewidth=0.6, **look),

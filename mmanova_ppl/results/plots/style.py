@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.results.display.text import printable
-from mmanova_ppl.results.marks import PRIOR_SIGN, SINGULAR_SIGN, Mark, inflation_legend
+from mmanova_ppl.results.marks import PRIOR_SIGN, SINGULAR_SIGN, Mark, size_legend
 from mmanova_ppl.results.points import read_points
 from mmanova_ppl.results.predict.new_rows import fitted_column
 from mmanova_ppl.support.arrays import Floats
@@ -195,5 +195,5 @@ def draw_interval(
 def mark_notes(marks: Sequence[Mark]) -> list[str]:
     """What the signs of these marks mean."""
     notes = [f"{PRIOR_SIGN} Rests on the prior."] * any(mark.prior_dependent for mark in marks)
-    notes += [note.replace("`", "") for note in inflation_legend(marks)]
+    notes += [note.replace("`", "") for note in size_legend(marks)]
     return notes + [f"{SINGULAR_SIGN} Singular."] * any(mark.singular for mark in marks)

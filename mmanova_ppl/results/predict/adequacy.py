@@ -15,15 +15,13 @@ from mmanova_ppl.results.criteria import criterion_name, quantiles
 from mmanova_ppl.results.labels import label, row_labels
 from mmanova_ppl.results.marks import annotated
 from mmanova_ppl.results.predict.errors import draw_errors, log_densities, residual_parts
-from mmanova_ppl.results.predict.predictions import check_size, fitted_means, thinning
+from mmanova_ppl.results.predict.predictions import blocks, check_size, fitted_means, thinning
 from mmanova_ppl.support.arrays import Floats, Integers, Seed
 from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.support.seeds import generator_from
 
 Statistic: TypeAlias = Callable[[Floats], Floats]
 
-# Numbers in one (chain, draw, row, response) block, which bounds the memory of a check.
-BLOCK = 4_000_000
 UNEQUAL = "unequal spread by "
 SERIAL = "autocorrelation along "
 # A spread is called unequal, or errors autocorrelated, if no more than this share of replicates
@@ -34,22 +32,13 @@ READING = (
 )
 
 
-def _blocks(design: Design, draws: Draws, kept: slice) -> Iterator[slice]:
-    d = len(design.responses)
-    # Known errors take a matrix for each row.
-    size = draws.shape[0] * len(design.rows) * (d if design.residual.known is None else d * d)
-    stride = max(BLOCK // size, 1) * kept.step
-    for start in range(kept.start, kept.stop, stride):
-        yield slice(start, min(start + stride, kept.stop), kept.step)
-
-
 def log_likelihood(design: Design, draws: Draws) -> xr.DataArray:
     """Each row's log density given the levels, in the user's units, (chain, draw, row)."""
     kept = thinning(draws, None)
     check_size(design, draws, kept, len(design.rows), "Fit again with fewer draws.")
     observed = design.rows.response_matrix()
     values = np.empty((*draws.shape, len(observed)))
-    for block in _blocks(design, draws, kept):
+    for block in blocks(design, draws, kept):
         errors = observed - fitted_means(design, draws, block)
         values[:, block] = log_densities(design.residual, draws, block, errors)
     values -= ~np.isnan(observed) @ np.log(design.scales)
@@ -65,7 +54,7 @@ def shrunken_estimates(design: Design, draws: Draws, count: int | None, rng: See
     kept, generator = thinning(draws, count), generator_from(rng)
     check_size(design, draws, kept, len(design.rows), "Lower `draws`.")
     observed, parts = design.rows.response_matrix(), []
-    for block in _blocks(design, draws, kept):
+    for block in blocks(design, draws, kept):
         means = fitted_means(design, draws, block)
         parts.append(
             means + residual_parts(design.residual, draws, block, observed - means, generator)
@@ -84,7 +73,7 @@ def paired_errors(
     """
     generator = generator_from(rng)
     observed = design.rows.response_matrix()
-    for block in _blocks(design, draws, thinning(draws, count)):
+    for block in blocks(design, draws, thinning(draws, count)):
         means = fitted_means(design, draws, block)
         replicated = draw_errors(design.residual, draws, block, means.shape, generator)
         means, replicated = (each.reshape(-1, *observed.shape) for each in (means, replicated))

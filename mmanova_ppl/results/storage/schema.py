@@ -73,7 +73,7 @@ LAYOUTS = {
     "term": Layout(
         records.Term,
         "name factors covariate flat centred grid margins finer df free_df replication "
-        "relationship source block",
+        "relationship source block finite_margins",
         {
             "levels": "level factor",
             "observed": "level",

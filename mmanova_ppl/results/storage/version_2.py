@@ -9,6 +9,7 @@ from typing import Any
 _CHANGED: dict[str, dict[str, Any]] = {
     "draws": {"free_hyperparameters": {"kind": "mapping", "entries": []}},
     "diagnostics": dict.fromkeys(["verification", "too_large", "rejected", "other_density"]),
+    "term": {"finite_margins": None},
     "residual": {"kind": "averaged_residual"},
 }
 
