@@ -94,3 +94,18 @@ def excess_over_expected(fit, expected):
         for batch, criteria in expected[population].items()
         for criterion, points in criteria.items()
     )
+
+
+def excess_of_means(draws, exact):
+    """`excess` of the means of (chain, draw, ...) `draws` over values that they should equal."""
+    values = np.asarray(draws).reshape(*draws.shape[:2], -1)
+    errors = values.std(axis=(0, 1)) / np.sqrt(ess_mean(values))
+    return excess([(values.mean(axis=(0, 1)) - np.ravel(exact)) / errors])
+
+
+def is_near_reml(draws, estimates, errors):
+    """Whether the posterior is REML's answer, widened a little by the unknown variances."""
+    values = np.asarray(draws).reshape(-1, np.size(estimates))
+    low, middle, high = np.quantile(values, stats.norm.cdf([-1, 0, 1]), axis=0)
+    gaps, ratios = (middle - np.ravel(estimates), (high - low) / 2) / np.ravel(errors)
+    return bool((np.abs(gaps) < 0.25).all() and ((ratios > 0.9) & (ratios < 1.4)).all())

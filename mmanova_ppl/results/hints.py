@@ -17,8 +17,10 @@ from mmanova_ppl.support.arrays import Booleans, Floats
 
 # A correlation is plain if it is this large, and this unlikely among independent levels.
 LEAST_CORRELATION, FALSE_ALARM = 0.5, 0.01
-# Less evidence will do to mark a number that independence changes by a large factor.
-FALSE_MARK = 0.1
+# Three or four levels can prove little, so less evidence will do where independence changes a
+# variance this many times. A mark on that variance then needs none.
+WEAK_EVIDENCE, GROSS = 0.05, 10.0
+_MOST_ROWS = 1000
 
 
 def _estimates(design: Design, draws: Draws, term: Term) -> Floats:
@@ -72,6 +74,16 @@ class _Curves:
         logs = np.log((each * counts)[:, counts > 0].clip(1e-300, 1))
         return special.chdtrc(2 * logs.shape[1], -2 * logs.sum(axis=1)) * len(logs)
 
+    def log_misstatements(self, x: Floats) -> Floats:
+        """For each response, the worst log ratio of the variance under independence to the
+        levels' own, over the (term, point) values of the columns."""
+        assumed, found = (
+            np.log(np.einsum("ip,rij,jp->rp", x, each, x).clip(1e-300))
+            for each in (self.products * ~self.independent, self.products)
+        )
+        logs = (assumed - found).clip(-100, 100)
+        return logs[np.arange(len(logs)), np.abs(logs).argmax(axis=1)]
+
 
 def _independent_curves(design: Design, draws: Draws) -> Iterator[_Curves]:
     for term in design.batches:
@@ -99,7 +111,12 @@ def correlation_notes(design: Design, draws: Draws) -> list[str]:
         place = int(curves.chances.argmin())
         found = curves.correlations[place]
         i, j = np.unravel_index(np.abs(found).argmax(), found.shape)
-        if abs(found[i, j]) > LEAST_CORRELATION and curves.chances[place] < FALSE_ALARM:
+        step = -(-len(design.rows) // _MOST_ROWS)
+        rows = np.array([design.row_weights(term)[::step] for term in curves.terms])
+        limit = (
+            WEAK_EVIDENCE if curves.log_misstatements(rows)[place] > np.log(GROSS) else FALSE_ALARM
+        )
+        if abs(found[i, j]) > LEAST_CORRELATION and curves.chances[place] < limit:
             notes.append(
                 f"`{curves.terms[i].name}` and `{curves.terms[j].name}` are fitted as independent, "
                 f"but their estimated levels correlate at {found[i, j]:.2f} for "
@@ -117,11 +134,7 @@ def misstatements(design: Design, draws: Draws, points: Mapping[str, Floats]) ->
     worst = {}
     for curves in _independent_curves(design, draws):
         x = np.array([covariate_at(design, term, points) for term in curves.terms])
-        products = curves.products[curves.chances < FALSE_MARK]
-        assumed, found = (
-            np.einsum("ip,rij,jp->rp", x, each, x).clip(1e-300)
-            for each in (products * ~curves.independent, products)
-        )
-        logs = np.append(np.log(assumed) - np.log(found), 0).clip(-100, 100)
+        logs = curves.log_misstatements(x)
+        logs *= (curves.chances < WEAK_EVIDENCE) | (np.abs(logs) > np.log(GROSS))
         worst[curves.terms[0].name] = float(np.exp(logs[np.abs(logs).argmax()]))
     return worst

@@ -81,10 +81,9 @@ class Mark:
     def misstatement_text(self) -> str:
         size = max(self.misstatement, 1 / self.misstatement)
         return (
-            f"its intercepts and slopes are fitted as independent but are not, which makes its "
-            f"variance here up to {float(f'{size:.2g}'):g} times too "
-            f"{'large' if self.misstatement > 1 else 'small'} (use the finite population, or "
-            "write them in one bracket)"
+            "its intercepts and slopes are fitted as independent, which makes its variance here "
+            f"up to {float(f'{size:.2g}'):,g} times {'more' if self.misstatement > 1 else 'less'} "
+            "than its levels show (use the finite population, or write them in one bracket)"
         )
 
     @property

@@ -244,7 +244,9 @@ def test_labels_that_collide_stay_apart(awkward):
     levels = awkward.levels(name)
     cells = [("a:b", "c"), ("a", "b:c")]
     first, second = (levels.sel({"chain_": a, "=a/<b>$\\x$": b}).to_numpy() for a, b in cells)
-    np.testing.assert_allclose(awkward.contrast(name, *cells), (first - second).reshape(-1, 100, 2))
+    with pytest.warns(UserWarning, match="alone"):
+        contrast = awkward.contrast(name, *cells)
+    np.testing.assert_allclose(contrast, (first - second).reshape(-1, 100, 2))
     assert np.abs(first - second).mean() > 0.1
     assert awkward.levels("response").dims == ("chain", "draw", "response_", "response")
 

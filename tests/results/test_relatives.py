@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mmanova_ppl as mm
-from support import PROBABILITIES, excess
+from support import PROBABILITIES, excess, real_table, reference_path
 
 DRAWS = 1000
 OFFSPRING = pd.DataFrame(
@@ -89,3 +89,25 @@ def test_a_matrix_on_another_scale_is_noted(family, records, scale):
     matrix = scale * mm.pedigree(family).matrix()
     notes = mm.Model("y ~ animal", records, relationship={"animal": matrix}).notes
     assert any("mean diagonal of 2," in note for note in notes) == (scale == 2)
+
+
+@pytest.mark.parametrize("engine", ["gibbs", "pymc"])
+def test_related_levels_vary_about_their_own_mean(family, records, engine):
+    table = records.assign(dam=family["dam"].repeat(3).array)
+    related = {"animal": mm.pedigree(family)}
+    fit = mm.fit("y ~ animal + dam", table, relationship=related, engine=engine, draws=100, rng=1)
+    values = fit.levels("animal").sel(animal=list(family["id"])).squeeze("response")
+    finite = fit.variances("finite").sel(batch="animal").squeeze("response")
+    np.testing.assert_allclose(finite, values.var("animal", ddof=1))
+    within_dams = values.to_numpy().reshape(-1, 8, 5).var(axis=2, ddof=1).mean()
+    assert within_dams < 0.9 * finite.mean()
+
+
+@pytest.mark.slow
+def test_the_gryphons_breeding_values_vary_as_their_population_does():
+    related = {"animal": mm.pedigree(reference_path("data", "gryphon_pedigree.csv"))}
+    formula = "bwt ~ C(sex) + (1|animal) + (1|byear) + (1|mother)"
+    options = {"fixed": "sex", "relationship": related, "engine": "gibbs", "draws": 400}
+    fit = mm.fit(formula, real_table("gryphon.csv"), **options, rng=1)
+    finite, wider = (fit.variances(each).sel(batch="animal").mean() for each in ("finite", "super"))
+    assert finite == pytest.approx(wider, rel=0.05)

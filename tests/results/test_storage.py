@@ -146,6 +146,17 @@ def test_files_of_every_version_still_give_their_answers(path):
         np.testing.assert_allclose(fit.shares("super"), expected["shares"])
 
 
+@pytest.mark.parametrize("path", SAMPLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_files_of_every_version_give_the_tables_for_a_paper(path):
+    fit = mm.load(path)
+    if any(term.name not in fit.draws.levels for term in fit.design.terms):
+        pytest.skip("It kept no levels.")
+    tables = [fit.coefficients(), fit.variances(), fit.means(), fit.means(population="finite")]
+    if not fit.design.rows.matrices:
+        tables.append(fit.r_squared())
+    assert all(np.isfinite(mm.summarize(each)).all(axis=None) for each in tables)
+
+
 def test_notes_keep_their_severity(tmp_path):
     notes = (routine("For the record."), "A caution.", serious("Wrong."))
     fit = replace(fitted(), notes=notes, design=replace(fitted().design, notes=notes[:1]))
