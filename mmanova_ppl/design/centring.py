@@ -13,6 +13,7 @@ from mmanova_ppl.design.curves import CURVED
 from mmanova_ppl.design.formula.shapes import Shape
 from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, listing
+from mmanova_ppl.support.notes import routine
 
 # Values this close, relative to their size, differ only by the arithmetic that made them.
 ROUNDING = 4e-15
@@ -107,7 +108,10 @@ def choose_pivots(
     return [replace(shape, covariate=names.get(shape)) for shape in shapes], pivots
 
 
-def pivot_notes(shapes: Sequence[Shape], pivots: Mapping[str, Pivot]) -> list[str]:
+def pivot_notes(
+    shapes: Sequence[Shape], pivots: Mapping[str, Pivot], columns: Mapping[str, Floats]
+) -> list[str]:
+    """It is routine unless zero lies outside the table, where the writer may not have meant it."""
     at_zero = [
         shape
         for shape in shapes
@@ -116,11 +120,14 @@ def pivot_notes(shapes: Sequence[Shape], pivots: Mapping[str, Pivot]) -> list[st
     ]
     if not at_zero:
         return []
-    columns = listing(dict.fromkeys(v.column for shape in at_zero for v in shape.variables))
-    return [
+    variables = [variable for shape in at_zero for variable in shape.variables]
+    note = (
         f"The slopes of {listing(dict.fromkeys(shape.source for shape in at_zero))} pivot at zero, "
-        f"as written, so they are not centred. To move the pivot, subtract it from {columns}."
-    ]
+        "as written, so they are not centred. To move the pivot, subtract it from "
+        f"{listing(dict.fromkeys(each.column for each in variables))}."
+    )
+    values = (_unshifted(each, columns) for each in variables if each.column in columns)
+    return [note if any(abs(each).min() > np.ptp(each) / 4 for each in values) else routine(note)]
 
 
 def _unshifted(variable: Variable, columns: Mapping[str, Floats]) -> Floats:

@@ -142,11 +142,14 @@ def nesting_hints(left: Leftovers) -> list[str]:
         named = bool(_SUBJECTS.fullmatch(subject) and _GROUPS.fullmatch(group))
         suspect = named or _are_serial(design.factors[subject].labels)
         if suspect and _acts_nested(left, outer, inner, named):
+            pairs = f"`(1|{quoted(group)}:{quoted(subject)})`"
+            advice = f"start again in each `{group}`, write {pairs} in place of `{subject}`."
+            if named:
+                found = f"The labels of `{subject}` recur in the levels of `{group}`"
+                return [serious(f"{found}, with no effect that carries over. If they {advice}")]
+            # The data cannot tell nesting from an interaction without a main effect.
             return [
-                serious(
-                    f"The labels of `{subject}` recur in the levels of `{group}`, with no effect "
-                    f"that carries over. If they start again in each `{group}`, write "
-                    f"`(1|{quoted(group)}:{quoted(subject)})` in place of `{subject}`."
-                )
+                f"The pairs of `{group}` and `{subject}` differ, and no term holds that. If the "
+                f"two are crossed, add {pairs}. If the labels {advice}"
             ]
     return []

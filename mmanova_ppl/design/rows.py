@@ -164,7 +164,7 @@ def select_rows(
                 centres.append(describe(covariates[name], scalars[name], columns))
     if centres:
         notes.append(routine(f"Covariates are centred: {'; '.join(dict.fromkeys(centres))}."))
-    notes += pivot_notes(shapes, pivots)
+    notes += pivot_notes(shapes, pivots, columns)
     positions = None if keep is None else np.flatnonzero(keep)
     rows = Rows(tuple(outcomes), codes, scalars, stacks, positions, table)
     return Selection(shapes, rows, factors, covariates, notes)

@@ -110,4 +110,4 @@ def test_the_gryphons_breeding_values_vary_as_their_population_does():
     options = {"fixed": "sex", "relationship": related, "engine": "gibbs", "draws": 400}
     fit = mm.fit(formula, real_table("gryphon.csv"), **options, rng=1)
     finite, wider = (fit.variances(each).sel(batch="animal").mean() for each in ("finite", "super"))
-    assert finite == pytest.approx(wider, rel=0.05)
+    assert float(finite) == pytest.approx(float(wider), rel=0.05)
