@@ -48,8 +48,8 @@ class Route:
 
 
 SWEEP = Route("gibbs", "the Gibbs sampler", (2,))
-VERIFIED_SWEEP = replace(SWEEP, module="verification.sweep")
-STEP = Route("verification.stepped", "PyMC's Gibbs step", (2,))
+VERIFIED_SWEEP = replace(SWEEP, module="vouching.sweep")
+STEP = Route("vouching.stepped", "PyMC's Gibbs step", (2,))
 
 
 def has_known_correlation(priors: Priors) -> bool:

@@ -38,7 +38,8 @@ def test_the_demo_says_that_it_is_simulated(run):
     assert status == 0
     assert out.startswith("Simulated data")
     assert "largest source" in out
-    assert "note: Covariates are centred" in err
+    assert [line[:23] for line in err.splitlines()] == ["note: Taken as a sample"]
+    assert "note: Covariates are centred" in run("demo", "--verbose")[2]
 
 
 def test_model_is_the_largest_source_in_cmip3(run):

@@ -22,6 +22,7 @@ ORDER = [
     "gibbs",
     "mcmc",
     "verification",
+    "vouching",
     "results",
     "routes",
     "model",

@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from mmanova_ppl.design.formula.shapes import Shape
 from mmanova_ppl.design.records import Term
 from mmanova_ppl.support.errors import listing
+from mmanova_ppl.support.notes import routine
 
 
 def _is_interaction(shape: Shape | Term) -> bool:
@@ -66,13 +67,14 @@ def constraint_notes(terms: Sequence[Term]) -> list[str]:
     centred = [term for term in terms if term.centred and _is_interaction(term)]
     restricted = [t for t in centred if set(t.centred) <= fixed and not set(t.factors) <= fixed]
     other = 'interactions="free" (--interactions free) centres nothing, as in lme4.'
-    notes = []
+    notes: list[str] = []
     if names := dict.fromkeys(term.source for term in centred if term not in restricted):
-        notes.append(
+        note = (
             f"{listing(names)} {'is' if len(names) == 1 else 'are'} centred (summing to zero), so "
             "main effects and common slopes are averages over the levels in this table: their "
             f"variances include a part of the interaction's, and their contrasts do not. {other}"
         )
+        notes.append(routine(note))
     if names := dict.fromkeys(term.source for term in restricted):
         notes.append(
             f"{listing(names)} {'is' if len(names) == 1 else 'are'} centred over fixed factors "

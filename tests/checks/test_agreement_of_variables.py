@@ -107,11 +107,12 @@ def test_screening_raises_no_more_false_alarms_than_stated(rng):
 def test_functions_see_what_variables_do_not(rng):
     def side(sign):
         x = rng.choice([-1, 1], (2000, 3)) * rng.random((2000, 3))
-        return {"x": x * np.where(sign * x.prod(axis=1, keepdims=True) > 0, 1, [1, 1, -1])}
+        x = x * np.where(sign * x.prod(axis=1, keepdims=True) > 0, 1, [1, 1, -1])
+        return dict(zip("xyz", x.T, strict=True))
 
     a, b = side(1), side(-1)
     assert mm.agreement(a, b, false_alarm=FALSE_ALARM)
-    check = mm.agreement(a, b, quantities={"product": lambda point: point["x"].prod()})
+    check = mm.agreement(a, b, quantities={"product": lambda at: at["x"] * at["y"] * at["z"]})
     assert (check.verdict, check.worst.name[:2]) == ("disagree", ("function", "product"))
 
 

@@ -130,6 +130,8 @@ def test_a_text_factor_with_few_levels_may_be_meant_as_fixed(table):
 def test_labels_that_start_again_in_each_group(table):
     assert hinted("strength ~ batch + cask", real_table("pastes.csv"), "`(1|batch:cask)`")
     named = table.rename(columns={"site": "Group", "line": "subject"})
+    assert not hinted("y0 ~ Group + subject", named, "recur")
+    named["y0"] = np.random.default_rng(1).normal(size=len(named))
     assert hinted("y0 ~ Group + subject", named, "`(1|Group:subject)`")
     assert not hinted("y0 ~ Group/subject", named, "recur")
     assert not hinted("y0 ~ site + line", table, "recur")

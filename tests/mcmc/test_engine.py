@@ -295,6 +295,7 @@ def test_shows_progress_and_stops_every_chain_on_ctrl_c():
         "from mmanova_ppl.mcmc.tape import chains, program\n"
         "from mmanova_ppl.model import Model\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "Model('y ~ 1', {'y': [1, 2, 4]}).fit(engine='pymc', draws=16)  # The self-test.\n"
         "engine.FIRST, made = engine.Settings(10**8, 0.8), []\n"
         "chains.Evaluator = lambda each: made.append(program.Evaluator(each)) or made[-1]\n"
         "table = pd.DataFrame({'y': np.sin(np.arange(21)), 'g': list('abcd' * 5 + 'a')})\n"

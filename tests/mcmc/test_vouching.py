@@ -17,7 +17,8 @@ from mmanova_ppl.mcmc import model as twins
 from mmanova_ppl.mcmc.tape import Unrecordable
 from mmanova_ppl.mcmc.values import values_of
 from mmanova_ppl.support.notes import Severity, severity_of
-from mmanova_ppl.verification import sweep, target, vouching
+from mmanova_ppl.verification import target
+from mmanova_ppl.vouching import sweep, verdicts
 from support import real_table
 
 DYESTUFF = real_table("dyestuff.csv")
@@ -70,15 +71,15 @@ def test_keeping_levels_changes_no_verdict(named_model, monkeypatch, name):
 
 
 def test_chains_that_had_to_go_on_are_tested_on_draws_that_belong_together(monkeypatch):
-    verdicts, judge = [], engine.convergence_of
+    runs, judge = [], engine.convergence_of
 
     def first_fails(draws):
-        verdicts.append(judge(draws))
-        return verdicts[-1] if verdicts[1:] else replace(verdicts[-1], rhat=2.0)
+        runs.append(judge(draws))
+        return runs[-1] if runs[1:] else replace(runs[-1], rhat=2.0)
 
     monkeypatch.setattr(engine, "convergence_of", first_fails)
     verdict = MODEL.fit(rng=1, levels=False).verification
-    assert len(verdicts) == 2 and verdict and not verdict.notes
+    assert len(runs) == 2 and verdict and not verdict.notes
 
 
 @pytest.mark.parametrize("draws", [4000, 396])
@@ -137,7 +138,7 @@ def test_it_takes_two_failures_on_separate_draws(monkeypatch, tests, verdict, na
         tested.append(values["Intercept_levels"])
         return Verification(outcomes.pop(0), false_alarm, 1, 1, "tape", reasons=("Scripted.",))
 
-    monkeypatch.setattr(vouching, "verify_values", scripted)
+    monkeypatch.setattr(verdicts, "verify_values", scripted)
     fit = MODEL.fit(sampler="gibbs", draws=40, rng=1)
     assert (fit.verification.verdict, fit.engine, outcomes) == (verdict, name, [])
     assert fit.converged == (verdict != "disagree")
@@ -160,7 +161,7 @@ def test_without_the_tape_only_a_small_model_is_checked(monkeypatch):
     monkeypatch.setattr(target.TapeTarget, "__init__", decline)
     verdict = MODEL.fit(rng=1).verification
     assert verdict and verdict.backend == "pytensor"
-    monkeypatch.setattr(vouching, "MOST_WITHOUT_TAPE", 5)
+    monkeypatch.setattr(verdicts, "MOST_WITHOUT_TAPE", 5)
     fit = MODEL.fit(draws=40, rng=1)
     assert fit.engine == "gibbs" and "could not record" in note_on(fit, "too large")
 

@@ -31,7 +31,7 @@ from mmanova_ppl.design.design import Design
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.model import Model
 from mmanova_ppl.priors import Priors
-from mmanova_ppl.routes import STEP, SWEEP, Route, refusal, routes_for
+from mmanova_ppl.routes import STEP, SWEEP, VERIFIED_SWEEP, Route, refusal, routes_for
 from mmanova_ppl.support.arrays import Floats, Seed
 from mmanova_ppl.support.compat import load_pymc
 from mmanova_ppl.support.errors import MmanovaError
@@ -123,7 +123,7 @@ def _on_a_design(
 def _route(model: Model, engine: str) -> Route:
     """The first that applies. A fit that does not converge must count, so nothing takes over."""
     allowed = routes_for(model.design, model.priors, engine)
-    for route in (SWEEP if each is STEP else each for each in allowed):
+    for route in (SWEEP if each in (STEP, VERIFIED_SWEEP) else each for each in allowed):
         if not (reasons := route.engine.obstacles(model.design, model.priors)):
             return route
     raise refusal(route, reasons[0])

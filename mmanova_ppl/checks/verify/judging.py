@@ -39,7 +39,8 @@ def judge(
         else:
             shaped = {name: a.reshape(chains, length, *a.shape[1:]) for name, a in values.items()}
             found = verify_values(target, shaped, false_alarm=false_alarm, rng=rng)
-        if not found or found.notes:
+        # The draws that aimed the tests were never evaluated, and a count has no transform.
+        if not found or found.notes or any(each.is_discrete for each in target.variables):
             supports.check_densities(target, values, chains)
         exact = None if formula is None else check_formula(free, formula, inside, rng)
     notes = [f"Left out, as they are not free variables: {listing(others)}."] * bool(others)

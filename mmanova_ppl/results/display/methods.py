@@ -153,7 +153,12 @@ def _run(fit: Posterior) -> list[str]:
         sentences.append("The run did not converge.")
     sentences.append("Estimates are posterior medians, with central 95% credible intervals.")
     if versions := settings.get("versions"):
-        used = [f"{PACKAGE_TITLES.get(name, name)} {each}" for name, each in versions.items()]
+        # The record has whatever the process had loaded.
+        ran = {
+            "pymc": fit.draws.engine == "pymc" or verdict is not None,
+            "nutpie": fit.draws.sampler == "nuts" and settings.get("backend") != "pymc",
+        }
+        used = [f"{PACKAGE_TITLES.get(n, n)} {v}" for n, v in versions.items() if ran.get(n, True)]
         sentences.append(f"The software was {_joined(used)}.")
     if (seed := settings.get("seed")) is not None:
         sentences.append(f"The seed was {seed}.")

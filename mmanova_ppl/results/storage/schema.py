@@ -15,7 +15,7 @@ from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.relationships import DenseRelationship, PedigreeRelationship
 from mmanova_ppl.draws import Convergence, DenseCovariances, Diagnostics, Draws
 from mmanova_ppl.draws.scaled import CovarianceCriteria, ScaledCovariances
-from mmanova_ppl.draws.verification import VariableCheck, Verification
+from mmanova_ppl.draws.verification import FormulaCheck, VariableCheck, Verification
 from mmanova_ppl.priors import FAMILIES, Prior
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.storage.averaged_errors import AveragedResidual
@@ -119,8 +119,10 @@ LAYOUTS = {
         "other_density",
     ),
     "verification": Layout(
-        Verification, "verdict false_alarm draws effective_draws backend variables reasons notes"
+        Verification,
+        "verdict false_alarm draws effective_draws backend variables reasons notes formula",
     ),
+    "formula_check": Layout(FormulaCheck, "points gap failed finding"),
     "variable_check": Layout(
         VariableCheck, "name entries test p_value finding detectable_shift detectable_spread"
     ),

@@ -56,7 +56,7 @@ def sample_size(design: Design) -> int:
 def _twin(design: Design, priors: Priors) -> "Twin":
     with gibbs.without_collecting():
         load_pymc()
-        import_module("mmanova_ppl.verification.vouching")
+        import_module("mmanova_ppl.vouching.verdicts")
         from mmanova_ppl.mcmc.model import build_twin
 
         return build_twin(design, priors, None)
@@ -85,6 +85,6 @@ def sample(
         twin = pending.result()
         if not run.draws.converged:
             return run.draws
-        from mmanova_ppl.verification.vouching import vouched
+        from mmanova_ppl.vouching.verdicts import vouched
 
         return vouched(twin, run.draws, run.samples(), rng)

@@ -1,0 +1,8 @@
+"""The engines in which the Gibbs sampler draws, and the twin's density vouches for the draws.
+
+| file       | job                                                                  |
+|------------|----------------------------------------------------------------------|
+| `sweep`    | the default for an unbalanced table: the sweep, while PyMC loads     |
+| `stepped`  | `engine="pymc", sampler="gibbs"`: the same sweep, inside `pm.sample` |
+| `verdicts` | how many draws are tested, and how often, before they are given up   |
+"""
