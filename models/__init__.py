@@ -23,6 +23,7 @@ class Entry:
         options: Keywords of `mm.Model`, such as the priors.
         by_hand: The model written out again in PyMC, as a function of the table.
         reference: The model written out again in NumPy, as a `_marginal.Posterior` of the table.
+        metropolis: That reference is also sampled, and compared with NUTS.
         without_tape: It also gets a verdict in which PyTensor compiles the twin.
     """
 
@@ -32,6 +33,7 @@ class Entry:
     by_hand: Callable[[pd.DataFrame], Any] | None = None
     reference: Callable[[pd.DataFrame], Any] | None = None
     without_tape: bool = False
+    metropolis: bool = False
 
     def table(self) -> pd.DataFrame:
         return self.data(rng=np.random.default_rng(DATA_SEED))

@@ -1,11 +1,11 @@
-"""An independent reference for small models of two responses, with no closed form.
+"""A model written out again, as one dense Gaussian for the whole table with no levels in it.
 
-The levels are integrated out of one dense Gaussian for the whole table, and the covariances are
-drawn by Metropolis. Neither the library nor PyMC is used.
+Neither the library nor PyMC is used. Small models of two responses can be drawn by Metropolis.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,11 +22,12 @@ TAIL_DF = 5
 def effects(table: pd.DataFrame, *factors: str, times: object = 1.0) -> np.ndarray:
     """What each level adds to each response, (row, response, level, response).
 
-    `times` is a covariate: a number or a 2 × 2 matrix for each row.
+    `times` is a covariate: a number or a matrix for each row. With numbers, the responses' axes
+    have one entry, which stands for the identity.
     """
     codes = table.groupby(list(factors)).ngroup() if factors else np.zeros(len(table), int)
     weights = np.asarray(times, dtype=float)
-    matrices = weights if weights.ndim == 3 else weights[..., None, None] * np.eye(2)
+    matrices = weights if weights.ndim == 3 else weights[..., None, None]
     return np.eye(codes.max() + 1)[codes][:, None, :, None] * matrices[..., :, None, :]
 
 
@@ -39,17 +40,11 @@ def centring(count: int) -> np.ndarray:
     return np.eye(count) - 1 / count
 
 
-def paper_prior(*totals: np.ndarray) -> np.ndarray:
-    """Σ log |U|^(-3/2) over the given U."""
-    return -1.5 * sum(np.linalg.slogdet(total).logabsdet for total in totals)
-
-
-def half_t_lkj(covariance: np.ndarray, scale: float, df: float, eta: float = 1.0) -> np.ndarray:
-    """The log density, over a matrix's entries, of half-t deviations and an LKJ correlation."""
-    variances = np.diagonal(covariance, axis1=-2, axis2=-1)
-    squared = covariance[..., 0, 1] ** 2 / variances.prod(axis=-1)
-    deviations = -(df + 1) / 2 * np.log1p(variances / scale**2 / df) - np.log(variances)
-    return deviations.sum(axis=-1) + (eta - 1) * np.log1p(-squared)
+def residual_estimate(y: pd.DataFrame, *terms: np.ndarray) -> np.ndarray:
+    """The least-squares estimate of Σ_ε, when these `effects` are fitted."""
+    columns = np.hstack([each[:, 0, :, 0] for each in terms])
+    errors = linalg.null_space(columns.T).T @ y.to_numpy()
+    return errors.T @ errors / len(errors)
 
 
 @dataclass(frozen=True)
@@ -59,24 +54,36 @@ class Posterior:
     Attributes:
         y: (row, response), with NaN where missing.
         flat: The `effects` of the terms that have a flat prior.
-        batches: The `effects` of each batch.
-        log_prior: Takes each batch's covariance and then the residual's.
+        batches: The `effects` of each batch, or a list of those that share a covariance.
+        log_prior: Takes each batch's covariance, then each group's, then any hyperparameters.
         normal: (effects, mean, covariance) for each one-level term with a normal prior.
-        diagonal: Batches whose correlation is drawn but then set to zero.
+        diagonal: Batches whose correlation Metropolis draws, but then sets to zero.
         weights, known: Row i's error has the covariance known[i] + Σ_ε / weights[i].
+        groups: The rows that have each residual covariance.
     """
 
     y: pd.DataFrame
     flat: list[np.ndarray]
-    batches: Mapping[str, np.ndarray]
+    batches: Mapping[str, np.ndarray | list[np.ndarray]]
     log_prior: Callable[..., np.ndarray]
     normal: tuple[tuple[np.ndarray, np.ndarray, np.ndarray], ...] = ()
     diagonal: tuple[str, ...] = ()
     weights: np.ndarray | float = 1.0
     known: np.ndarray | None = None
+    groups: Mapping[str, Any] = field(default_factory=lambda: {"residual": True})
+
+    def log_density(self, covariances: Mapping[str, np.ndarray], *hyperparameters: Any) -> float:
+        """Of the covariances, by name, up to a constant."""
+        (residual, total, loadings), matrices = self._contrasts, []
+        for name, loading in loadings.items():
+            matrices.append(covariances[name])
+            total = total + np.tensordot(loading @ covariances[name], loading, [(1, 2), (1, 2)])
+        quadratic = residual @ np.linalg.solve(total, residual)
+        likelihood = -(quadratic + np.linalg.slogdet(total).logabsdet) / 2
+        return float(likelihood + self.log_prior(*matrices, *hyperparameters))
 
     def sample(self, draws: int, rng: np.random.Generator) -> xr.DataArray:
-        log_density = self._log_density()
+        log_density = self._unconstrained_density()
         size = 3 * (len(self.batches) + 1)
         found = optimize.minimize(lambda point: -log_density(point[None])[0], np.zeros(size))
         proposal = stats.multivariate_t(found.x, 2 * found.hess_inv, TAIL_DF, seed=rng)
@@ -98,30 +105,38 @@ class Posterior:
         names = [*self.batches, "residual"]
         return np.array([np.eye(2) if name in self.diagonal else np.ones((2, 2)) for name in names])
 
-    def _log_density(self) -> Callable[[np.ndarray], np.ndarray]:
-        """Over each covariance's two log deviations and the inverse tanh of its correlation."""
-        y = self.y.to_numpy().ravel()
+    @cached_property
+    def _contrasts(self) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+        """The contrasts of the table that owe nothing to flat terms, their known covariance, and
+        how each other covariance loads on them: (contrast, level, column)."""
+        y, (n_rows, d) = self.y.to_numpy().ravel(), self.y.shape
         seen = ~np.isnan(y)
 
-        def stacked(design: np.ndarray) -> np.ndarray:
-            return design.reshape(len(y), -1, 2)[seen]
+        def stacked(design: np.ndarray | list[np.ndarray]) -> np.ndarray:
+            if isinstance(design, list):
+                return np.concatenate([stacked(each) for each in design], axis=-1)
+            design = design * np.eye(d)[:, None] if design.shape[1] == 1 else design
+            return design.reshape(len(y), -1, d)[seen]
 
-        # A flat prior leaves the contrasts that do not depend on its term.
-        flat = np.hstack([np.zeros((seen.sum(), 0))] + [
-            stacked(design).reshape(seen.sum(), -1) for design in self.flat
-        ])  # fmt: skip
-        contrasts = linalg.null_space(flat.T).T if flat.size else np.eye(seen.sum())
+        flat = [stacked(design).reshape(seen.sum(), -1) for design in self.flat]
+        contrasts = linalg.null_space(np.hstack(flat).T).T if flat else np.eye(seen.sum())
         residual, known = contrasts @ y[seen], np.zeros((len(contrasts),) * 2)
         if self.known is not None:
             known += contrasts @ linalg.block_diag(*self.known)[np.ix_(seen, seen)] @ contrasts.T
-        errors = np.diag(np.repeat(np.ones(len(self.y)) / np.sqrt(self.weights), 2))
         for design, mean, covariance in self.normal:
             loading = contrasts @ stacked(design)[:, 0]
             residual, known = residual - loading @ mean, known + loading @ covariance @ loading.T
-        loadings = [
-            np.tensordot(contrasts, stacked(design), 1)
-            for design in (*self.batches.values(), errors)
-        ]
+        errors = {
+            name: (np.eye(n_rows) * np.asarray(rows) / np.sqrt(self.weights))[:, None, :, None]
+            for name, rows in self.groups.items()
+        }
+        terms = {**self.batches, **errors}.items()
+        return residual, known, {name: np.tensordot(contrasts, stacked(z), 1) for name, z in terms}
+
+    def _unconstrained_density(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Over each covariance's two log deviations and the inverse tanh of its correlation."""
+        residual, known, by_name = self._contrasts
+        loadings = list(by_name.values())
         parts = np.array([np.einsum("mli,nlj->ijmn", each, each) for each in loadings])
         parts = (parts * self._masks()[..., None, None]).reshape(4 * len(loadings), -1)
 
@@ -137,6 +152,8 @@ class Posterior:
                 matrices = _covariances(points)
                 triples = points.reshape(len(points), -1, 3)
                 jacobian = 3 * triples[..., :2].sum(axis=-1) - 2 * np.log(np.cosh(triples[..., 2]))
+                # A diagonal matrix's variances take a smaller Jacobian than its entries would.
+                jacobian -= triples[..., :2].sum(axis=-1) * (1 - self._masks()[:, 0, 1])
                 total = self.log_prior(*np.moveaxis(matrices, 1, 0)) + jacobian.sum(axis=-1)
                 total += [at(each.ravel()) for each in matrices]
             return np.where(np.isfinite(total), total, -np.inf)

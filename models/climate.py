@@ -18,12 +18,16 @@ from scipy.linalg import helmert
 
 import mmanova_ppl as mm
 from models import Entry
+from models._marginal import Posterior, centring, effects, mixed
+from models._priors import (
+    paper_prior,
+)
 
 
 def by_hand(table: pd.DataFrame) -> Any:
     import pymc as pm
 
-    from models._pymc import flat_covariance, normal_levels, paper_prior, report
+    from models import _pymc as tools
 
     y = table[["tas", "pr"]].to_numpy()
     (i, models), (j, scenarios) = table["model"].factorize(), table["scenario"].factorize()
@@ -43,23 +47,48 @@ def by_hand(table: pd.DataFrame) -> Any:
     errors = y - every @ fitted
     spreads = errors.std(axis=0) / np.linalg.norm(flat, axis=0)[:, None]
     with pm.Model() as model:
-        noise = flat_covariance("residual", 2, errors)
+        noise = tools.flat_covariance("residual", 2, errors)
         roots, finite = {"residual": noise}, {}
-        paper_prior("residual", noise)
+        tools.paper_prior("residual", noise)
         mean = flat @ (fitted[:3] + spreads * pm.Flat("z mu", shape=(3, 2)))
         for name, (contrasts, level, covariate) in batches.items():
             df, count = contrasts.shape
             replication = covariate @ covariate / count
             estimates = contrasts[:, level] @ (covariate[:, None] * y) / replication
-            root = roots[name] = flat_covariance(name, 2, estimates)
-            paper_prior(name, root, noise, replication)
-            levels = contrasts.T @ normal_levels(name, root, noise / replication**0.5, estimates)
+            root = roots[name] = tools.flat_covariance(name, 2, estimates)
+            tools.paper_prior(name, root, noise, replication)
+            levels = contrasts.T @ tools.normal_levels(
+                name, root, noise / replication**0.5, estimates
+            )
             mean += covariate[:, None] * levels[level]
             finite[name] = levels.T @ levels / df
         pm.MvNormal("y", mean, chol=noise, observed=y)
         finite["residual"] = (y - mean).T @ (y - mean) / len(y)
-        report(["tas", "pr"], roots, finite)
+        tools.report(["tas", "pr"], roots, finite)
     return model
+
+
+def reference(table: pd.DataFrame) -> Posterior:
+    x = table["decade"] - table["decade"].mean()
+    n_models, n_scenarios = table[["model", "scenario"]].nunique()
+    centred = np.kron(centring(n_models), centring(n_scenarios))
+    batches = {
+        "model": effects(table, "model"),
+        "scenario": effects(table, "scenario"),
+        "model:scenario": mixed(effects(table, "model", "scenario"), centred),
+        "model:decade": effects(table, "model", times=x),
+        "scenario:decade": effects(table, "scenario", times=x),
+    }
+    replications = [len(x) / n for n in (n_models, n_scenarios, n_models * n_scenarios)]
+    replications += [x @ x / n for n in (n_models, n_scenarios)]
+    return Posterior(
+        table[["tas", "pr"]],
+        flat=[effects(table, times=x**power) for power in range(3)],
+        batches=batches,
+        log_prior=lambda *each: paper_prior(
+            each[-1], *(b + each[-1] / r for b, r in zip(each, replications, strict=False))
+        ),
+    )
 
 
 MODEL = Entry(
@@ -67,4 +96,5 @@ MODEL = Entry(
     mm.simulate_climate,
     by_hand=by_hand,
     without_tape=True,
+    reference=reference,
 )

@@ -5,7 +5,11 @@ import pandas as pd
 
 import mmanova_ppl as mm
 from models import Entry
-from models._marginal import Posterior, effects, half_t_lkj, paper_prior
+from models._marginal import Posterior, effects
+from models._priors import (
+    half_t,
+    paper_prior,
+)
 from models._tables import layout, with_responses
 
 
@@ -18,9 +22,15 @@ def reference(table: pd.DataFrame) -> Posterior:
         table[["y1", "y2"]],
         flat=[effects(table)],
         batches={"a": effects(table, "a")},
-        log_prior=lambda a, noise: half_t_lkj(a, 1.5, 4) + paper_prior(noise),
+        log_prior=lambda a, noise: half_t(a, 1.5, 4) + paper_prior(noise),
         diagonal=("a",),
     )
 
 
-MODEL = Entry("y1 + y2 ~ a", data, {"priors": mm.Diagonal(scale=1.5, df=4)}, reference=reference)
+MODEL = Entry(
+    "y1 + y2 ~ a",
+    data,
+    {"priors": mm.Diagonal(scale=1.5, df=4)},
+    reference=reference,
+    metropolis=True,
+)

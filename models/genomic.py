@@ -5,6 +5,10 @@ import pandas as pd
 
 import mmanova_ppl as mm
 from models import Entry
+from models._marginal import Posterior, effects, mixed
+from models._priors import (
+    paper_prior,
+)
 from models._tables import layout, with_responses
 
 MARKERS = pd.DataFrame(np.random.default_rng(0).integers(3, size=(20, 12)), layout(line=20)["line"])
@@ -16,4 +20,20 @@ def data(rng: np.random.Generator) -> pd.DataFrame:
     return table
 
 
-MODEL = Entry("y1 + y2 ~ line", data, {"relationship": {"line": mm.genomic_relationship(MARKERS)}})
+def reference(table: pd.DataFrame) -> Posterior:
+    p = MARKERS.mean() / 2
+    scores = (MARKERS - 2 * p) / np.sqrt(2 * p @ (1 - p))
+    return Posterior(
+        table[["y1", "y2"]],
+        flat=[effects(table)],
+        batches={"line": mixed(effects(table, "line"), scores.sort_index().to_numpy())},
+        log_prior=lambda line, noise: paper_prior(line + noise / 2, noise),
+    )
+
+
+MODEL = Entry(
+    "y1 + y2 ~ line",
+    data,
+    {"relationship": {"line": mm.genomic_relationship(MARKERS)}},
+    reference=reference,
+)

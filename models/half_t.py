@@ -5,7 +5,10 @@ import pandas as pd
 
 import mmanova_ppl as mm
 from models import Entry
-from models._marginal import Posterior, effects, half_t_lkj
+from models._marginal import Posterior, effects
+from models._priors import (
+    half_t_lkj,
+)
 from models._tables import layout, with_responses
 
 PRIORS = {"a": mm.HalfT(scale=0.7, df=3, eta=2), "residual": mm.HalfT(scale=2.0, df=5)}
@@ -24,4 +27,4 @@ def reference(table: pd.DataFrame) -> Posterior:
     )
 
 
-MODEL = Entry("y1 + y2 ~ a", data, {"priors": PRIORS}, reference=reference)
+MODEL = Entry("y1 + y2 ~ a", data, {"priors": PRIORS}, reference=reference, metropolis=True)

@@ -4,6 +4,11 @@ import numpy as np
 import pandas as pd
 
 from models import Entry
+from models._marginal import Posterior, effects, residual_estimate
+from models._priors import (
+    hierarchical,
+    paper_prior,
+)
 from models._tables import layout, with_responses, without_rows
 
 
@@ -12,4 +17,19 @@ def data(rng: np.random.Generator) -> pd.DataFrame:
     return without_rows(table, rng, 12)
 
 
-MODEL = Entry("y1 + y2 ~ a + b", data, {"priors": "hierarchical"})
+def reference(table: pd.DataFrame) -> Posterior:
+    y, batches = table[["y1", "y2"]], {name: effects(table, name) for name in "ab"}
+    estimate = residual_estimate(y, *batches.values())
+    return Posterior(
+        y,
+        flat=[effects(table)],
+        batches=batches,
+        log_prior=lambda a, b, noise, first, second: (
+            hierarchical(a + noise / 6, estimate / 6, 5, first)
+            + hierarchical(b + noise / 9, estimate / 9, 3, second)
+            + paper_prior(noise)
+        ),
+    )
+
+
+MODEL = Entry("y1 + y2 ~ a + b", data, {"priors": "hierarchical"}, reference=reference)

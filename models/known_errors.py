@@ -5,7 +5,10 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from models import Entry
-from models._marginal import Posterior, effects, paper_prior
+from models._marginal import Posterior, effects
+from models._priors import (
+    paper_prior,
+)
 from models._tables import layout, with_responses
 
 
@@ -39,4 +42,4 @@ def reference(table: pd.DataFrame) -> Posterior:
 
 
 OPTIONS = {"known_error": {"y1": "se1", "y2": "se2"}}
-MODEL = Entry("y1 + y2 ~ 1", data, OPTIONS, reference=reference)
+MODEL = Entry("y1 + y2 ~ 1", data, OPTIONS, reference=reference, metropolis=True)

@@ -4,7 +4,10 @@ import numpy as np
 import pandas as pd
 
 from models import Entry
-from models._marginal import Posterior, effects, paper_prior
+from models._marginal import Posterior, effects
+from models._priors import (
+    paper_prior,
+)
 from models._tables import layout, with_responses
 
 MATRICES = np.random.default_rng(0).normal(size=(28, 2, 2))
@@ -31,4 +34,10 @@ def reference(table: pd.DataFrame) -> Posterior:
     )
 
 
-MODEL = Entry("y1 + y2 ~ a*m", data, {"matrix_covariates": {"m": MATRICES}}, reference=reference)
+MODEL = Entry(
+    "y1 + y2 ~ a*m",
+    data,
+    {"matrix_covariates": {"m": MATRICES}},
+    reference=reference,
+    metropolis=True,
+)

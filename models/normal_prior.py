@@ -5,7 +5,10 @@ import pandas as pd
 
 import mmanova_ppl as mm
 from models import Entry
-from models._marginal import Posterior, centring, effects, mixed, paper_prior
+from models._marginal import Posterior, centring, effects, mixed
+from models._priors import (
+    paper_prior,
+)
 from models._tables import layout, with_responses
 
 MEAN, COVARIANCE = np.array([1.0, -0.5]), np.array([[0.05, 0.02], [0.02, 0.1]])
@@ -30,4 +33,4 @@ def reference(table: pd.DataFrame) -> Posterior:
     )
 
 
-MODEL = Entry("y1 + y2 ~ a + x", data, {"priors": PRIORS}, reference=reference)
+MODEL = Entry("y1 + y2 ~ a + x", data, {"priors": PRIORS}, reference=reference, metropolis=True)

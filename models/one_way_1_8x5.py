@@ -7,5 +7,6 @@ from functools import partial
 
 import mmanova_ppl as mm
 from models import Entry
+from models.one_way_1_5x3 import reference
 
-MODEL = Entry("y1 + y2 + y3 ~ alpha", partial(mm.simulate_one_way, 1, 8, 5))
+MODEL = Entry("y1 + y2 + y3 ~ alpha", partial(mm.simulate_one_way, 1, 8, 5), reference=reference)

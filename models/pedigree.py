@@ -8,6 +8,10 @@ import pandas as pd
 
 import mmanova_ppl as mm
 from models import Entry
+from models._marginal import Posterior, effects
+from models._priors import (
+    half_t_lkj,
+)
 from models._tables import with_responses
 
 COUNT, FOUNDERS = 240, 60
@@ -29,4 +33,25 @@ def data(rng: np.random.Generator) -> pd.DataFrame:
     return table[10:]
 
 
-MODEL = Entry("y1 + y2 ~ animal", data, {"relationship": {"animal": mm.pedigree(PARENTS)}})
+def reference(table: pd.DataFrame) -> Posterior:
+    y, related = table[["y1", "y2"]], np.eye(COUNT)
+    for animal, sire, dam in zip(
+        range(FOUNDERS, COUNT), SIRES[FOUNDERS:], DAMS[FOUNDERS:], strict=True
+    ):
+        shared = related[[sire, dam], :animal].mean(axis=0)
+        related[animal, :animal] = related[:animal, animal] = shared
+        related[animal, animal] = 1 + related[sire, dam] / 2
+    return Posterior(
+        y,
+        flat=[effects(table)],
+        batches={"animal": np.linalg.cholesky(related)[table.index, None, :, None]},
+        log_prior=lambda *each: sum(half_t_lkj(matrix, y.std().to_numpy(), 3) for matrix in each),
+    )
+
+
+MODEL = Entry(
+    "y1 + y2 ~ animal",
+    data,
+    {"relationship": {"animal": mm.pedigree(PARENTS)}},
+    reference=reference,
+)

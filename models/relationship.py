@@ -4,7 +4,10 @@ import numpy as np
 import pandas as pd
 
 from models import Entry
-from models._marginal import Posterior, effects, mixed, paper_prior
+from models._marginal import Posterior, effects, mixed
+from models._priors import (
+    paper_prior,
+)
 from models._tables import layout, with_responses
 
 LABELS = layout(a=9)["a"]
@@ -25,4 +28,6 @@ def reference(table: pd.DataFrame) -> Posterior:
     )
 
 
-MODEL = Entry("y1 + y2 ~ a", data, {"relationship": {"a": KINSHIP}}, reference=reference)
+MODEL = Entry(
+    "y1 + y2 ~ a", data, {"relationship": {"a": KINSHIP}}, reference=reference, metropolis=True
+)

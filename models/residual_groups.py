@@ -4,6 +4,10 @@ import numpy as np
 import pandas as pd
 
 from models import Entry
+from models._marginal import Posterior, effects
+from models._priors import (
+    paper_prior,
+)
 from models._tables import layout, with_responses
 
 
@@ -14,4 +18,14 @@ def data(rng: np.random.Generator) -> pd.DataFrame:
     return table
 
 
-MODEL = Entry("y1 + y2 ~ a", data, {"residual_by": "instrument"})
+def reference(table: pd.DataFrame) -> Posterior:
+    return Posterior(
+        table[["y1", "y2"]],
+        flat=[effects(table)],
+        batches={"a": effects(table, "a")},
+        log_prior=lambda a, first, second: paper_prior(a + (first + second) / 12, first, second),
+        groups={f"residual[{name}]": table["instrument"] == name for name in table["instrument"]},
+    )
+
+
+MODEL = Entry("y1 + y2 ~ a", data, {"residual_by": "instrument"}, reference=reference)

@@ -4,6 +4,10 @@ import numpy as np
 import pandas as pd
 
 from models import Entry
+from models._marginal import Posterior, effects
+from models._priors import (
+    paper_prior,
+)
 from models._tables import layout, with_responses
 
 
@@ -12,4 +16,19 @@ def data(rng: np.random.Generator) -> pd.DataFrame:
     return with_responses(table, rng, 2, {"subject": 1.0, "subject:x": 0.2})
 
 
-MODEL = Entry("y1 + y2 ~ subject*x", data)
+def reference(table: pd.DataFrame) -> Posterior:
+    x = table["x"]
+    return Posterior(
+        table[["y1", "y2"]],
+        flat=[effects(table), effects(table, times=x)],
+        batches={
+            "subject": effects(table, "subject"),
+            "subject:x": effects(table, "subject", times=x),
+        },
+        log_prior=lambda level, slope, noise: paper_prior(
+            level + noise / 5, slope + noise / 90, noise
+        ),
+    )
+
+
+MODEL = Entry("y1 + y2 ~ subject*x", data, reference=reference)

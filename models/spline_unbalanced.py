@@ -2,9 +2,12 @@
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import CubicSpline
 
 from models import Entry
+from models._marginal import Posterior
 from models._tables import layout, with_responses, without_rows
+from models.curved_trend import with_curve
 
 
 def data(rng: np.random.Generator) -> pd.DataFrame:
@@ -13,4 +16,9 @@ def data(rng: np.random.Generator) -> pd.DataFrame:
     return without_rows(table, rng, 6)
 
 
-MODEL = Entry("y1 + y2 ~ a*ns(x, 2)", data)
+def reference(table: pd.DataFrame) -> Posterior:
+    spline = CubicSpline(table["x"].quantile([0, 0.5, 1]), [0, 1, 0], bc_type="natural")
+    return with_curve(table, "ns(x, 2)", spline(table["x"]))
+
+
+MODEL = Entry("y1 + y2 ~ a*ns(x, 2)", data, reference=reference)

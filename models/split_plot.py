@@ -4,6 +4,10 @@ import numpy as np
 import pandas as pd
 
 from models import Entry
+from models._marginal import Posterior, centring, effects, mixed
+from models._priors import (
+    paper_prior,
+)
 from models._tables import layout, with_responses
 
 
@@ -13,4 +17,26 @@ def data(rng: np.random.Generator) -> pd.DataFrame:
     return table.assign(plot=table["block"] + table["variety"])
 
 
-MODEL = Entry("y1 + y2 ~ block + variety + plot + variety*dose", data, {"fixed": ["variety"]})
+def reference(table: pd.DataFrame) -> Posterior:
+    interaction = mixed(effects(table, "variety", "dose"), np.kron(centring(3), np.eye(4)))
+    return Posterior(
+        table[["y1", "y2"]],
+        flat=[effects(table, "variety")],
+        batches={name: effects(table, name) for name in ("block", "plot", "dose")}
+        | {"variety:dose": interaction},
+        log_prior=lambda block, plot, dose, both, noise: paper_prior(
+            block + plot / 3 + noise / 12,
+            plot + noise / 4,
+            dose + noise / 15,
+            both + noise / 5,
+            noise,
+        ),
+    )
+
+
+MODEL = Entry(
+    "y1 + y2 ~ block + variety + plot + variety*dose",
+    data,
+    {"fixed": ["variety"]},
+    reference=reference,
+)

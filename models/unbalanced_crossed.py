@@ -4,7 +4,10 @@ import numpy as np
 import pandas as pd
 
 from models import Entry
-from models._marginal import Posterior, centring, effects, mixed, paper_prior
+from models._marginal import Posterior, centring, effects, mixed
+from models._priors import (
+    paper_prior,
+)
 from models._tables import layout, with_responses
 
 
@@ -27,4 +30,4 @@ def reference(table: pd.DataFrame) -> Posterior:
     )
 
 
-MODEL = Entry("y1 + y2 ~ a*b", data, reference=reference)
+MODEL = Entry("y1 + y2 ~ a*b", data, reference=reference, metropolis=True)

@@ -5,7 +5,11 @@ import pandas as pd
 
 import mmanova_ppl as mm
 from models import Entry
-from models._marginal import Posterior, effects, half_t_lkj
+from models._marginal import Posterior, effects
+from models._priors import (
+    half_t_lkj,
+    inverse_wishart,
+)
 from models._tables import layout, with_responses, without_rows
 
 PRIORS = {
@@ -23,10 +27,6 @@ def data(rng: np.random.Generator) -> pd.DataFrame:
 
 
 def reference(table: pd.DataFrame) -> Posterior:
-    def inverse_wishart(total: np.ndarray, scale: float, df: float) -> np.ndarray:
-        determinant, trace = np.linalg.det(total), np.trace(total, axis1=-2, axis2=-1)
-        return -(df + 3) / 2 * np.log(determinant) - scale * trace / determinant / 2
-
     return Posterior(
         table[["y1", "y2"]],
         flat=[effects(table)],
@@ -39,4 +39,4 @@ def reference(table: pd.DataFrame) -> Posterior:
     )
 
 
-MODEL = Entry("y1 + y2 ~ a + b", data, {"priors": PRIORS}, reference=reference)
+MODEL = Entry("y1 + y2 ~ a + b", data, {"priors": PRIORS}, reference=reference, metropolis=True)

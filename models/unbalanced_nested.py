@@ -4,7 +4,10 @@ import numpy as np
 import pandas as pd
 
 from models import Entry
-from models._marginal import Posterior, effects, paper_prior
+from models._marginal import Posterior, effects
+from models._priors import (
+    paper_prior,
+)
 from models._tables import layout, with_responses, without_rows
 
 
@@ -26,4 +29,4 @@ def reference(table: pd.DataFrame) -> Posterior:
     )
 
 
-MODEL = Entry("y1 + y2 ~ lot/cask", data, reference=reference)
+MODEL = Entry("y1 + y2 ~ lot/cask", data, reference=reference, metropolis=True)

@@ -45,7 +45,7 @@ def comparisons(entry: Entry) -> list[str]:
         WITHOUT_TAPE: entry.without_tape,
         BY_HAND: entry.by_hand is not None,
         SWEEP: bool(model.obstacles) and not gibbs.obstacles(model.design, model.priors),
-        REFERENCE: entry.reference is not None,
+        REFERENCE: entry.metropolis,
     }
     return [name for name in applies if applies[name]] or [CALIBRATION]
 

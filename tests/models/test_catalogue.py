@@ -1,4 +1,5 @@
 import ast
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +10,12 @@ from scipy.linalg import helmert
 
 import mmanova_ppl as mm
 import models
+from mmanova_ppl.priors import noise
 from models import catalogue
-from models._marginal import Posterior, effects, paper_prior
+from models._marginal import Posterior, effects
+from models._priors import paper_prior
 from support import FALSE_ALARM
-from validation import verdicts
+from validation import densities, verdicts
 from validation.common import MANUAL, markdown
 
 ENTRIES = catalogue()
@@ -23,10 +26,33 @@ QUICK = [
 
 
 @pytest.mark.parametrize("name", ENTRIES)
-def test_every_model_is_fitted_in_two_ways(name):
-    entry = ENTRIES[name]
+def test_the_twin_has_the_density_that_the_model_s_file_writes_out(name):
+    entry, rng = ENTRIES[name], np.random.default_rng(1)
     assert entry.table().equals(entry.table())
-    assert verdicts.CALIBRATION not in verdicts.comparisons(entry)
+    assert densities.gap(entry.model(), entry.reference(entry.table()), rng) < densities.TOLERANCE
+
+
+def test_a_fault_that_the_engines_share_shows_in_the_density(monkeypatch):
+    right = noise.noise_parts
+
+    def nine_times(design, name):
+        found = right(design, name)
+        return replace(found, parts=tuple((other, 3 * loading) for other, loading in found.parts))
+
+    monkeypatch.setattr(noise, "noise_parts", nine_times)
+    entry = ENTRIES["unbalanced_one_way"]
+    assert (
+        densities.gap(entry.model(), entry.reference(entry.table()), np.random.default_rng(1)) > 0.1
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ENTRIES)
+def test_every_model_is_fitted_and_its_draws_follow_the_twin(name):
+    assert verdicts.CALIBRATION not in verdicts.comparisons(ENTRIES[name])
+    fit = ENTRIES[name].model().fit(rng=1, levels=True)
+    assert fit.converged and fit.draws.diagnostics.rejected is None
+    fit.verify(rng=1, false_alarm=FALSE_ALARM / len(ENTRIES)).require()
 
 
 def test_every_comparison_has_a_stored_verdict_and_all_agree():
@@ -67,7 +93,7 @@ def test_the_numpy_reference_matches_the_closed_form_and_can_fail():
         assert mm.agreement(fit, draws, false_alarm=FALSE_ALARM).verdict == verdict
 
 
-@pytest.mark.parametrize("file", ["_marginal", "_pymc", "_tables"])
+@pytest.mark.parametrize("file", ["_marginal", "_priors", "_pymc", "_tables"])
 def test_the_independent_tools_import_nothing_of_the_library(file):
     tree = ast.parse(Path(models.__file__).with_name(f"{file}.py").read_text(encoding="utf-8"))
     imports = [node for node in ast.walk(tree) if isinstance(node, ast.Import | ast.ImportFrom)]
