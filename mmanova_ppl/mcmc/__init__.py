@@ -42,10 +42,11 @@ def build_model(design: Design, priors: Priors, coordinates: str = "nuts") -> "p
         raise NotApplicable(reasons[0])
     load_pymc()
     from mmanova_ppl.mcmc.coordinates.plan import plan_coordinates
+    from mmanova_ppl.mcmc.coordinates.scalar import is_scalar
     from mmanova_ppl.mcmc.model import build_twin
 
     plan = plan_coordinates(design, priors) if coordinates == "nuts" else None
-    return build_twin(design, priors, plan).model
+    return build_twin(design, priors, plan, plan is not None and is_scalar(design, plan)).model
 
 
 def sample(

@@ -17,7 +17,7 @@ from mmanova_ppl.priors.noise import noise_of
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, listing
 
-PARTLY_SEEN = "PartlySeenNormal"
+NORMAL_ROWS = PARTLY_SEEN, SCALAR = "PartlySeenNormal", "ScalarNormal"
 LOG_TAU = float(np.log(2 * np.pi))
 
 
@@ -27,15 +27,15 @@ def _custom(kind: str, signature: str, name: str, *parameters: Tensor, **options
     return pm.CustomDist(name, *parameters, class_name=kind, signature=signature, **options)
 
 
-def _is_for_a_graph() -> bool:
-    """PyMC's model graph draws each variable only to learn its shape, and has no other way."""
+def _needs_no_real_draw() -> bool:
+    """PyMC draws each variable for its shape in a graph, and observed ones for a starting point."""
     callers = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None))
-    return "pymc.model_graph" in callers
+    return not {"pymc.model_graph", "pymc.initial_point"}.isdisjoint(callers)
 
 
 def _improper(what: str, remedy: str) -> Callable[..., Floats]:
     def refuse(start: Floats, *others: Any, rng: Any = None, size: Any = None) -> Floats:
-        if _is_for_a_graph():
+        if _needs_no_real_draw():
             return start.copy()
         raise MmanovaError(f"Cannot draw from the prior of {what}, which is improper. {remedy}")
 
@@ -67,6 +67,7 @@ def Covariances(
     priors: Priors,
     hyperparameters: Mapping[str, Tensor],
     start: Floats,
+    xp: Any = pt,
     **options: Any,
 ) -> Tensor:
     """Every covariance at once: the paper's prior is a joint one, through U_b = Σ_b + noise."""
@@ -77,7 +78,7 @@ def Covariances(
         given = {owner: {"theta": theta} for owner, theta in zip(owners, values, strict=True)}
         return sum(
             priors[own].log_density(
-                covariance, noise_of(design, own, covariances, pt), pt, **given.get(own, {})
+                covariance, noise_of(design, own, covariances, pt), xp, **given.get(own, {})
             )
             for own, covariance in covariances.items()
         )
@@ -173,6 +174,44 @@ def PartlySeenNormal(
 
     options |= {"logp": logp, "random": random}
     return _custom(PARTLY_SEEN, "(d),(d,d),(d)->(d)", name, mean, covariance, seen, **options)
+
+
+def ScalarStandardised(
+    name: str, centre: Tensor, spread: Tensor, variance: Tensor, shape: tuple[int, ...]
+) -> Tensor:
+    """A column z such that centre + spread z is normal with this variance."""
+
+    def logp(
+        value: Tensor, start: Tensor, centre: Tensor, spread: Tensor, variance: Tensor
+    ) -> Tensor:
+        squares = (centre + spread * value) ** 2 / variance
+        return -0.5 * (squares + pt.log(variance / spread**2) + LOG_TAU).sum()
+
+    def random(
+        start: Floats, centre: Floats, spread: Floats, variance: Floats, rng: Any, size: Any
+    ) -> Floats:
+        standard = rng.standard_normal(shape if size is None else (*size, *shape))
+        return (standard * np.sqrt(variance) - centre) / spread
+
+    parameters, signature = (
+        (np.zeros(shape), centre, spread, variance),
+        "(n,r),(n,r),(m,r),(r,r)->(n,r)",
+    )
+    return _custom("ScalarStandardised", signature, name, *parameters, logp=logp, random=random)
+
+
+def ScalarNormal(name: str, mean: Tensor, covariance: Tensor, **options: Any) -> Tensor:
+    """`pm.MvNormal` for one response, with no factorisation."""
+
+    def logp(value: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+        variance = covariance.squeeze(-1)
+        return -0.5 * ((value - mean) ** 2 / variance + pt.log(variance) + LOG_TAU).sum(axis=-1)
+
+    def random(mean: Floats, covariance: Floats, rng: Any, size: Any) -> Floats:
+        return rng.normal(mean, np.sqrt(covariance[..., 0]), None if size is None else (*size, 1))
+
+    options |= {"logp": logp, "random": random}
+    return _custom(SCALAR, "(d),(d,d)->(d)", name, mean, covariance, **options)
 
 
 def level_mean(prior: Prior, size: int) -> Floats:

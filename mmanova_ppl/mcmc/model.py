@@ -28,7 +28,9 @@ from mmanova_ppl.mcmc.changes import Snapshot
 from mmanova_ppl.mcmc.coordinates.charts import Atlas, atlas_of
 from mmanova_ppl.mcmc.coordinates.conditional import conditional_levels
 from mmanova_ppl.mcmc.coordinates.plan import Plan
-from mmanova_ppl.mcmc.tensors import Tensor, is_identity, sparse_dot, unused
+from mmanova_ppl.mcmc.coordinates.scalar import LogVariances, scalar_levels
+from mmanova_ppl.mcmc.observable import observable
+from mmanova_ppl.mcmc.tensors import ScalarAlgebra, Tensor, is_identity, sparse_dot, unused
 from mmanova_ppl.mcmc.uncompiled import no_compiler
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.support.arrays import Floats
@@ -65,8 +67,8 @@ class Twin:
         return [self.covariance, *self.hyperparameters.values(), *self.levels.values()]
 
 
-def build_twin(design: Design, priors: Priors, plan: Plan | None) -> Twin:
-    """In the coordinates of `plan`, or with none in the paper's."""
+def build_twin(design: Design, priors: Priors, plan: Plan | None, scalar: bool = False) -> Twin:
+    """In the coordinates of `plan`, or with none in the paper's. See `coordinates.scalar`."""
     responses = list(design.responses)
     coords = {"batch": list(design.super_names), "response": responses, "response_bis": responses}
     atlas = atlas_of(design, priors, plan)
@@ -78,13 +80,15 @@ def build_twin(design: Design, priors: Priors, plan: Plan | None) -> Twin:
             for name, prior in priors.items()
             if prior.hyperparameter_names
         }
-        covariance, covariances = _covariances(design, priors, hyperparameters, atlas)
+        covariance, covariances = _covariances(design, priors, hyperparameters, atlas, scalar)
+        coefficients: list[Coefficients] = []
         if plan is None:
             levels, coefficients = _levels(design, priors, covariances, names)
+        elif scalar:
+            levels = scalar_levels(design, priors, plan, atlas.start, covariances, names)
         else:
             levels = conditional_levels(design, priors, plan, atlas, covariances, names)
-            coefficients = []
-        _rows(design, levels, covariances)
+        _rows(design, levels, covariances, scalar)
     found = (covariance, hyperparameters, levels, tuple(coefficients))
     twin = model.mmanova_twin = Twin(model, design, dict(priors), atlas, *found, Snapshot.of(model))
     return twin
@@ -100,13 +104,18 @@ def _level_names(design: Design, term: Term) -> dict[str, Any]:
 
 
 def _covariances(
-    design: Design, priors: Priors, hyperparameters: Mapping[str, Tensor], atlas: Atlas
+    design: Design,
+    priors: Priors,
+    hyperparameters: Mapping[str, Tensor],
+    atlas: Atlas,
+    scalar: bool,
 ) -> tuple[Tensor, dict[str, Tensor]]:
     """The free variable, and each of `Design.covariance_sizes` by way of `covariance`."""
-    given = (design, priors, hyperparameters, atlas.start)
+    given = (design, priors, hyperparameters, atlas.start, ScalarAlgebra() if scalar else pt)
+    chart = LogVariances(atlas.start) if scalar else atlas
     dims, d = ("batch", "response", "response_bis"), len(design.responses)
     if tuple(design.covariance_sizes) == design.super_names:
-        free = distributions.Covariances("covariance", *given, dims=dims, default_transform=atlas)
+        free = distributions.Covariances("covariance", *given, dims=dims, default_transform=chart)
         return free, distributions.by_name(design, free)
 
     # With blocks of several terms or groups of rows, the d × d matrices are parts of others.
@@ -115,7 +124,7 @@ def _covariances(
     for dim in ("column", "column_bis"):
         model.add_coord(dim, range(atlas.start.shape[-1]))
     free = distributions.Covariances(
-        "joint_covariance", *given, dims=("block", "column", "column_bis"), default_transform=atlas
+        "joint_covariance", *given, dims=("block", "column", "column_bis"), default_transform=chart
     )
     joint, residual = distributions.by_name(design, free), design.residual
     parts = {
@@ -194,10 +203,14 @@ def _block(
         free = pm.MvNormal(mu=mean, cov=covariance, size=(count,) if first.factors else (), **own)
         return free, Coefficients(free, block.terms)
     free = pm.MvNormal(mu=mean, cov=covariance, shape=(count, size), **hidden)
-    return sparse_dot(basis.matrix, free), Coefficients(free, block.terms, basis.inverse)
+    values = sparse_dot(basis.matrix, free)
+    values = observable(values, basis, mean, covariance) if len(block.terms) == 1 else values
+    return values, Coefficients(free, block.terms, basis.inverse)
 
 
-def _rows(design: Design, levels: Mapping[str, Tensor], covariances: Mapping[str, Tensor]) -> None:
+def _rows(
+    design: Design, levels: Mapping[str, Tensor], covariances: Mapping[str, Tensor], scalar: bool
+) -> None:
     """The table, and its likelihood."""
     rows, residual, d = design.rows, design.residual, len(design.responses)
 
@@ -239,7 +252,9 @@ def _rows(design: Design, levels: Mapping[str, Tensor], covariances: Mapping[str
         noise = noise + data("known_error", residual.known, "response", "response_bis")
 
     seen, options = ~np.isnan(rows.response_matrix()), {"observed": y, "dims": ("row", "response")}
-    if seen.all():
+    if scalar:
+        distributions.ScalarNormal("y", mean, noise, **options)
+    elif seen.all():
         pm.MvNormal("y", mean, noise, **options)
     else:
         mask = data("y_seen", seen.astype(float), "response")

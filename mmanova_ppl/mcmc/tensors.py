@@ -1,6 +1,7 @@
 """The few operations on PyTensor's arrays that it has no portable word for, and safe names."""
 
 import re
+from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -52,3 +53,18 @@ def invert_lower(triangles: Tensor, size: int) -> Tensor:
 
 def diagonals(matrices: Tensor, xp: Any = pt) -> Tensor:
     return xp.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+class ScalarAlgebra:
+    """Stands in for `pytensor.tensor` where every matrix is 1 × 1."""
+
+    linalg = SimpleNamespace(
+        **vars(pt.linalg)
+        | {"cholesky": pt.sqrt, "solve_triangular": lambda root, right, **options: right / root}
+    )
+
+    def diagonal(self, matrices: Tensor) -> Tensor:
+        return matrices
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(pt, name) if name[0] != "_" else object.__getattribute__(self, name)

@@ -102,8 +102,8 @@ def test_a_wrong_sweep_that_was_asked_for_is_kept_and_refuted(wrong_sweep):
 def test_a_density_of_nan_vouches_for_nothing(monkeypatch, options):
     rows = twins._rows
 
-    def spoilt(design, levels, covariances):
-        rows(design, levels, covariances)
+    def spoilt(design, levels, covariances, scalar):
+        rows(design, levels, covariances, scalar)
         pm.Potential("spoilt", pt.sum(covariances["residual"]) * np.nan)
 
     monkeypatch.setattr(twins, "_rows", spoilt)

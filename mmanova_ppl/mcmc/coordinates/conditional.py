@@ -20,9 +20,11 @@ from pymc.distributions.transforms import Transform
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.mcmc import distributions
+from mmanova_ppl.mcmc.bases import level_basis
 from mmanova_ppl.mcmc.coordinates.charts import Atlas
 from mmanova_ppl.mcmc.coordinates.plan import Plan, prior_of
 from mmanova_ppl.mcmc.coordinates.stages import Stage, pairwise
+from mmanova_ppl.mcmc.observable import observable
 from mmanova_ppl.mcmc.tensors import Tensor, diagonals, invert_lower, rows_dot, sparse_dot, unused
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.priors.noise import noise_parts
@@ -104,7 +106,7 @@ def conditional_levels(
         mean: Tensor = np.zeros(d) if prior is None else distributions.level_mean(prior, d)
         estimates = stage.estimates @ frame.T - mean
         if stage.couplings:
-            estimates = _shift(stage, stages[:index], parts) + estimates
+            estimates = shift(stage, stages[:index], parts) + estimates
         if spread.earlier:
             mean = pt.concatenate([levels[each] for each in spread.earlier], 1) @ spread.regression
             estimates = estimates - sparse_dot(stage.basis.inverse, mean)
@@ -131,9 +133,12 @@ def conditional_levels(
         ]
         if not any(each.columns.term is term for each in stages[index + 1 :]):
             total = reduce(add, before, values)
-            levels[term.name] = pm.Deterministic(
-                name, total if term.factors else total[0], dims=dims
-            )
+            total = total if term.factors else total[0]
+            if term.block is None and rank == d:
+                covariance = prior.saved()["covariance"] if term.flat else covariances[term.name]
+                basis = level_basis(design, term) if before else stage.basis
+                total = observable(total, basis, mean, covariance)
+            levels[term.name] = pm.Deterministic(name, total, dims=dims)
         parts.append(levels[term.name] if term.name in levels and not before else values)
     return levels
 
@@ -220,15 +225,15 @@ def _posteriors(
     return roots, noise_roots.mT @ (signals @ roots.mT)
 
 
-def _shift(stage: Stage, earlier: tuple[Stage, ...], levels: list[Tensor]) -> Tensor:
+def shift(stage: Stage, earlier: tuple[Stage, ...], levels: list[Tensor]) -> Tensor:
     """What the earlier levels' departures from their estimates add to a stage's estimates."""
     origin = np.concatenate([each.levels @ each.columns.frame.T for each in earlier])
     values = [pt.atleast_2d(each) for each in levels]
     departures = pt.concatenate(values) - origin
     shifts = []
     for response, coupling in enumerate(stage.couplings):
-        shift = departures if len(stage.couplings) == 1 else departures[:, response : response + 1]
+        own = departures if len(stage.couplings) == 1 else departures[:, response : response + 1]
         for step in coupling:
-            shift = sparse_dot(step, shift)
-        shifts.append(shift)
+            own = sparse_dot(step, own)
+        shifts.append(own)
     return pt.concatenate(shifts, axis=1)

@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor.random.basic import MvNormalRV
 
-from mmanova_ppl.mcmc.distributions import PARTLY_SEEN
+from mmanova_ppl.mcmc.distributions import NORMAL_ROWS
 from mmanova_ppl.mcmc.tape import Unrecordable
 from mmanova_ppl.mcmc.tape.confirmation import Reference
 from mmanova_ppl.mcmc.tape.cross_products import summed_log_density
@@ -109,7 +109,7 @@ def _sum(record: Recorder, term: Any) -> Traced:
 
 def _is_normal_rows(variable: Any) -> bool:
     op = variable.owner.op
-    return variable.ndim == 2 and (type(op) is MvNormalRV or op.name == PARTLY_SEEN)
+    return variable.ndim == 2 and (type(op) is MvNormalRV or getattr(op, "name", "") in NORMAL_ROWS)
 
 
 def _from_cross_products(

@@ -21,7 +21,7 @@ LEAST_DENSE_PRODUCT = 4096
 
 def name_of(op: Any) -> str:
     """Empty for a user's own operation, which may share a name with one of PyTensor's."""
-    ours = type(op).__module__.startswith(("pytensor.", "pymc."))
+    ours = type(op).__module__.startswith(("pytensor.", "pymc.", "mmanova_ppl."))
     return type(op).__name__ if ours else ""
 
 
@@ -218,7 +218,7 @@ _ALIKE: dict[str, Rule] = {
     "Subtensor AdvancedSubtensor AdvancedSubtensor1": _moving(slice(1)),
     "IncSubtensor AdvancedIncSubtensor AdvancedIncSubtensor1": _increment,
     "ViewOp DeepCopyOp SpecifyShape SpecifyAssumptions TransformedValue": _same,
-    "TensorFromScalar ScalarFromTensor": _same,
+    "TensorFromScalar ScalarFromTensor KnownLevels": _same,
     "CAReduce Sum Prod All Any Max Min": _reduction,
     "Elemwise Cast": _elementwise,
     "Alloc": lambda tape, node, value, *shape: value.broadcast(tuple(map(int, shape))),
