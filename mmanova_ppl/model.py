@@ -18,6 +18,7 @@ from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.results.hints import correlation_notes
 from mmanova_ppl.support import limits
 from mmanova_ppl.support.arrays import Seed
+from mmanova_ppl.support.compat import load_pymc
 from mmanova_ppl.support.errors import MmanovaError, unknown
 from mmanova_ppl.support.keywords import known_keywords
 from mmanova_ppl.support.notes import routine
@@ -129,6 +130,25 @@ class Model:
         from mmanova_ppl import mcmc
 
         return mcmc.build_model(self.design, self._priors, coordinates)
+
+    def from_trace(self, trace: Any, *, pymc_model: Any = None) -> Fit:
+        """A `Fit` from draws of `to_pymc()`, extended or not, for its summaries, plots and report.
+
+        Unless the density is still the twin's, results that assume normal errors are refused.
+
+        Args:
+            trace: What `pm.sample` or `mm.sample` returned, a Dataset, or a dict of arrays.
+            pymc_model: The model that was sampled, which shows exactly what was changed. Without
+                it, any variable that the twin lacks counts as a change.
+        """
+        load_pymc()
+        from mmanova_ppl.vouching.traces import draws_from
+
+        result = draws_from(self.design, self._priors, trace, pymc_model)
+        count = result.shape[0] * result.shape[1]
+        notes = (*self.notes, *run_notes(result, count, "joint"))
+        settings = {"draws": count, "posterior": "joint", "levels": True, "versions": _versions()}
+        return Fit(self.design, dict(self._priors), result, notes, settings | {"backend": None})
 
     @known_keywords
     def fit(

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.replace import clone_replace
 
-from mmanova_ppl.checks import variables
+from mmanova_ppl.draws import variables
 from mmanova_ppl.mcmc.uncompiled import interpreted, no_compiler
 from mmanova_ppl.support.errors import MmanovaError, listing
 from mmanova_ppl.verification.graphs import OverDraws

@@ -9,6 +9,7 @@ import numpy as np
 from mmanova_ppl.draws.covariances import CovarianceDraws
 from mmanova_ppl.draws.verification import Verification
 from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError
 
 MOST_RHAT = 1.01
 LEAST_ESS = 400
@@ -78,6 +79,14 @@ class Diagnostics:
     @property
     def is_refuted(self) -> bool:
         return self.verification is not None and self.verification.verdict == "disagree"
+
+    def require_own_density(self) -> None:
+        if self.other_density:
+            raise MmanovaError(
+                "This assumes the model's own likelihood, and the trace may have another: "
+                f"{self.other_density}. Use `pm.sample_posterior_predictive` or "
+                "`pm.compute_log_likelihood` on the model that you sampled."
+            )
 
 
 @dataclass(frozen=True, eq=False)

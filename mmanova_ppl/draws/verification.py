@@ -4,13 +4,14 @@ import textwrap
 from dataclasses import asdict, dataclass, fields
 from typing import TYPE_CHECKING
 
-from mmanova_ppl.support.errors import counted
+from mmanova_ppl.support.errors import counted, listing
 from mmanova_ppl.support.verdicts import Verdict
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MOST_FINDINGS = 6
+WEAK_SHIFT = 1.0
 BLIND_SPOTS = (
     "It cannot see a mode that the draws never reach, wrong weights on modes that lie far apart, "
     "or a mistake that the model shares."
@@ -114,12 +115,23 @@ class Verification(Verdict):
         return pd.DataFrame(map(asdict, self.variables), columns=columns).set_index("name")
 
     def _power(self) -> str:
-        spreads = [each.detectable_spread for each in self.variables if each.detectable_spread]
-        spread = f", or an error of {max(spreads):.0%} in its spread" if spreads else ""
-        return (
-            f"It would have caught a shift of {self.detectable_shift:.2g} standard deviations in "
-            f"any one entry{spread}, about 95% of the time. {BLIND_SPOTS}"
-        )
+        judged = [each for each in self.variables if each.detectable_shift is not None]
+        weak = [each for each in judged if (each.detectable_shift or 0) > WEAK_SHIFT]
+        sentences = []
+        if strong := [each for each in judged if each not in weak]:
+            shift = max(each.detectable_shift or 0 for each in strong)
+            spread = max(each.detectable_spread or 0 for each in strong)
+            sentences.append(
+                f"It would have caught a shift of {shift:.2g} standard deviations in any one entry"
+                + f", or an error of {spread:.0%} in its spread" * bool(spread)
+                + ", about 95% of the time."
+            )
+        if weak:
+            sentences.append(
+                f"It is weak on {listing(each.name for each in weak)}, where a shift could need "
+                f"{self.detectable_shift:.2g} standard deviations. Take more draws."
+            )
+        return " ".join([*sentences, BLIND_SPOTS])
 
     def __repr__(self) -> str:
         findings = [f"{each.finding} (p = {each.p_value:.1g})." for each in self.variables

@@ -24,6 +24,7 @@ def target_near(twin: Twin, values: dict[str, Floats]) -> Target:
 def verify_draws(
     design: Design, priors: Priors, draws: Draws, false_alarm: float, rng: np.random.Generator
 ) -> Verification:
+    draws.diagnostics.require_own_density()
     if reasons := mcmc.obstacles(design, priors):
         raise MmanovaError(f"There is no PyMC model to verify this fit against. {reasons[0]}")
     if absent := [term.name for term in design.terms if term.name not in draws.levels]:

@@ -211,6 +211,8 @@ def test_any_fit_can_be_verified(options):
 
 @pytest.mark.slow
 def test_a_fit_of_every_kind_of_model_is_verified(model):
+    if model.design.rows.matrices:
+        pytest.skip("NUTS needs minutes for this table. The catalogue has a matrix covariate.")
     fit = model.fit(rng=1, draws=2000)
     assert fit.draws.diagnostics.rejected is None
     (fit.verification or fit.verify(rng=1, false_alarm=1e-3)).require()

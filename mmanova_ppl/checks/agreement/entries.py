@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from mmanova_ppl.checks.agreement.quantities import Quantity, centred_ranks, evenly
-from mmanova_ppl.checks.variables import entry_name
+from mmanova_ppl.draws.variables import entry_name
 from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import listing
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from mmanova_ppl.checks import variables
 from mmanova_ppl.checks.agreement.entries import Pair
 from mmanova_ppl.checks.agreement.samples import Side
 from mmanova_ppl.checks.agreement.sources import VARIABLES
+from mmanova_ppl.draws import variables
 from mmanova_ppl.support.errors import MmanovaError, listing, unknown
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from mmanova_ppl.checks.agreement.sources import VARIABLES, fit_variables, trace_facts, what_ran
-from mmanova_ppl.checks.variables import as_draws, by_name, check_lengths, is_trace
 from mmanova_ppl.draws import CovarianceDraws, DenseCovariances
+from mmanova_ppl.draws.variables import as_draws, by_name, check_lengths, is_trace
 from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.support.arrays import Booleans, Floats
 from mmanova_ppl.support.errors import MmanovaError, check_choice, counted, listing

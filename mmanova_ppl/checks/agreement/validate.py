@@ -10,7 +10,7 @@ from mmanova_ppl import mcmc
 from mmanova_ppl.checks.agreement.reports import Agreement
 from mmanova_ppl.checks.agreement.verdict import agreement, read_names
 from mmanova_ppl.checks.study.runner import root_seed
-from mmanova_ppl.checks.variables import Function, check_functions
+from mmanova_ppl.draws.variables import Function, check_functions
 from mmanova_ppl.mcmc.settings import BACKENDS
 from mmanova_ppl.model import MODEL_KEYWORDS, Model
 from mmanova_ppl.support.arrays import Seed

@@ -18,8 +18,8 @@ from mmanova_ppl.checks.agreement.quantities import (
 )
 from mmanova_ppl.checks.agreement.reports import Agreement, Curves, describe
 from mmanova_ppl.checks.agreement.samples import Side, read_sides
-from mmanova_ppl.checks.variables import Function, check_functions
 from mmanova_ppl.draws.record import MOST_DIVERGENT
+from mmanova_ppl.draws.variables import Function, check_functions
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, counted, listing
 from mmanova_ppl.support.verdicts import check_false_alarm

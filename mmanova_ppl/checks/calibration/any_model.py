@@ -14,7 +14,6 @@ from pymc.pytensorf import compile as compile_random
 from pymc.pytensorf import reseed_rngs
 from pytensor.tensor.random.type import RandomGeneratorType
 
-from mmanova_ppl.checks import variables
 from mmanova_ppl.checks.agreement.quantities import Quantity
 from mmanova_ppl.checks.calibration.tally import (
     KEPT,
@@ -24,6 +23,7 @@ from mmanova_ppl.checks.calibration.tally import (
     ranked,
 )
 from mmanova_ppl.checks.pymc_models import Arrays, FreeVariables, check_model
+from mmanova_ppl.draws import variables
 from mmanova_ppl.draws.record import MOST_DIVERGENT
 from mmanova_ppl.mcmc import sample_model
 from mmanova_ppl.mcmc.uncompiled import no_compiler

@@ -25,10 +25,10 @@ from mmanova_ppl.checks.calibration.tally import (
     ranked,
 )
 from mmanova_ppl.checks.study.runner import Replicate, check_count, run_study
-from mmanova_ppl.checks.variables import Function, at_each_draw, check_functions
 from mmanova_ppl.design.build import with_responses
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.draws import Draws
+from mmanova_ppl.draws.variables import Function, at_each_draw, check_functions
 from mmanova_ppl.model import Model
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.routes import STEP, SWEEP, VERIFIED_SWEEP, Route, refusal, routes_for

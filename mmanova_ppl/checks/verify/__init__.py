@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mmanova_ppl.checks.variables import Function
+from mmanova_ppl.draws.variables import Function
 from mmanova_ppl.draws.verification import Verification
 from mmanova_ppl.support.arrays import Seed
 from mmanova_ppl.support.compat import load_pymc

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mmanova_ppl.checks.pymc_models import Arrays, FreeVariables
-from mmanova_ppl.checks.variables import Function, at_each_draw
+from mmanova_ppl.draws.variables import Function, at_each_draw
 from mmanova_ppl.draws.verification import FormulaCheck
 from mmanova_ppl.mcmc.uncompiled import no_compiler
 from mmanova_ppl.support.arrays import Floats

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from mmanova_ppl.checks.pymc_models import FreeVariables, check_model
-from mmanova_ppl.checks.variables import Function
 from mmanova_ppl.checks.verify import supports
 from mmanova_ppl.checks.verify.formula import check_formula
+from mmanova_ppl.draws.variables import Function
 from mmanova_ppl.draws.verification import Verification
 from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.support.errors import MmanovaError, listing

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mmanova_ppl.checks.pymc_models import Arrays, FreeVariables
-from mmanova_ppl.checks.variables import refuse_draws
+from mmanova_ppl.draws.variables import refuse_draws
 from mmanova_ppl.support.arrays import Booleans
 from mmanova_ppl.verification.target import Target
 

@@ -167,4 +167,7 @@ def _run(fit: Posterior) -> list[str]:
 
 def methods_paragraph(fit: Posterior) -> str:
     design = fit.design
+    if fit.draws.diagnostics.other_density:
+        changed = "The draws came from a PyMC model that was changed by hand from the following."
+        return " ".join([changed, *_data(design), *_terms(fit), *_priors(fit), *_run(fit)])
     return " ".join([*_data(design), *_terms(fit), *_errors(design), *_priors(fit), *_run(fit)])

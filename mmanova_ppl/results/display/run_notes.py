@@ -8,6 +8,7 @@ from mmanova_ppl.support.errors import counted
 from mmanova_ppl.support.notes import routine, serious
 
 TITLES = {"nuts": "NUTS", "gibbs": "the Gibbs sampler"}
+TITLES["the trace's"] = "the trace's sampler"
 TITLES["exact"] = "the chain on the hyperparameters"
 
 
@@ -108,6 +109,12 @@ def run_notes(draws: Draws, asked: int, posterior: str) -> list[str]:
     if report.backend_reason:
         reason = report.backend_reason.rstrip(".")
         notes.append(f"NUTS ran on the `{report.backend}` back end, not the tape, as {reason}.")
+    if report.other_density:
+        notes.append(
+            f"The trace may be of a changed model: {report.other_density}. The results cover only "
+            "the formula's terms, and the residual's finite population is all that those leave. "
+            "Those that assume normal errors are refused."
+        )
     notes += map(routine, _for_the_record(draws, asked, posterior))
     notes += _on_verification(report)
     if report.convergence is not None and not draws.converged and not report.is_refuted:
@@ -121,7 +128,9 @@ def engine_phrase(draws: Draws) -> str:
     if draws.engine == "analytic":
         return f"analytic (closed form), {draws.sampler} sampler"
     if draws.sampler not in ("nuts", "gibbs"):
-        return f"{draws.engine}, {draws.sampler} sampler"
+        return f"{draws.engine}, {draws.sampler} sampler" + ", on a changed model" * bool(
+            report.other_density
+        )
     how = f"drawn by {_title(draws.sampler)}"
     if draws.sampler == "nuts":
         model = "a changed PyMC model" if report.other_density else "the PyMC model"

@@ -15,6 +15,7 @@ def _alike(
     residual: Residual, draws: Draws, kept: slice, present: Booleans
 ) -> Iterator[tuple[Integers, Booleans, Gaussian, Floats]]:
     """The rows of each group that have the same responses, with those, Σ_ε and the weights."""
+    draws.diagnostics.require_own_density()
     count = len(present)
     groups = np.zeros(count, int) if residual.group_of_row is None else residual.group_of_row
     weights = np.ones(count) if residual.weights is None else residual.weights
