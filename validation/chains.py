@@ -1,6 +1,8 @@
 """Correct samplers whose autocorrelation is known, for measuring the harness."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -30,11 +32,20 @@ def inverse_wishart_chains(
     return labelled(root @ root.mT)
 
 
-def sticky(draws: xr.DataArray, stay: float, seed: int) -> xr.DataArray:
+def sticky(draws: Any, stay: float, seed: int) -> Any:
     """Repeat the last draw with the chance `stay`, as a Metropolis chain does.
 
-    That divides the effective size by (1 + stay) / (1 - stay). One seed gives one pattern.
+    That divides the effective size by (1 + stay) / (1 - stay). It takes a DataArray, a fit, or a
+    dict of arrays that start with one axis of draws.
     """
-    moves = np.random.default_rng(seed).random(draws.shape[:2]) >= stay
-    path = np.maximum.accumulate(np.arange(draws.shape[1]) * moves, axis=1)
-    return draws.copy(data=draws.to_numpy()[np.arange(len(path))[:, None], path])
+
+    def repeated(values: Floats) -> Floats:
+        moves = np.random.default_rng(seed).random(values.shape[:2]) >= stay
+        path = np.maximum.accumulate(np.arange(values.shape[1]) * moves, axis=1)
+        return values[np.arange(len(path))[:, None], path]
+
+    if isinstance(draws, xr.DataArray):
+        return draws.copy(data=repeated(draws.to_numpy()))
+    if isinstance(draws, dict):
+        return {name: repeated(values[None])[0] for name, values in draws.items()}
+    return replace(draws, draws=draws.draws.taken(repeated))

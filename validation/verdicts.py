@@ -1,8 +1,9 @@
 """Put every model of the catalogue through each comparison that it allows."""
 
+import hashlib
 import zlib
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -17,7 +18,7 @@ from mmanova_ppl.checks.agreement.validate import DRAWS
 from mmanova_ppl.checks.study.runner import run_study
 from mmanova_ppl.support.compat import load_arviz
 from models import Entry, catalogue
-from validation.common import RESULTS, publish, study_arguments, study_options
+from validation.common import RESULTS, ROOT, publish, study_arguments, study_options
 
 # For each line. At the default 1%, a table of this length would often hold a false alarm.
 FALSE_ALARM = 0.001
@@ -36,6 +37,27 @@ KINDS = {
     "calibration": CALIBRATION,
 }
 STORED = RESULTS / "verdicts.csv"
+# What each comparison runs, beside the twin and the priors. `densities` guards the design.
+SAMPLERS = {SWEEP: ["gibbs"], REFERENCE: [], CALIBRATION: ["gibbs"]}
+
+
+@cache
+def _digest(*patterns: str) -> str:
+    files = [file for pattern in patterns for file in sorted(ROOT.glob(pattern))]
+    text = "".join(file.read_text(encoding="utf-8") for file in files)
+    return hashlib.sha256(text.encode()).hexdigest()[:10]
+
+
+def source_of(name: str, comparison: str) -> str:
+    """A digest of the code that a line speaks for. A stored line with another is out of date."""
+    folders = ["priors", "mcmc", *SAMPLERS.get(comparison, ["analytic"])]
+    code = (f"mmanova_ppl/{folder}/**/*.py" for folder in folders)
+    return _digest(f"models/{name}.py", "models/_[a-z]*.py", *code)
+
+
+def stale(jobs: list[tuple[str, str]]) -> list[tuple[str, str]]:
+    stored = pd.read_csv(STORED, dtype=str).set_index(["model", "compared"])
+    return [job for job in jobs if stored["source"].get(job) != source_of(*job)]
 
 
 def comparisons(entry: Entry) -> list[str]:
@@ -97,6 +119,7 @@ def _line(name: str, comparison: str, draws: int, rng: np.random.Generator) -> d
         "excess": f"{check.worst['excess']:.2f}",
         "detectable shift": f"{check.detectable_shift:.3f}",
         "ran": " against ".join(getattr(check, "ran", ())),
+        "source": source_of(name, comparison),
         "report": str(check),
     }
 
@@ -107,6 +130,7 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("names", nargs="*", help="some models, in place of all")
     parser.add_argument("--only", nargs="+", choices=KINDS, help="some kinds of comparison")
     parser.add_argument("--store", action="store_true", help="keep a subset with the stored lines")
+    parser.add_argument("--stale", action="store_true", help="renew the lines whose code changed")
     parser.add_argument("--draws", type=int, default=DRAWS)
     arguments = parser.parse_args(argv)
     if absent := [name for name in arguments.names if name not in entries]:
@@ -115,6 +139,9 @@ def main(argv: list[str] | None = None) -> int:
     names, kinds = arguments.names or entries, [KINDS[kind] for kind in arguments.only or KINDS]
     if not (jobs := [(name, how) for name, how in every if name in names and how in kinds]):
         parser.error("none of those models allows such a comparison")
+    if arguments.stale and not (jobs := stale(jobs)):
+        print("Every stored verdict is of the present code.")
+        return 0
 
     with study_options(arguments) as options:
 
@@ -133,7 +160,7 @@ def main(argv: list[str] | None = None) -> int:
     reports = table.pop("report")
     if arguments.out:
         publish("verdicts", table, arguments.out)
-    elif arguments.store or jobs == every:
+    elif arguments.store or arguments.stale or jobs == every:
         publish("verdicts", stored := _with_stored(table, every), None)
         publish("verdicts_summary", summary(stored), None)
     else:

@@ -12,6 +12,7 @@ from gibbs.sweep_cases import CASES, table
 
 import mmanova_ppl as mm
 from mmanova_ppl.gibbs import recording
+from mmanova_ppl.gibbs.layout import coefficients
 from mmanova_ppl.support.diagnostics import ess_bulk
 from support import FALSE_ALARM, excess, real_table
 from validation.sweep_mistakes import no_determinant, no_phantom_levels, sweep_with
@@ -101,3 +102,15 @@ def test_it_runs_without_pymc_and_keeps_the_statistics_of_nuts():
 def test_progress_is_shown_on_request(capsys):
     CASES["nested"]().fit(engine="gibbs", draws=40, rng=1, progress=True)
     assert "Gibbs" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["one row an animal", "repeated records"])
+def test_a_pedigree_that_is_swept_animal_by_animal_has_the_same_posterior(name, monkeypatch):
+    model = CASES[name]()
+    rotated = model.fit(engine="gibbs", draws=8, rng=1)
+    monkeypatch.setattr(coefficients, "MOST_ROTATED", 0)
+    assert not model.fit(engine="gibbs", draws=8, rng=1).covariances().equals(rotated.covariances())
+    fit = model.fit(engine="gibbs", rng=1)
+    assert fit.converged
+    assert excess([scores_against_dense(model, fit.draws)]) < 1
+    fit.verify(rng=1, false_alarm=FALSE_ALARM).require()

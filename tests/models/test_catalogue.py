@@ -60,6 +60,7 @@ def test_every_comparison_has_a_stored_verdict_and_all_agree():
     wanted = [(name, how) for name, entry in ENTRIES.items() for how in verdicts.comparisons(entry)]
     assert list(zip(stored["model"], stored["compared"], strict=True)) == wanted
     assert set(stored["verdict"]) == {"agree"}
+    assert not verdicts.stale(wanted), "Run `python -m validation.verdicts --stale --workers 2`."
     assert markdown(verdicts.summary(stored)) in MANUAL.read_text(encoding="utf-8")
     without_tape = stored["ran"][stored["compared"] == verdicts.WITHOUT_TAPE]
     assert without_tape.str.contains("numba|JAX", case=False).tolist() == [True, True]

@@ -4,13 +4,14 @@ import pytest
 
 import mmanova_ppl as mm
 from support import FALSE_ALARM
-from validation import calibration, common, false_alarms, power, verdicts
+from validation import calibration, common, false_alarms, power, right_draws, verdicts
 from validation.mistakes import DRAWS, MISTAKES
 
 
 @pytest.mark.parametrize("name", MISTAKES)
 def test_each_planted_mistake_is_caught(name):
-    assert power.check(name, DRAWS, np.random.default_rng(1)).verdict == "disagree"
+    found = power.replicate(name, DRAWS, np.random.default_rng(1))
+    assert found == {"verify": "disagree", "agreement": "disagree"}
 
 
 def test_without_the_mistake_the_same_sides_agree():
@@ -20,7 +21,9 @@ def test_without_the_mistake_the_same_sides_agree():
 
 def test_shuffling_leaves_each_batch_as_it_was():
     mistake = MISTAKES["batches shuffled against each other"]
-    right, wrong = (side(1, 400)["super"].to_numpy() for side in (mistake.right, mistake.wrong))
+    right, wrong = (
+        side(1, 400).covariances().to_numpy() for side in (mistake.right, mistake.wrong)
+    )
     np.testing.assert_array_equal(np.sort(right, axis=1), np.sort(wrong, axis=1))
 
 
@@ -28,13 +31,14 @@ def test_shuffling_leaves_each_batch_as_it_was():
     ("command", "arguments", "lines"),
     [
         (false_alarms, ["--pairs", "1"], 3),
-        (power, ["--pairs", "1", "--draws", "200"], 9),
+        (power, ["missing Jacobian", "--runs", "1", "--draws", "200"], 1),
+        (right_draws, ["nested", "--pairs", "1"], 4),
         (calibration, ["--replicates", "1"], 4),
     ],
 )
 def test_a_command_writes_the_columns_that_are_published(command, arguments, lines, tmp_path):
     command.main([*arguments, "--out", str(tmp_path), "--checkpoint", str(tmp_path / "kept")])
-    (file,) = tmp_path.glob("*.csv")
+    file = tmp_path / f"{command.__name__.rpartition('.')[2]}.csv"
     assert len(pd.read_csv(file)) == lines
     assert list(pd.read_csv(file)) == list(pd.read_csv(common.RESULTS / file.name))
 
@@ -48,7 +52,9 @@ def test_verdicts_are_the_same_from_another_process_and_set_the_exit_status(tmp_
     assert table("here") == table("there", "--workers", "2")
 
 
-@pytest.mark.parametrize("name", ["verdicts_summary", "false_alarms", "power", "calibration"])
+@pytest.mark.parametrize(
+    "name", ["verdicts_summary", "false_alarms", "power", "right_draws", "calibration"]
+)
 def test_the_manual_shows_the_stored_table(name):
     table = pd.read_csv(common.RESULTS / f"{name}.csv", dtype=str)
     assert common.markdown(table) in common.MANUAL.read_text(encoding="utf-8")
