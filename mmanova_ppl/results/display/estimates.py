@@ -71,8 +71,9 @@ def draws_table(
 
 def _far_from_zero(design: Design) -> list[str]:
     """The covariates for which zero is further from the table's values than their range is wide."""
-    far = []
-    for column in covariate_columns(design):
+    far, variables = [], [v for each in design.covariates.values() for v in each.variables]
+    plain = {each.column for each in variables if each.form in ("plain", "power")}
+    for column in (each for each in covariate_columns(design) if each in plain):
         with suppress(MmanovaError):
             values = fitted_column(design, column)
             far += [column] * bool(abs(values).min() > values.max() - values.min())
@@ -91,7 +92,7 @@ def coefficient_table(fit: Posterior, most_responses: int, most_rows: int) -> Te
         most_responses=most_responses,
         most_rows=most_rows,
     )
-    key = "The population's" + ", with covariates at zero" * bool(design.covariates)
+    key = "They are the population's, coded as in R" + ", with covariates at zero" * bool(design.covariates)
     if far := _far_from_zero(design):
         key += f", which is far from the table's {listing(far)}. `fit.means(at=)` and "
         key += "`fit.slopes` give the mean and the slope at any value"

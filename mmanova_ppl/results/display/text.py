@@ -39,6 +39,15 @@ def _columns(text: str) -> int:
     return len(text) + wide - sum(bool(unicodedata.combining(letter)) for letter in text)
 
 
+def _wrapped(cell: str, width: int) -> list[str]:
+    """A term's name breaks after a colon, where it can."""
+    head, colon, tail = cell.rpartition(":")
+    if len(cell) > width >= len(tail) and colon:
+        *earlier, last = _wrapped(head, max(width - 1, 1))
+        return [*earlier, last + colon, tail]
+    return textwrap.wrap(cell, width) or [""]
+
+
 def lay_out_table(header: Sequence[str], rows: Sequence[Sequence[str]], align: str) -> list[str]:
     """Lay out cells. Names and headings wrap to fit the width; numbers never do."""
     cells = [[printable(cell) for cell in row] for row in (header, *rows)]
@@ -52,7 +61,7 @@ def lay_out_table(header: Sequence[str], rows: Sequence[Sequence[str]], align: s
         widths[max(loose, key=lambda i: widths[i] - least[i])] -= 1
 
     def lay_out(row: Sequence[str]) -> list[str]:
-        pieces = [textwrap.wrap(cell, width) for cell, width in zip(row, widths, strict=True)]
+        pieces = [_wrapped(cell, width) for cell, width in zip(row, widths, strict=True)]
         return [
             GAP.join(
                 " " * (width - _columns(piece)) + piece
