@@ -48,8 +48,8 @@ class Model:
         data: A pandas or polars frame, an xarray Dataset, or the path of a table.
         fixed: The terms that get a flat prior, and so no superpopulation covariance.
         priors: One prior or prior's name for every batch, or a dict of them by term.
-        interactions: "centred" sums crossed interactions to zero; "free" does as lme4 does.
-            By default they are centred, but for those in lme4's spelling, `(1|a:b)`.
+        interactions: "centred" sums main effects and crossed interactions to zero; "free" does
+            as lme4 does. By default they are centred, but for those in brackets.
         missing: "model" keeps a row that lacks some responses; "drop" drops it.
         correlation: A known correlation among the responses, or a dict of one for each batch.
         relationship: By batch, a known covariance among its levels, such as a kinship matrix,

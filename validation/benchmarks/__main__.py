@@ -12,7 +12,15 @@ from pathlib import Path
 
 import pandas as pd
 
-from validation.benchmarks import closed_form, growth, maps, peers, scaling, unbalanced
+from validation.benchmarks import (
+    closed_form,
+    growth,
+    maps,
+    peers,
+    scaling,
+    stock_sampler,
+    unbalanced,
+)
 from validation.benchmarks.timing import Skipped
 from validation.common import ROOT, publish, show
 
@@ -25,6 +33,7 @@ RATIOS = {
         growth.more_batches,
         growth.large_pedigree,
     ),
+    "release": (unbalanced.against_the_last_release, stock_sampler.against_a_model_by_hand),
     "closed-form": (
         closed_form.draws,
         closed_form.gibbs,

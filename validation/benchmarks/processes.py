@@ -1,4 +1,4 @@
-"""Time a fit as a whole new process, on this checkout or on the first release."""
+"""Time a fit as a whole new process, on this checkout or on an earlier release."""
 
 import io
 import json
@@ -16,7 +16,7 @@ from validation.benchmarks.tables import BTDATA_FORMULA, INSTEVAL_FORMULA, refer
 from validation.benchmarks.timing import Skipped, run, seconds
 from validation.common import ROOT
 
-FIRST_RELEASE = "8ba7f92"
+FIRST_RELEASE, LAST_RELEASE = "8ba7f92", "922c5bc"
 # It uses only public names, so that the first release runs it too.
 PROGRAM = """
 import json, pathlib, re, resource, sys, time, mmanova_ppl as mm
@@ -99,12 +99,12 @@ def insteval_processes():
 
 
 @contextmanager
-def first_release():
-    """A folder with the first release's source, from the repository's history."""
+def release(commit):
+    """A folder with that commit's source, from the repository's history."""
     try:
-        archive = run("git", "archive", FIRST_RELEASE, cwd=ROOT).stdout
+        archive = run("git", "archive", commit, cwd=ROOT).stdout
     except (OSError, subprocess.CalledProcessError):
-        raise Skipped(f"the commit {FIRST_RELEASE} is not in this clone") from None
+        raise Skipped(f"the commit {commit} is not in this clone") from None
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")

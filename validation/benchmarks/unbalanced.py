@@ -8,11 +8,13 @@ import pandas as pd
 import mmanova_ppl as mm
 from mmanova_ppl.simulate import CLIMATE_FORMULA
 from validation.benchmarks.processes import (
+    FIRST_RELEASE,
+    LAST_RELEASE,
     btdata_processes,
-    first_release,
     fit_in_process,
     insteval_processes,
     medians,
+    release,
 )
 from validation.benchmarks.tables import (
     BTDATA_FORMULA,
@@ -29,12 +31,25 @@ def start_up():
     yield Ratio("btdata, whole process", "Python importing PyMC", ours, theirs, most=1.7)
     table = reference_table("btdata.csv")
     cold = partial(fit_in_process, BTDATA_FORMULA, table, fixed="sex", cold=True)
-    with first_release() as source:
+    with release(FIRST_RELEASE) as source:
         runs = medians(partial(cold, source=source), cold, partial(cold, engine="pymc"))
     before, ours, nuts = (each.seconds for each in runs)
     baseline = "the first release's first run, by NUTS"
     yield Ratio("btdata, first run after installing", baseline, ours, before, most=1.3)
     yield Ratio("btdata by NUTS, first run after installing", baseline, nuts, before, most=1.6)
+
+
+def against_the_last_release():
+    fits = {
+        "btdata": partial(
+            fit_in_process, BTDATA_FORMULA, reference_table("btdata.csv"), fixed="sex"
+        ),
+        "insteval": partial(fit_in_process, INSTEVAL_FORMULA, reference_table("insteval.csv.gz")),
+    }
+    with release(LAST_RELEASE) as source:
+        for name, fit in fits.items():
+            ours, before = (each.seconds for each in medians(fit, partial(fit, source=source)))
+            yield Ratio(f"{name}, whole process", "the last release", ours, before, most=1)
 
 
 def _tables():

@@ -92,7 +92,9 @@ def coefficient_table(fit: Posterior, most_responses: int, most_rows: int) -> Te
         most_responses=most_responses,
         most_rows=most_rows,
     )
-    key = "They are the population's, coded as in R" + ", with covariates at zero" * bool(design.covariates)
+    key = "They are the population's, coded as in R" + ", with covariates at zero" * bool(
+        design.covariates
+    )
     if far := _far_from_zero(design):
         key += f", which is far from the table's {listing(far)}. `fit.means(at=)` and "
         key += "`fit.slopes` give the mean and the slope at any value"
