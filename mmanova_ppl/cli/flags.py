@@ -22,7 +22,7 @@ def add_model_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--interactions",
         choices=("centred", "centered", "free"),
-        help="by default, centred but for (1|a:b)",
+        help="by default, centred but for terms in brackets",
     )
     add("--missing", choices=("model", "drop"), default="model", help="for rows with gaps")
     add("--standardize", "--standardise", action="store_true", help="weigh the responses alike")
