@@ -109,3 +109,9 @@ def is_near_reml(draws, estimates, errors):
     low, middle, high = np.quantile(values, stats.norm.cdf([-1, 0, 1]), axis=0)
     gaps, ratios = (middle - np.ravel(estimates), (high - low) / 2) / np.ravel(errors)
     return bool((np.abs(gaps) < 0.25).all() and ((ratios > 0.9) & (ratios < 1.4)).all())
+
+
+def slow_but(names, *quick):
+    """Cases for `parametrize`, of which only the `quick` ones are in `make test`."""
+    assert set(quick) <= set(names)
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in names]

@@ -54,6 +54,7 @@ def awkward(names):
     return formula, table.rename(columns=names)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["analytic", "pymc"])
 def test_names_change_no_draw(engine):
     plain = quick(CROSSED.format(**{key: key for key in "ghxyz"}), simulated(), engine=engine)
@@ -64,6 +65,7 @@ def test_names_change_no_draw(engine):
         assert len(set(fit.covariances().batch.values)) == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", NAMES, ids=range(len(NAMES)))
 def test_names_survive_saving_prediction_and_plots(tmp_path, names):
     formula, table = awkward(names)

@@ -150,6 +150,7 @@ def test_a_failure_never_has_the_status_of_a_verdict(run, data, monkeypatch, fai
     assert (status, "Traceback" in err) == (expected, expected == 4)
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_changes_neither_the_status_nor_the_files(tmp_path, monkeypatch):
     mm.simulate_one_way(2, 5, 3, rng=1).to_csv(tmp_path / "weak.csv", index=False)
     words = ["validate", tmp_path / "weak.csv", "y1 + y2 ~ alpha", "--seed", 1, "--out", tmp_path]

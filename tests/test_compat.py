@@ -22,6 +22,7 @@ model = mm.Model("tas ~ model", mm.simulate_climate(rng=1))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     sys.platform != "linux" or not version("arviz").startswith("0."),
     reason="needs ArviZ 0.x, and a cache folder that can be moved",

@@ -49,6 +49,7 @@ def toy(tmp_path):
     return folder
 
 
+@pytest.mark.slow
 def test_a_change_to_a_callee_or_a_constant_is_compiled_and_no_other(toy):
     edit(toy / "settings.py", "old", "new")
     assert python(RUN, toy.parent) == "20 1"

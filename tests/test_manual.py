@@ -11,6 +11,8 @@ import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 
+from support import slow_but
+
 ROOT = Path(__file__).parents[1]
 # A block marked as output is what the example above it prints. A line of dots stands for any.
 EXAMPLE = re.compile(
@@ -47,7 +49,11 @@ def test_a_changed_output_is_noticed():
     assert not shows("b 1.00\n", "a 1.00\n")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    slow_but(PAGES, ROOT / "README.md", ROOT / "docs" / "means.md"),
+    ids=lambda page: page.stem,
+)
 def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch, capsys):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)

@@ -67,6 +67,7 @@ def no_callbacks_in_numba(patch):
         patch.delattr(tape, name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change", [renamed_record, panic, draws_in_another_order, no_callbacks_in_numba]
 )

@@ -8,7 +8,7 @@ import pytest
 import mmanova_ppl as mm
 from mmanova_ppl import mcmc
 from mmanova_ppl.draws import Convergence, Diagnostics
-from mmanova_ppl.verification import sweep
+from mmanova_ppl.vouching import sweep
 from support import real_table
 
 STUCK = Convergence(1.5, 12.0, 30.0, 0, 4000, "gibbs")

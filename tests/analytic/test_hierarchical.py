@@ -16,6 +16,7 @@ def hyperparameter_excess(first, second):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "d"), [("one-way", 3), ("nested", 2)])
 def test_rejection_and_the_sweep_agree(name, d):
     formula, table, options = layout(name, d, spread=0.7)

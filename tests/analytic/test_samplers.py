@@ -70,6 +70,7 @@ def test_the_sequential_order_matches_its_own_quadrature_only(rounds, sampler, m
     assert excess_over_points(fit, one_way_quadrature(table)) > 1
 
 
+@pytest.mark.slow
 def test_the_sequential_chains_match_rejection_with_several_responses(monkeypatch):
     formula, table, _ = layout("nested, unique labels", size=3, spread=2.0)
     model = mm.Model(formula, table)
@@ -79,6 +80,7 @@ def test_the_sequential_chains_match_rejection_with_several_responses(monkeypatc
     assert excess_between(model.fit(posterior="sequential", draws=8000, rng=2), by_rejection) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, size",
     [

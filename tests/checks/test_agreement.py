@@ -63,6 +63,7 @@ def test_the_detectable_shift_is_caught_as_often_as_promised(rng):
     assert stats.binomtest(int(caught.sum()), 4000, quantile_tests.POWER).pvalue > FALSE_ALARM
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [0.0, 0.8])
 def test_false_alarms_are_as_rare_as_stated(rng, memory):
     """One scalar at a rate of 20%, where a few hundred pairs can tell."""
@@ -150,6 +151,7 @@ def test_one_response_one_batch_one_chain(rng):
     assert list(check.table.index) == [("super", "group", "trace")]
 
 
+@pytest.mark.slow
 def test_many_responses_are_capped_and_the_note_says_so(rng):
     check = agreement(wisharts(rng, 60, 50, 150), wisharts(rng, 60, 50, 150))
     assert len(check.table) == 2 * (3 + 30 + 45) + 4

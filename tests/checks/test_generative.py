@@ -79,15 +79,20 @@ def test_simulated_tables_follow_the_model_as_written_out(name):
     priors = {**entry.model().priors, **dict.fromkeys(design.super_names, mm.HalfT(np.ones(2)))}
     truth, responses = generative.simulate(design, priors, 300, np.random.default_rng(1))
     size = responses[0].size
-    flat = np.hstack([np.zeros((size, 1)), *(each.reshape(size, -1) for each in written.flat)])
+
+    def stacked(effects):
+        whole = effects * np.eye(2)[:, None] if effects.shape[1] == 1 else effects
+        return whole.reshape(size, -1)
+
+    flat = np.hstack([np.zeros((size, 1)), *map(stacked, written.flat)])
     contrasts = np.linalg.svd(flat)[0][:, np.linalg.matrix_rank(flat) :]
     squares = []
     for y, covariances in zip(responses, truth.superpopulation.matrices()[0], strict=True):
-        y, effects = y.ravel(), [*written.batches.values(), np.eye(size)]
+        y, effects = y.ravel(), [*map(stacked, written.batches.values()), np.eye(size)]
         parts = list(zip(effects, covariances, strict=True))
         for effect, mean, covariance in written.normal:
-            y = y - effect.reshape(size, 2) @ mean
-            parts.append((effect, covariance))
+            y = y - stacked(effect) @ mean
+            parts.append((stacked(effect), covariance))
         roots = [
             (z.reshape(size, -1, 2) @ np.linalg.cholesky(c)).reshape(size, -1) for z, c in parts
         ]

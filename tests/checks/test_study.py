@@ -36,6 +36,7 @@ def test_replicates_differ_and_a_longer_study_starts_the_same():
     np.testing.assert_array_equal(short["x"], long["x"][:3])
 
 
+@pytest.mark.slow
 def test_threads_and_a_dask_cluster_give_the_same_numbers(tmp_path):
     distributed = pytest.importorskip("distributed")
 

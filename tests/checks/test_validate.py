@@ -30,6 +30,7 @@ def test_the_verdict_says_what_ran(check):
     assert f"{check.ran[0]}, against {check.ran[1]}." in " ".join(str(check).split())
 
 
+@pytest.mark.slow
 def test_with_no_closed_form_the_sweep_is_compared_with_nuts():
     entry = catalogue()["correlated_slopes_unbalanced"]
     found = mm.validate(entry.formula, entry.table(), draws=4000, rng=1, false_alarm=FALSE_ALARM)

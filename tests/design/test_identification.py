@@ -89,6 +89,7 @@ def test_each_response_has_its_own_least_squares():
     assert parts(design) == {("residual", "determinant", *design.responses)}
 
 
+@pytest.mark.slow
 def test_scattered_gaps_fit():
     fit = mm.fit(". ~ g", scattered(), engine="gibbs", draws=2000, rng=1)
     assert fit.converged
@@ -100,6 +101,7 @@ def test_scattered_gaps_fit():
     assert (high / low < np.sqrt(most / least)).all()
 
 
+@pytest.mark.slow
 def test_a_correlation_that_only_the_levels_show_is_found():
     rng, table = np.random.default_rng(4), crossing(sire=150, sex=2, copy=6)
     sires = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 150)

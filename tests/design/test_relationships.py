@@ -149,6 +149,7 @@ def test_a_relationship_that_does_not_fit_is_refused(family, animals, source, me
         design_of("y ~ C(id)", records(animals), relationship={"id": source(family)})
 
 
+@pytest.mark.slow
 def test_fifty_thousand_inbred_animals_take_little_memory():
     rng, size = np.random.default_rng(0), 5000
     before = np.arange(10).repeat(size) * size - size

@@ -83,6 +83,7 @@ def null_rate(right, fixed, runs):
     return excluded
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("right, fixed", [("time*subject", "time"), ("x*subject", "x")])
 def test_about_five_in_a_hundred_null_intervals_exclude_zero(right, fixed):
     low, high = stats.binom.interval(0.99, 150, 0.05)

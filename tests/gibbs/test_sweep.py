@@ -14,11 +14,13 @@ import mmanova_ppl as mm
 from mmanova_ppl.gibbs import recording
 from mmanova_ppl.gibbs.layout import coefficients
 from mmanova_ppl.support.diagnostics import ess_bulk
-from support import FALSE_ALARM, excess, real_table
+from support import FALSE_ALARM, excess, real_table, slow_but
 from validation.sweep_mistakes import no_determinant, no_phantom_levels, sweep_with
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", slow_but(CASES, "crossed, with flat terms", "groups and weights", "known errors")
+)
 def test_the_draws_follow_the_dense_posterior(name):
     model = CASES[name]()
     fit = model.fit(engine="gibbs", rng=1)
@@ -33,6 +35,7 @@ def test_the_dense_posterior_shows_a_planted_mistake(mistake):
     assert excess([scores_against_dense(model, draws)]) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("priors", ["default", "hierarchical"])
 def test_a_balanced_table_has_the_closed_forms_posterior(priors):
     model = mm.Model(
@@ -69,6 +72,7 @@ def test_leaving_the_levels_out_changes_no_other_draw():
     np.testing.assert_allclose(*(fit.covariances("finite") for fit in fits))
 
 
+@pytest.mark.slow
 def test_levels_that_are_not_kept_take_no_memory():
     rng = np.random.default_rng(1)
     codes = rng.integers(3000, size=9000)
@@ -82,6 +86,7 @@ def test_levels_that_are_not_kept_take_no_memory():
     assert peak < 8000 * model.design.term("g").n_levels * 8 / 2
 
 
+@pytest.mark.slow
 def test_insteval_matches_lme4():
     fit = mm.fit("y ~ C(s) + C(d)", real_table("insteval.csv.gz"), engine="gibbs", rng=1)
     variances = fit.criterion("trace").sel(batch=["s", "d", "residual"])
@@ -104,6 +109,7 @@ def test_progress_is_shown_on_request(capsys):
     assert "Gibbs" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["one row an animal", "repeated records"])
 def test_a_pedigree_that_is_swept_animal_by_animal_has_the_same_posterior(name, monkeypatch):
     model = CASES[name]()

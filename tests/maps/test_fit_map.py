@@ -62,6 +62,7 @@ def test_a_point_has_the_posterior_of_its_own_fit(formula, options):
     np.testing.assert_allclose(shares.loc[medians.index, 0.5], medians, atol=0.02, rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("priors", ["default", "hierarchical"])
 def test_unbalanced_points_are_fitted_whatever_their_gaps_and_chunks(priors):
     data = ensemble().isel(lat=0, lon=[0, 1, 2]).copy(deep=True)
@@ -150,6 +151,7 @@ def test_a_huge_map_stays_lazy_with_bounded_chunks():
     assert np.prod(result["flag"].data.chunksize) * 405 * 8 <= 100e6
 
 
+@pytest.mark.slow
 def test_a_local_cluster_gives_the_same_numbers():
     from distributed import Client, LocalCluster
 

@@ -172,11 +172,13 @@ def gaps_from_plain_density(model, dense_limit, plain_priors):
     return gaps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dense_limit", [64, None], ids=["nuts", "paper"])
 def test_equals_a_plain_density_plus_the_log_jacobian(model, dense_limit):
     assert np.ptp(gaps_from_plain_density(model, dense_limit, model.priors)) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["empty cell and slopes", "groups and weights", "pedigree"])
 def test_so_it_does_in_the_coordinates_of_large_batches(named_model, name):
     model = named_model(name)
@@ -197,6 +199,7 @@ def test_gradient_matches_finite_differences(model):
     np.testing.assert_allclose(density(point)[1], slopes, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nested and fixed", "mixed priors"])
 def test_gradient_is_pymcs_own(named_model, name):
     twin, tape = compiled(named_model(name), 64)

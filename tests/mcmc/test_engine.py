@@ -58,6 +58,7 @@ def assert_converged(fit):
     assert verdict.divergences <= verdict.iterations / 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", POSTERIOR_CASES)
 def test_converges_to_the_reference_posterior(case):
     fit = reference_model(case).fit(engine="pymc", rng=1)
@@ -71,6 +72,7 @@ def test_the_reference_tells_another_posterior_apart():
     assert excess_over_expected(fit, expected_posterior("machines")) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["pastes", "skulls"])
 def test_wrong_preconditioning_leaves_the_posterior_alone(case):
     model, rng = reference_model(case), np.random.default_rng(1)
@@ -97,6 +99,7 @@ def test_wrong_preconditioning_leaves_the_posterior_alone(case):
     assert excess_over_expected(fit, expected_posterior(case)) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", UNTIDY)
 def test_converges_on_untidy_tables(file):
     assert untidy_fit(file).engine == "pymc"
@@ -125,6 +128,7 @@ def test_gcsemv_agrees_with_mcmcglmm():
     np.testing.assert_allclose(medians, [[49.0, 24.9, 78.7], [124.7, 72.9, 180.5]], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_realised_errors_are_those_of_the_levels(named_model):
     """Missing responses' errors add their conditional mean square, on average."""
     for name in ("empty cell and slopes", "matrix covariates"):
@@ -150,6 +154,7 @@ def test_realised_errors_are_those_of_the_levels(named_model):
         assert (gaps.std() > 1e-3) == (name == "matrix covariates")
 
 
+@pytest.mark.slow
 def test_insteval_agrees_with_lme4_in_under_two_gigabytes(tmp_path):
     """A short run with every level kept. `validation.twin_convergence` makes the full one."""
     pytest.importorskip("resource")
@@ -181,6 +186,7 @@ def test_converges_when_some_levels_lack_a_response_altogether():
     assert fit.draws.sample_stats["n_steps"].mean() < 64
 
 
+@pytest.mark.slow
 def test_ranks_and_log_determinants_describe_the_matrices(model):
     coordinates = plan_coordinates(model.design, model.priors)
     rng = np.random.default_rng(1)
@@ -245,6 +251,7 @@ def test_a_failed_run_is_repeated_with_safer_settings(monkeypatch):
     assert excess_over_expected(fit, expected_posterior("dyestuff")) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("diverging", "converges"), [(2, True), (3, False)])
 def test_divergences_alone_earn_a_third_run(monkeypatch, diverging, converges):
     real_run, targets = engine.run, []
@@ -287,6 +294,7 @@ def test_a_model_too_large_is_refused(monkeypatch):
         dyestuff().fit(engine="pymc", levels=False)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 def test_shows_progress_and_stops_every_chain_on_ctrl_c():
     script = (

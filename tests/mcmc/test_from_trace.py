@@ -84,6 +84,7 @@ def test_a_trace_of_another_model_is_refused(trace, formula, table, message):
         mm.Model(formula, table).from_trace(trace)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "table", "options"),
     [

@@ -119,6 +119,7 @@ assert not hasattr(type(pytensor.config).blas__ldflags, "val")
 """
 
 
+@pytest.mark.slow
 @slow
 @pytest.mark.skipif(os.name != "posix", reason="moves the home folder")
 @pytest.mark.parametrize("home", ["new", "file/unusable"])

@@ -45,6 +45,7 @@ def test_names_its_variables_and_dims(named_model, coordinates):
     assert {"covariance", "a_levels", "a_index", "Intercept_levels"} < set(parents["y"])
 
 
+@pytest.mark.slow
 @either
 @pytest.mark.parametrize(
     "name", ["hierarchical", "correlated_slopes", "unbalanced_missing", "pedigree"]
@@ -101,6 +102,7 @@ def test_fixing_the_covariances_gives_the_textbook_shrinkage(coordinates):
     assert stats.kstest(contrast[:, ::5].ravel(), exact.cdf).pvalue > FALSE_ALARM
 
 
+@pytest.mark.slow
 @either
 def test_prior_draws_are_those_of_the_joint_prior(coordinates):
     model = one_way(priors=PROPER | {"Intercept": mm.Normal(5, 2)})

@@ -347,7 +347,7 @@ def test_no_rule_goes_untested(monkeypatch):
     graphs = [graph(x, y) for graph in (ARRAYS | UNTIED | MATRICES).values()]
     graphs += [graph(x) for graph, _ in INNER.values()]
     Recorder({x: (2, 3, 3), y: (2, 3, 3)})(graphs)
-    # Marks that cannot be evaluated, and share the rule of "copies"; and two of PyTensor 2 alone.
-    marks = {"TransformedValue", "SpecifyAssumptions"}
+    # Marks that share the rule of "copies"; and two of PyTensor 2 alone.
+    marks = {"TransformedValue", "SpecifyAssumptions", "KnownLevels"}
     older = {"AdvancedSubtensor1", "AdvancedIncSubtensor1"}
     assert unused == marks | (set() if pytensor.__version__.startswith("2.") else older)

@@ -98,6 +98,7 @@ def test_a_wrong_sweep_that_was_asked_for_is_kept_and_refuted(wrong_sweep):
     assert "FAILED VERIFICATION" in str(fit) and "did not converge" not in printed(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"engine": "pymc", "draws": 40}])
 def test_a_density_of_nan_vouches_for_nothing(monkeypatch, options):
     rows = twins._rows
@@ -154,6 +155,7 @@ def test_a_model_too_large_to_check_says_so(monkeypatch, options):
     assert "too large for PyMC to verify" in printed(fit) and "9 unknowns" in printed(fit)
 
 
+@pytest.mark.slow
 def test_without_the_tape_only_a_small_model_is_checked(monkeypatch):
     def decline(*arguments):
         raise Unrecordable("it declines")

@@ -14,7 +14,7 @@ from mmanova_ppl.priors import noise
 from models import catalogue
 from models._marginal import Posterior, effects
 from models._priors import paper_prior
-from support import FALSE_ALARM
+from support import FALSE_ALARM, slow_but
 from validation import densities, verdicts
 from validation.common import MANUAL, markdown
 
@@ -25,7 +25,7 @@ QUICK = [
 ]
 
 
-@pytest.mark.parametrize("name", ENTRIES)
+@pytest.mark.parametrize("name", slow_but(ENTRIES, *QUICK))
 def test_the_twin_has_the_density_that_the_model_s_file_writes_out(name):
     entry, rng = ENTRIES[name], np.random.default_rng(1)
     assert entry.table().equals(entry.table())
@@ -55,6 +55,7 @@ def test_every_model_is_fitted_and_its_draws_follow_the_twin(name):
     fit.verify(rng=1, false_alarm=FALSE_ALARM / len(ENTRIES)).require()
 
 
+@pytest.mark.slow
 def test_every_comparison_has_a_stored_verdict_and_all_agree():
     stored = pd.read_csv(verdicts.STORED, dtype=str)
     wanted = [(name, how) for name, entry in ENTRIES.items() for how in verdicts.comparisons(entry)]
@@ -72,8 +73,9 @@ def test_adding_a_model_is_adding_one_file(tmp_path, monkeypatch):
     assert catalogue().keys() - ENTRIES.keys() == {"extra"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", QUICK)
-def test_a_quick_subset_agrees(name):
+def test_two_engines_agree_on_some_of_the_models(name):
     comparison = verdicts.comparisons(ENTRIES[name])[0]
     check = verdicts.run(ENTRIES[name], comparison, 4000, np.random.default_rng(1))
     assert check.verdict == "agree", check
@@ -165,6 +167,7 @@ def test_hand_written_covariance_stays_flat_when_measured_from_estimates():
     assert np.ptp(gaps) < 1e-5
 
 
+@pytest.mark.slow
 def test_no_chain_of_the_hand_written_climate_model_sticks():
     model = ENTRIES["climate"].by_hand(mm.simulate_climate(rng=7))
     statistics = mm.sample(model, draws=1000, rng=7, target_accept=0.95).sample_stats

@@ -95,6 +95,7 @@ def excess_of(draws, values, logs):
     return excess(quantile_scores(draws[..., j], points[:, j], size) for j in range(len(points.T)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind, other", [("given", "marginal"), ("marginal", "given")])
 def test_each_step_keeps_its_own_posterior_and_not_the_other(weighted, chains, kind, other):
     values, logs = weighted

@@ -77,6 +77,7 @@ def test_a_new_level_follows_student_s_prediction_interval():
     assert against(1) > 1
 
 
+@pytest.mark.slow
 def test_intervals_cover_simulated_new_levels():
     rng, covered = np.random.default_rng(1), []
     for _ in range(400):

@@ -36,6 +36,7 @@ def test_yates_s_oats(oats, formula):
     assert abs(((plots / spread) ** 2).mean() - 1) < 3.3 * np.sqrt(2 / 4000)
 
 
+@pytest.mark.slow
 def test_one_null_contrast_in_twenty_excludes_zero(oats):
     rng, count, excluded, rejected = np.random.default_rng(1), 200, 0, 0
     plots = oats.groupby(["B", "V"]).ngroup()

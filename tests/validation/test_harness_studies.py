@@ -3,12 +3,14 @@ import pandas as pd
 import pytest
 
 import mmanova_ppl as mm
-from support import FALSE_ALARM
+from support import FALSE_ALARM, slow_but
 from validation import calibration, common, false_alarms, power, right_draws, verdicts
 from validation.mistakes import DRAWS, MISTAKES
 
 
-@pytest.mark.parametrize("name", MISTAKES)
+@pytest.mark.parametrize(
+    "name", slow_but(MISTAKES, "sequential truncation", "Cholesky factor transposed")
+)
 def test_each_planted_mistake_is_caught(name):
     found = power.replicate(name, DRAWS, np.random.default_rng(1))
     assert found == {"verify": "disagree", "agreement": "disagree"}
@@ -27,6 +29,7 @@ def test_shuffling_leaves_each_batch_as_it_was():
     np.testing.assert_array_equal(np.sort(right, axis=1), np.sort(wrong, axis=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "arguments", "lines"),
     [
@@ -43,6 +46,7 @@ def test_a_command_writes_the_columns_that_are_published(command, arguments, lin
     assert list(pd.read_csv(file)) == list(pd.read_csv(common.RESULTS / file.name))
 
 
+@pytest.mark.slow
 def test_verdicts_are_the_same_from_another_process_and_set_the_exit_status(tmp_path):
     def table(folder, *flags):
         where = ["--out", str(tmp_path / folder), "--checkpoint", str(tmp_path / folder)]
