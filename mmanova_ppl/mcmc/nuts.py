@@ -13,6 +13,7 @@ from mmanova_ppl.mcmc.settings import ARVIZ_NAMES, CHAINS, Settings
 from mmanova_ppl.mcmc.tape import Unrecordable
 from mmanova_ppl.mcmc.uncompiled import no_compiler, quiet_pymc
 from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.compat import load_arviz
 from mmanova_ppl.support.errors import MmanovaError
 
 
@@ -41,6 +42,7 @@ def run_nuts(
     start: Mapping[str, Floats] | None = None,
 ) -> Chains:
     """`length` draws of `variables` from each chain. `start` spares working out PyMC's own."""
+    load_arviz()
     names = [variable.name for variable in variables]
     if backend not in ("auto", "tape"):
         return _standard(model, names, length, settings, rng, backend, progress)

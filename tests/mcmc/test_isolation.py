@@ -20,7 +20,6 @@ from support import real_table
 
 MODEL = mm.Model("Yield ~ Batch", real_table("dyestuff.csv").iloc[1:])
 ROUTES = [{}, {"engine": "pymc"}]
-slow = pytest.mark.slow
 
 
 def settings():
@@ -54,7 +53,7 @@ def test_threads_that_overlap_leave_the_settings_as_they_were():
     assert inside.is_set() and settings() == before
 
 
-@slow
+@pytest.mark.slow
 def test_fits_on_threads_give_the_draws_of_fits_alone():
     def fit(options):
         return MODEL.fit(draws=40, rng=1, **options).covariances().values
@@ -120,7 +119,6 @@ assert not hasattr(type(pytensor.config).blas__ldflags, "val")
 
 
 @pytest.mark.slow
-@slow
 @pytest.mark.skipif(os.name != "posix", reason="moves the home folder")
 @pytest.mark.parametrize("home", ["new", "file/unusable"])
 def test_a_first_fit_is_silent_without_a_compiler_or_a_home(tmp_path, home):
