@@ -15,7 +15,11 @@ from mmanova_ppl.mcmc.tape.program import Evaluator
 from mmanova_ppl.mcmc.tape.steps import Unrecordable
 from mmanova_ppl.mcmc.uncompiled import no_compiler
 from mmanova_ppl.support.arrays import Floats, Integers
+from mmanova_ppl.support.threads import in_parallel, thread_count
 from mmanova_ppl.verification.graphs import OverDraws, without_checks
+
+# A shorter tape spends its time in Python, which threads cannot share.
+PRODUCTS_FOR_THREADS = 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,12 +114,17 @@ class TapeTarget(Target):
         super().__init__(model, start)
         with no_compiler(self.model):
             self.program = compile_model(model, start, []).density
-        self._evaluate = Evaluator(self.program)
+        threads = thread_count() if len(self.program.steps[-1]) > PRODUCTS_FOR_THREADS else 1
+        self._evaluators = [Evaluator(self.program) for _ in range(threads)]
 
     def with_gradient(self, points: Floats) -> tuple[Floats, Floats]:
         values, gradients = np.empty(len(points)), np.empty(points.shape)
-        for index, point in enumerate(points):
-            values[index], gradients[index] = self._evaluate(point)
+
+        def share(first: int) -> None:
+            for index in range(first, len(points), len(self._evaluators)):
+                values[index], gradients[index] = self._evaluators[first](points[index])
+
+        in_parallel(share, range(len(self._evaluators)))
         return values, gradients
 
 
