@@ -74,10 +74,10 @@ class FreeVariables:
                 f"{subject} has the shape {np.shape(given)}, and the model's has {shape}. "
                 f"Give an array of the shape ({', '.join(['draws', *map(str, shape)])})."
             )
-        numbers, remedy = values.to_numpy() * 1.0, "Check the code that made them."
-        faulty = variables.in_any_entry(~np.isfinite(numbers))
-        variables.refuse_draws(faulty, f"{subject} holds NaN or infinity", remedy)
+        remedy = "Check the code that made them."
+        variables.check_finite(values, subject, remedy)
         if not variable.dtype.startswith("float"):
+            numbers = values.to_numpy() * 1.0
             faulty = variables.in_any_entry(numbers != np.rint(numbers))
             variables.refuse_draws(faulty, f"{subject} is discrete, but is not whole", remedy)
         return values

@@ -11,26 +11,20 @@ from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.support.arrays import Floats, Integers
 
 
-def _columns(design: Structure, name: str) -> sparse.csr_array:
-    term, n_rows = design.term(name), len(design.rows)
-    places = np.arange(n_rows), design.row_levels(term)
-    return sparse.csr_array((design.row_weights(term), places), (n_rows, term.n_levels))
-
-
 def group_dfs(design: Structure, group_of_row: Integers, n_groups: int) -> Floats:
     """About how many degrees of freedom each group's variance has, once all others are fitted.
 
     Each variance adds Z Zᵀ to the rows' covariance. With M the projection off the flat terms,
     the restricted likelihood's information is in proportion to ‖Zᵀ M Z'‖² for each pair.
     """
-    flat = sparse.hstack([_columns(design, t.name) for t in design.terms if t.flat], format="csr")
+    flat = sparse.hstack([design.indicators(t) for t in design.terms if t.flat], format="csr")
     norms = np.sqrt(flat.power(2).sum(axis=0))
     flat = flat @ sparse.diags_array(1 / np.where(norms > 0, norms, 1))
     values, vectors = linalg.eigh((flat.T @ flat).toarray())
     whitener = vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])
     unit = sparse.eye_array(len(design.rows), format="csc")
     columns = [unit[:, group_of_row == group] for group in range(n_groups)]
-    columns += [_columns(design, term.name) for term in design.batches if term.factors]
+    columns += [design.indicators(term) for term in design.batches if term.factors]
     fitted = [each.T @ flat @ whitener for each in columns]
     squares = np.array([(each.T @ each).ravel() for each in fitted])
     information = squares @ squares.T

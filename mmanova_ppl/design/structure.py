@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from mmanova_ppl.design.cells import Cells, locate, summarise
 from mmanova_ppl.design.margins import Contrasts, contrasts_of
@@ -86,6 +87,11 @@ class Structure:
         if term.covariate is None:
             return np.ones(len(self.rows))
         return self.rows.covariates[term.covariate]
+
+    def indicators(self, term: Term) -> sparse.csr_array:
+        """Z, (row, level)."""
+        places = np.arange(len(self.rows)), self.row_levels(term)
+        return sparse.csr_array((self.row_weights(term), places), (len(self.rows), term.n_levels))
 
     def level_labels(self, term: Term) -> list[tuple[str, ...]]:
         """Each level's labels, one for each factor."""

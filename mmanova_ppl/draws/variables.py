@@ -84,6 +84,11 @@ def in_any_entry(flags: np.ndarray) -> np.ndarray:
     return np.asarray(flags.any(axis=tuple(range(2, flags.ndim))))
 
 
+def check_finite(values: xr.DataArray, subject: str, remedy: str) -> None:
+    faulty = in_any_entry(~np.isfinite(values.to_numpy()))
+    refuse_draws(faulty, f"{subject} holds NaN or infinity", remedy)
+
+
 def labels_of(values: xr.DataArray, dim: Any) -> list[str] | None:
     """None if the dim is only numbered."""
     index = values.indexes.get(dim)

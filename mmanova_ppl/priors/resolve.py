@@ -15,7 +15,7 @@ from mmanova_ppl.priors.prior import FAMILIES, NAMED, Prior, PriorRequest, Prior
 from mmanova_ppl.priors.site import Site
 from mmanova_ppl.priors.sites import site_of
 from mmanova_ppl.support.errors import MmanovaError, listing, unknown
-from mmanova_ppl.support.notes import severity_of, with_severity
+from mmanova_ppl.support.notes import Note, severity_of
 
 
 def _as_prior(request: object, what: str) -> Prior:
@@ -144,6 +144,6 @@ def resolve_priors(
         if sentence := prior.note(priors[name], site):
             sharing.setdefault(sentence, []).append(name)
     return priors, [
-        with_severity(sentence.replace("{}", listing(names)), severity_of(sentence))
+        Note(sentence.replace("{}", listing(names)), severity_of(sentence))
         for sentence, names in sharing.items()
     ]

@@ -5,7 +5,7 @@ import xarray as xr
 
 from mmanova_ppl.results.covariances import between, read_pair, reported
 from mmanova_ppl.results.criteria import Criterion, criterion_name, evaluate
-from mmanova_ppl.results.labels import label, unit_notes
+from mmanova_ppl.results.labels import label, unit_notes, with_notes
 from mmanova_ppl.results.marks import mark_sentences
 from mmanova_ppl.results.points import At
 from mmanova_ppl.results.posterior import Posterior
@@ -19,9 +19,7 @@ def _labelled(
     responses = ("response", "response_bis")[: values.ndim - 2 - len(axes)]
     array = label(values, name, **axes, **dict.fromkeys(responses, fit.design.responses))
     array.attrs["population"] = population
-    if notes := mark_sentences(fit, [population], at) + unit_notes(fit.design):
-        array.attrs["notes"] = " ".join(notes)
-    return array
+    return with_notes(array, mark_sentences(fit, [population], at) + unit_notes(fit.design))
 
 
 def criterion(fit: Posterior, g: Criterion, population: str, at: At) -> xr.DataArray:

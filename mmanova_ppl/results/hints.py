@@ -30,12 +30,16 @@ def _estimates(design: Design, draws: Draws, term: Term) -> Floats:
     return design.contrasts(term).project(draws.levels[term.name].mean(axis=(0, 1)))
 
 
+def has_centred_covariate(design: Design, term: Term) -> bool:
+    x = design.row_weights(term)
+    return bool(abs(x.mean()) < 1e-6 * x.std())
+
+
 def _is_centred_column(design: Design, term: Term) -> bool:
     """Whether it is as `g*x` or `g*ns(x, 3)` makes it. `(x||g)` asks for independence outright."""
     if term.flat or term.covariate is None or term.covariate in design.rows.matrices:
         return False
-    x = design.row_weights(term)
-    return abs(x.mean()) < 1e-6 * x.std() or bool(term.centred)
+    return has_centred_covariate(design, term) or bool(term.centred)
 
 
 @dataclass(frozen=True, eq=False)

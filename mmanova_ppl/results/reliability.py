@@ -17,7 +17,7 @@ from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.shapes import find_name
 from mmanova_ppl.design.records import RESIDUAL, Term
 from mmanova_ppl.results.covariances import mean_square
-from mmanova_ppl.results.labels import label
+from mmanova_ppl.results.labels import label, with_notes
 from mmanova_ppl.results.marks import mark_sentences
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.support.arrays import Floats
@@ -86,10 +86,6 @@ def _find(design: Design, batch: str, others: tuple[str, ...] = ()) -> str:
     return name
 
 
-def _noted(array: Any, notes: list[str]) -> Any:
-    return array.assign_attrs(notes=" ".join(notes)) if notes else array
-
-
 def _is_several(given: object) -> TypeGuard[Iterable[Any]]:
     return np.iterable(given) and not isinstance(given, str | Mapping)
 
@@ -108,7 +104,7 @@ def intraclass(fit: Posterior, batch: str | Sequence[str]) -> xr.DataArray:
     known = design.residual.typical_known
     total = sum(part for _, part in parts) + (0 if known is None else known.diagonal())
     share = np.sum([part for source, part in parts if source in names], axis=0) / total
-    return _noted(label(share, "intraclass", response=design.responses), notes)
+    return with_notes(label(share, "intraclass", response=design.responses), notes)
 
 
 def _factors(design: Design, term: Term) -> set[str]:
@@ -229,4 +225,4 @@ def reliability(fit: Posterior, batch: str, sizes: object, weights: Any) -> xr.D
         else label(values[..., 0], kind, **axes)
         for kind, values in found.items()
     }
-    return _noted(xr.Dataset(arrays), notes)
+    return with_notes(xr.Dataset(arrays), notes)

@@ -28,18 +28,14 @@ class Note(str):
         return str(self)
 
 
-def with_severity(text: str, severity: Severity) -> Note:
-    return Note(text, severity)
-
-
 def serious(text: str) -> Note:
     """The numbers are probably wrong, or are not what they seem."""
-    return with_severity(text, Severity.SERIOUS)
+    return Note(text, Severity.SERIOUS)
 
 
 def routine(text: str) -> Note:
     """A fact for the record, which could not change the conclusion."""
-    return with_severity(text, Severity.ROUTINE)
+    return Note(text, Severity.ROUTINE)
 
 
 def severity_of(note: str) -> Severity:

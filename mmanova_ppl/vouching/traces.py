@@ -42,8 +42,7 @@ def _read(twin: Twin, given: dict[str, Any]) -> dict[str, Floats]:
                 f"{subject} has the shape {values.shape[2:]}, where this model's has {shape}. "
                 "Use the `Model` that the twin came from."
             )
-        faulty = variables.in_any_entry(~np.isfinite(values.to_numpy()))
-        variables.refuse_draws(faulty, f"{subject} holds NaN or infinity", "Sample it again.")
+        variables.check_finite(values, subject, "Sample it again.")
         found[name] = values
     variables.check_lengths(found, "trace")
     return {name: each.to_numpy().astype(float) for name, each in found.items()}

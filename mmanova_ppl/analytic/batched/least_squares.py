@@ -11,15 +11,8 @@ from mmanova_ppl.analytic.levels import Estimates, few_rows
 from mmanova_ppl.analytic.subspaces import Subspace
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.flat import joint_gram, joint_terms
-from mmanova_ppl.design.records import Term
 from mmanova_ppl.design.responses import COLLINEAR
 from mmanova_ppl.support.arrays import Booleans, Floats
-
-
-def indicators(design: Design, term: Term) -> sparse.csr_array:
-    """Z, (row, level)."""
-    places = np.arange(len(design.rows)), design.row_levels(term)
-    return sparse.csr_array((design.row_weights(term), places), (len(design.rows), term.n_levels))
 
 
 def _by_table(columns: Floats, d: int) -> Floats:
@@ -41,11 +34,11 @@ class Solver:
         self._by_level = by_level
         self._design, self._subspaces, flats = design, [], joint_terms(design)
         for subspace in subspaces:
-            columns = [indicators(design, term) for term in subspace.terms]
+            columns = [design.indicators(term) for term in subspace.terms]
             weights = np.linalg.inv(subspace.replication)
             means = [reduce(add, map(mul, columns, row)).T for row in weights]
             self._subspaces.append((subspace.terms[0], columns, means))
-        flat = np.hstack([indicators(design, t) @ design.flat_basis(t) for t in flats])
+        flat = np.hstack([design.indicators(t) @ design.flat_basis(t) for t in flats])
         solved = linalg.cho_solve(linalg.cho_factor(joint_gram(design, flats)), flat.T)
         self._flat_columns, self._flat_solver = sparse.csr_array(flat), sparse.csr_array(solved)
 

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from mmanova_ppl.checks.agreement.quantities import Quantity, centred_ranks, evenly
+from mmanova_ppl.draws.finite import NUMBERS_AT_A_TIME
 from mmanova_ppl.draws.variables import entry_name
 from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import listing
@@ -22,7 +23,6 @@ SCREENED_AT = (0.025, 0.16, 0.5, 0.84, 0.975)
 # An entry counts in its variable's mean and scatter as at most this many deviations.
 MOST_DEVIATIONS = 3.0
 ROUNDINGS = 32
-NUMBERS_AT_A_TIME = 2_000_000
 
 Pair = tuple[xr.DataArray, xr.DataArray]
 

@@ -26,9 +26,8 @@ def _matched(name: str, sides: Sequence[Side], arrays: Sequence[xr.DataArray]) -
 
 def _check_numbers(name: str, sides: Sequence[Side], pair: Pair) -> None:
     for side, values in zip(sides, pair, strict=True):
-        faulty = variables.in_any_entry(~np.isfinite(values.to_numpy()))
-        subject = f"In `{side.label}`, `{name}` holds NaN or infinity"
-        variables.refuse_draws(faulty, subject, "Mend it, or leave it out by `var_names`.")
+        subject = f"In `{side.label}`, `{name}`"
+        variables.check_finite(values, subject, "Mend it, or leave it out by `var_names`.")
 
 
 def shared_variables(

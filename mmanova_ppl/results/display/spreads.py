@@ -13,6 +13,7 @@ from mmanova_ppl.results.criteria import quantiles
 from mmanova_ppl.results.display import wording
 from mmanova_ppl.results.display.choices import correlated_pairs, sampled_sources
 from mmanova_ppl.results.display.wording import INTERVAL_KEY, TextTable, proportion
+from mmanova_ppl.results.hints import has_centred_covariate
 from mmanova_ppl.results.labels import unit_notes
 from mmanova_ppl.results.marks import marks_of
 from mmanova_ppl.results.posterior import Posterior
@@ -59,8 +60,7 @@ def _slope_notes(design: Design) -> list[str]:
     centred = dict.fromkeys(
         variable.column
         for term in slopes
-        if term.covariate not in design.rows.matrices
-        and abs((x := design.row_weights(term)).mean()) < 1e-6 * x.std()
+        if term.covariate not in design.rows.matrices and has_centred_covariate(design, term)
         for variable in design.covariates[str(term.covariate)].variables
     )
     if centred:
