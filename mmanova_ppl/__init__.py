@@ -18,9 +18,9 @@ _HOMES = {
     "calibrate": "checks.calibration.ranks",
     "coverage": "checks.coverage.study",
     "run_study": "checks.study.runner",
-    "pedigree": "design.pedigrees",
-    "Pedigree": "design.pedigrees",
-    "genomic_relationship": "design.genomic",
+    "pedigree": "design.relatives.pedigrees",
+    "Pedigree": "design.relatives.pedigrees",
+    "genomic_relationship": "design.relatives.genomic",
     "sample": "mcmc",
     "GibbsStep": "mcmc",
     "fit_map": "maps",
@@ -68,9 +68,9 @@ if TYPE_CHECKING:
     from mmanova_ppl.checks.sensitivity import prior_sensitivity as prior_sensitivity
     from mmanova_ppl.checks.study.runner import run_study as run_study
     from mmanova_ppl.checks.verify import verify as verify
-    from mmanova_ppl.design.genomic import genomic_relationship as genomic_relationship
-    from mmanova_ppl.design.pedigrees import Pedigree as Pedigree
-    from mmanova_ppl.design.pedigrees import pedigree as pedigree
+    from mmanova_ppl.design.relatives.genomic import genomic_relationship as genomic_relationship
+    from mmanova_ppl.design.relatives.pedigrees import Pedigree as Pedigree
+    from mmanova_ppl.design.relatives.pedigrees import pedigree as pedigree
     from mmanova_ppl.draws import Convergence as Convergence
     from mmanova_ppl.draws import DenseCovariances as DenseCovariances
     from mmanova_ppl.draws import Diagnostics as Diagnostics

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.stats import ortho_group
 
 import mmanova_ppl as mm
-from mmanova_ppl.design.least_squares import level_estimates
+from mmanova_ppl.design.rows.least_squares import level_estimates
 from mmanova_ppl.simulate import one_way_covariances
 from validation.benchmarks.tables import SOYBEAN_FORMULA, reference_table
 from validation.benchmarks.timing import Skipped

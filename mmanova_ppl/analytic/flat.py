@@ -13,7 +13,7 @@ from scipy import linalg
 
 from mmanova_ppl.analytic import stacks
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.flat import cross_with, joint_gram, joint_terms
+from mmanova_ppl.design.terms.flat import cross_with, joint_gram, joint_terms
 from mmanova_ppl.support.arrays import Floats
 
 

@@ -19,10 +19,10 @@ from mmanova_ppl.analytic import stacks
 from mmanova_ppl.analytic.flat import FlatTerms
 from mmanova_ppl.analytic.subspaces import Subspace, estimates_of, member_roots, subspaces_of
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.flat import coefficient_slices
-from mmanova_ppl.design.least_squares import joint_coefficients
-from mmanova_ppl.design.margins import parent_levels
 from mmanova_ppl.design.records import INTERCEPT
+from mmanova_ppl.design.rows.least_squares import joint_coefficients
+from mmanova_ppl.design.terms.flat import coefficient_slices
+from mmanova_ppl.design.terms.margins import parent_levels
 from mmanova_ppl.support.arrays import Floats
 
 # Numbers in the largest array of the draws that are made together: few enough to stay in cache.

@@ -6,7 +6,7 @@ import numpy as np
 
 from mmanova_ppl.analytic.subspaces import Subspace, subspaces_of
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.margins import probe
+from mmanova_ppl.design.terms.margins import probe
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.support.errors import listing
 

@@ -19,8 +19,8 @@ import numpy as np
 
 from mmanova_ppl.analytic import stacks
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.least_squares import joint_estimates
 from mmanova_ppl.design.records import INTERCEPT, Term
+from mmanova_ppl.design.rows.least_squares import joint_estimates
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.support.arrays import Floats
 

@@ -11,7 +11,7 @@ from mmanova_ppl import analytic, routes
 from mmanova_ppl.analytic.batched.refitting import ClosedFormRefitter, Fitted
 from mmanova_ppl.design.build import with_responses
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.least_squares import NormalEquations
+from mmanova_ppl.design.rows.least_squares import NormalEquations
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.priors import PriorRequest, Priors
 from mmanova_ppl.priors.resolve import requests_of, resolve_priors

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mmanova_ppl.design.pedigrees import Pedigree, pedigree
+from mmanova_ppl.design.relatives.pedigrees import Pedigree, pedigree
 from mmanova_ppl.support import limits
 from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.tables.table import ReadOptions, Table, read_table

@@ -10,31 +10,31 @@ from typing import Any
 
 import numpy as np
 
-from mmanova_ppl.design import hints, identification
-from mmanova_ppl.design.cells import summarise
-from mmanova_ppl.design.constraints import centred_factors, constraint_notes
-from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.flat import overlapping_terms, reduce_flat_terms, with_free_df
-from mmanova_ppl.design.label_hints import nesting_hints, number_hints
-from mmanova_ppl.design.least_squares import NormalEquations
-from mmanova_ppl.design.leftovers import Leftovers
-from mmanova_ppl.design.matrix_covariates import read_matrices
-from mmanova_ppl.design.orthogonality import find_obstacles, oblique_pairs
-from mmanova_ppl.design.records import Residual, Term
-from mmanova_ppl.design.related import relate
-from mmanova_ppl.design.request import Request, read_request
-from mmanova_ppl.design.residuals import fit_residual, without_vague_values
-from mmanova_ppl.design.responses import (
+from mmanova_ppl.design.checks import hints, identification
+from mmanova_ppl.design.checks.label_hints import nesting_hints, number_hints
+from mmanova_ppl.design.checks.leftovers import Leftovers
+from mmanova_ppl.design.checks.orthogonality import find_obstacles, oblique_pairs
+from mmanova_ppl.design.checks.responses import (
     check_magnitudes,
     discrete_notes,
     scale_notes,
     without_values,
 )
-from mmanova_ppl.design.row_errors import RowErrors, error_obstacles
-from mmanova_ppl.design.rows import Selection, select_rows, standardized
-from mmanova_ppl.design.serial import serial_notes
+from mmanova_ppl.design.checks.serial import serial_notes
+from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.formula.request import Request, read_request
+from mmanova_ppl.design.records import Residual, Term
+from mmanova_ppl.design.relatives.related import relate
+from mmanova_ppl.design.rows.cells import summarise
+from mmanova_ppl.design.rows.least_squares import NormalEquations
+from mmanova_ppl.design.rows.residuals import fit_residual, without_vague_values
+from mmanova_ppl.design.rows.row_errors import RowErrors, error_obstacles
+from mmanova_ppl.design.rows.selection import Selection, select_rows, standardized
 from mmanova_ppl.design.structure import Structure
-from mmanova_ppl.design.terms import absorbed_by_residual, build_terms
+from mmanova_ppl.design.terms.constraints import centred_factors, constraint_notes
+from mmanova_ppl.design.terms.flat import overlapping_terms, reduce_flat_terms, with_free_df
+from mmanova_ppl.design.terms.levels import absorbed_by_residual, build_terms
+from mmanova_ppl.design.terms.matrix_covariates import read_matrices
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, check_choice, listing
 from mmanova_ppl.support.limits import check_responses

@@ -7,11 +7,11 @@ from typing import Literal
 
 import numpy as np
 
-from mmanova_ppl.design.covariates import Covariate as Covariate
-from mmanova_ppl.design.covariates import Curve as Curve
-from mmanova_ppl.design.covariates import Variable as Variable
-from mmanova_ppl.design.relationships import Relationship
-from mmanova_ppl.design.typical import UNUSUAL_RATIO, capped, typical, typical_covariance
+from mmanova_ppl.design.relatives.relationships import Relationship
+from mmanova_ppl.design.rows.typical import UNUSUAL_RATIO, capped, typical, typical_covariance
+from mmanova_ppl.design.terms.covariates import Covariate as Covariate
+from mmanova_ppl.design.terms.covariates import Curve as Curve
+from mmanova_ppl.design.terms.covariates import Variable as Variable
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 
 INTERCEPT = "Intercept"

@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from mmanova_ppl.design.cells import Cells, locate, summarise
-from mmanova_ppl.design.margins import Contrasts, contrasts_of
 from mmanova_ppl.design.records import Covariate, Factor, Rows, Term
+from mmanova_ppl.design.rows.cells import Cells, locate, summarise
+from mmanova_ppl.design.terms.margins import Contrasts, contrasts_of
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 from mmanova_ppl.support.errors import unknown
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import Term
-from mmanova_ppl.design.relationships import PedigreeRelationship
+from mmanova_ppl.design.relatives.relationships import PedigreeRelationship
 from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError
 

@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.relationships import PedigreeRelationship
+from mmanova_ppl.design.relatives.relationships import PedigreeRelationship
 from mmanova_ppl.mcmc.tensors import Tensor, diagonals, invert_lower, rows_dot, sparse_dot
 from mmanova_ppl.priors import Prior, Priors
 from mmanova_ppl.priors.joint import draw_covariances

@@ -21,7 +21,7 @@ from scipy import sparse
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL, Block, Term
-from mmanova_ppl.design.relationships import PedigreeRelationship
+from mmanova_ppl.design.relatives.relationships import PedigreeRelationship
 from mmanova_ppl.mcmc import distributions
 from mmanova_ppl.mcmc.bases import level_basis
 from mmanova_ppl.mcmc.changes import Snapshot

@@ -6,9 +6,9 @@ import numpy as np
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.shapes import by_name
-from mmanova_ppl.design.known_matrices import checked_matrix
 from mmanova_ppl.design.records import RESIDUAL
-from mmanova_ppl.design.residuals import check_group_varies
+from mmanova_ppl.design.rows.known_matrices import checked_matrix
+from mmanova_ppl.design.rows.residuals import check_group_varies
 from mmanova_ppl.priors.families.default import Default
 from mmanova_ppl.priors.families.known_correlation import KnownCorrelation
 from mmanova_ppl.priors.prior import FAMILIES, NAMED, Prior, PriorRequest, Priors

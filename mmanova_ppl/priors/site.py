@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mmanova_ppl.design.alignment import with_keys
-from mmanova_ppl.design.known_matrices import checked_matrix
+from mmanova_ppl.design.rows.alignment import with_keys
+from mmanova_ppl.design.rows.known_matrices import checked_matrix
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, counted, listing
 

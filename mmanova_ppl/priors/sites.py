@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
+from mmanova_ppl.design.checks.responses import response_variances, without_values
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.least_squares import level_estimates
 from mmanova_ppl.design.records import Block
-from mmanova_ppl.design.residuals import presence
-from mmanova_ppl.design.responses import response_variances, without_values
+from mmanova_ppl.design.rows.least_squares import level_estimates
+from mmanova_ppl.design.rows.residuals import presence
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.priors.matrices import semidefinite_root
 from mmanova_ppl.priors.site import Site

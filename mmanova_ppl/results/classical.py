@@ -8,9 +8,14 @@ import xarray as xr
 from scipy import linalg, special
 
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.flat import coefficient_slices, joint_gram, joint_terms, overlapping_terms
-from mmanova_ppl.design.least_squares import joint_coefficients, level_estimates
 from mmanova_ppl.design.records import INTERCEPT, RESIDUAL, Term
+from mmanova_ppl.design.rows.least_squares import joint_coefficients, level_estimates
+from mmanova_ppl.design.terms.flat import (
+    coefficient_slices,
+    joint_gram,
+    joint_terms,
+    overlapping_terms,
+)
 from mmanova_ppl.results.criteria import POPULATIONS, representable
 from mmanova_ppl.results.labels import label, unit_notes
 from mmanova_ppl.results.marks import annotated

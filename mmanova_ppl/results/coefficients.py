@@ -12,11 +12,11 @@ import numpy as np
 import xarray as xr
 from scipy import linalg, sparse
 
-from mmanova_ppl.design.cells import locate, number_combinations
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.polynomials import CONSTANT, Monomial
-from mmanova_ppl.design.r_columns import columns_of, monomial_of, monomials_of
 from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.rows.cells import locate, number_combinations
+from mmanova_ppl.design.terms.polynomials import CONSTANT, Monomial
+from mmanova_ppl.design.terms.r_columns import columns_of, monomial_of, monomials_of
 from mmanova_ppl.results.labels import label, level_columns, with_notes
 from mmanova_ppl.results.populations import in_population
 from mmanova_ppl.results.posterior import Posterior

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.least_squares import level_estimates
 from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.rows.least_squares import level_estimates
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.results.points import covariate_at, on_same_factors, partners
 from mmanova_ppl.support.arrays import Booleans, Floats

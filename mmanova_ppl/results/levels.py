@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from mmanova_ppl.design.cells import total_by
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.margins import parent_levels
 from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.rows.cells import total_by
+from mmanova_ppl.design.terms.margins import parent_levels
 from mmanova_ppl.results.labels import (
     is_shown,
     label,

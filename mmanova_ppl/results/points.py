@@ -5,10 +5,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mmanova_ppl.design.cells import locate
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.polynomials import bases_at, expansion, leading_monomial
 from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.rows.cells import locate
+from mmanova_ppl.design.terms.polynomials import bases_at, expansion, leading_monomial
 from mmanova_ppl.results.predict.new_rows import as_table
 from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, unknown

@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mmanova_ppl.design.cells import locate
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.margins import Contrasts
 from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.rows.cells import locate
+from mmanova_ppl.design.terms.margins import Contrasts
 from mmanova_ppl.results.criteria import POPULATIONS
 from mmanova_ppl.results.labels import not_kept
 from mmanova_ppl.results.posterior import Posterior

@@ -12,10 +12,10 @@ from typing import Any, TypeGuard
 import numpy as np
 import xarray as xr
 
-from mmanova_ppl.design.alignment import with_keys
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.shapes import find_name
 from mmanova_ppl.design.records import RESIDUAL, Term
+from mmanova_ppl.design.rows.alignment import with_keys
 from mmanova_ppl.results.covariances import mean_square
 from mmanova_ppl.results.labels import label, with_notes
 from mmanova_ppl.results.marks import mark_sentences

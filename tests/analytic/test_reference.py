@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mmanova_ppl as mm
-from mmanova_ppl.design.least_squares import level_estimates
+from mmanova_ppl.design.rows.least_squares import level_estimates
 from support import POSTERIOR_CASES, excess_over_expected, expected_posterior, real_table
 
 

@@ -6,7 +6,7 @@ import pytest
 from layouts import crossing, layout, with_responses
 
 import mmanova_ppl as mm
-from mmanova_ppl.design import gram
+from mmanova_ppl.design.rows import gram
 from support import real_table
 
 

@@ -9,7 +9,7 @@ from layouts import crossing, dense, dense_flat, design_of
 from scipy import linalg, optimize
 
 import mmanova_ppl as mm
-from mmanova_ppl.design import gram
+from mmanova_ppl.design.rows import gram
 from support import real_table
 
 

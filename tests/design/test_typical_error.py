@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mmanova_ppl as mm
-from mmanova_ppl.design.typical import typical, typical_covariance
+from mmanova_ppl.design.rows.typical import typical, typical_covariance
 from mmanova_ppl.priors.noise import noise_parts
 
 ERRORS = {"y": "se", "z": "se"}

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mmanova_ppl.design.genomic import genomic_relationship
-from mmanova_ppl.design.pedigrees import pedigree
+from mmanova_ppl.design.relatives.genomic import genomic_relationship
+from mmanova_ppl.design.relatives.pedigrees import pedigree
 from mmanova_ppl.model import Model
 from mmanova_ppl.priors import Diagonal, HalfT, InverseWishart, Normal, PseudoInverseWishart
 

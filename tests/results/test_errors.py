@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import mmanova_ppl as mm
-from mmanova_ppl.design.typical import typical
+from mmanova_ppl.design.rows.typical import typical
 from mmanova_ppl.results.display.report import page
 from mmanova_ppl.results.predict.adequacy import log_likelihood
 from mmanova_ppl.results.sources import contributions

@@ -9,9 +9,9 @@ from scipy import linalg, sparse
 
 from mmanova_ppl.analytic.levels import Estimates, few_rows
 from mmanova_ppl.analytic.subspaces import Subspace
+from mmanova_ppl.design.checks.responses import COLLINEAR
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.flat import joint_gram, joint_terms
-from mmanova_ppl.design.responses import COLLINEAR
+from mmanova_ppl.design.terms.flat import joint_gram, joint_terms
 from mmanova_ppl.support.arrays import Booleans, Floats
 
 

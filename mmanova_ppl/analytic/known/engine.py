@@ -13,8 +13,8 @@ from mmanova_ppl.analytic.run import Run
 from mmanova_ppl.analytic.strata import Stratum
 from mmanova_ppl.analytic.subspaces import subspaces_of
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.least_squares import level_estimates
 from mmanova_ppl.design.records import RESIDUAL
+from mmanova_ppl.design.rows.least_squares import level_estimates
 from mmanova_ppl.draws import Draws, NotApplicable
 from mmanova_ppl.draws.scaled import distinct_matrices, scaled_covariances
 from mmanova_ppl.priors import Priors

@@ -14,7 +14,7 @@ from mmanova_ppl.checks.refitting import Refitter, any_refitter
 from mmanova_ppl.checks.study.runner import Outcome, check_count, run_study
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.shapes import by_name
-from mmanova_ppl.design.known_matrices import checked_matrix
+from mmanova_ppl.design.rows.known_matrices import checked_matrix
 from mmanova_ppl.model import Model
 from mmanova_ppl.priors import PriorRequest
 from mmanova_ppl.priors.sites import site_of

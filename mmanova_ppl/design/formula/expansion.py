@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 
 from formulaic.parser.types import ASTNode, Token
 
-from mmanova_ppl.design.covariates import Variable
 from mmanova_ppl.design.formula.words import Word
+from mmanova_ppl.design.terms.covariates import Variable
 from mmanova_ppl.support.errors import MmanovaError
 
 MAX_TERMS = 500

@@ -7,11 +7,11 @@ from functools import cached_property
 from itertools import product
 from math import prod
 
-from mmanova_ppl.design.covariates import Variable
 from mmanova_ppl.design.formula.expansion import MAX_TERMS, Bracket, Product
 from mmanova_ppl.design.formula.parse import ParsedFormula
 from mmanova_ppl.design.formula.words import quoted
 from mmanova_ppl.design.records import INTERCEPT, RESIDUAL
+from mmanova_ppl.design.terms.covariates import Variable
 from mmanova_ppl.support.errors import MmanovaError, unknown
 
 _CALLS = ("log(", "I(", "scale(", "poly(", "ns(", "ide(", f"{RESIDUAL}[")

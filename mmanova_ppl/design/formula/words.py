@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 
 from formulaic.parser.types import Token
 
-from mmanova_ppl.design.covariates import Form, Variable
+from mmanova_ppl.design.terms.covariates import Form, Variable
 from mmanova_ppl.support.errors import MmanovaError, unknown
 
 MAX_POWER = 20

@@ -12,7 +12,7 @@ from scipy import linalg, sparse
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import Block, Term
-from mmanova_ppl.design.relationships import PedigreeRelationship
+from mmanova_ppl.design.relatives.relationships import PedigreeRelationship
 from mmanova_ppl.gibbs.layout.matrices import Matrix, selection
 from mmanova_ppl.gibbs.layout.related import Rotation
 from mmanova_ppl.priors import Priors

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from mmanova_ppl.design.relationships import PedigreeRelationship, Relationship
+from mmanova_ppl.design.relatives.relationships import PedigreeRelationship, Relationship
 from mmanova_ppl.support.arrays import Floats
 
 # An eigenvalue below this share of the largest is a direction in which levels do not vary.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.relationships import PedigreeRelationship
+from mmanova_ppl.design.relatives.relationships import PedigreeRelationship
 from mmanova_ppl.priors import Prior
 from mmanova_ppl.results.display.wording import engine_sentence
 from mmanova_ppl.results.labels import unit_notes

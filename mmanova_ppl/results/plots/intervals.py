@@ -11,8 +11,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from mmanova_ppl.design.alignment import has_labels
-from mmanova_ppl.design.known_matrices import in_order
+from mmanova_ppl.design.rows.alignment import has_labels
+from mmanova_ppl.design.rows.known_matrices import in_order
 from mmanova_ppl.draws import CovarianceDraws, DenseCovariances
 from mmanova_ppl.results.covariances import reported
 from mmanova_ppl.results.criteria import (

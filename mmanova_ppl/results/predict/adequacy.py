@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from mmanova_ppl.design.checks.serial import Series, serial_advice, series_of
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.serial import Series, serial_advice, series_of
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.results.criteria import criterion_name, quantiles
 from mmanova_ppl.results.labels import label, row_labels

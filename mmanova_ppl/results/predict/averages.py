@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mmanova_ppl.design.cells import locate, number_combinations
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.margins import refines
 from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.rows.cells import locate, number_combinations
+from mmanova_ppl.design.terms.margins import refines
 from mmanova_ppl.support.arrays import Booleans, Integers
 
 # Columns of the frames here are factors' names, which are text, and this.

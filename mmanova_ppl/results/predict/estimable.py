@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.gram import GramSolver
 from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.rows.gram import GramSolver
 from mmanova_ppl.results.predict.parts import Part
 from mmanova_ppl.support.arrays import Booleans, Floats
 from mmanova_ppl.support.errors import listing

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mmanova_ppl.design.covariates import Covariate
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.terms.covariates import Covariate
 from mmanova_ppl.results.points import At, not_finite, read_points
 from mmanova_ppl.results.predict.averages import Layout
 from mmanova_ppl.results.predict.new_rows import as_table, fitted_column

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from mmanova_ppl.design.cells import number_combinations
+from mmanova_ppl.design.rows.cells import number_combinations
 from mmanova_ppl.support.arrays import Floats, Integers
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.matrix_covariates import read_matrices
 from mmanova_ppl.design.records import Covariate, Factor, Residual, Term
+from mmanova_ppl.design.terms.matrix_covariates import read_matrices
 from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, listing, unknown
 from mmanova_ppl.tables.table import Table, read_table

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from mmanova_ppl.design.cells import locate, number_combinations
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import Block, Term
+from mmanova_ppl.design.rows.cells import locate, number_combinations
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.results.labels import term_with_levels
 from mmanova_ppl.results.predict.gaussian import gaussian_of

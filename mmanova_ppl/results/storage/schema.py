@@ -12,7 +12,7 @@ import numpy as np
 
 from mmanova_ppl.design import records
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.relationships import DenseRelationship, PedigreeRelationship
+from mmanova_ppl.design.relatives.relationships import DenseRelationship, PedigreeRelationship
 from mmanova_ppl.draws import Convergence, DenseCovariances, Diagnostics, Draws
 from mmanova_ppl.draws.scaled import CovarianceCriteria, ScaledCovariances
 from mmanova_ppl.draws.verification import FormulaCheck, VariableCheck, Verification

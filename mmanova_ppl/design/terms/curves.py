@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from mmanova_ppl.design.covariates import Curve, Variable
-from mmanova_ppl.design.splines import roughness, straight_line
+from mmanova_ppl.design.terms.covariates import Curve, Variable
+from mmanova_ppl.design.terms.splines import roughness, straight_line
 from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, counted
 

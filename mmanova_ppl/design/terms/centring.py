@@ -7,10 +7,10 @@ from itertools import product
 
 import numpy as np
 
-from mmanova_ppl.design.cells import number_combinations
-from mmanova_ppl.design.covariates import Covariate, Curve, Variable
-from mmanova_ppl.design.curves import CURVED
 from mmanova_ppl.design.formula.shapes import Shape
+from mmanova_ppl.design.rows.cells import number_combinations
+from mmanova_ppl.design.terms.covariates import Covariate, Curve, Variable
+from mmanova_ppl.design.terms.curves import CURVED
 from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, listing
 from mmanova_ppl.support.notes import routine

@@ -5,9 +5,9 @@ from itertools import combinations
 
 import numpy as np
 
-from mmanova_ppl.design.margins import parent_levels, probe
 from mmanova_ppl.design.records import Term
 from mmanova_ppl.design.structure import Structure
+from mmanova_ppl.design.terms.margins import parent_levels, probe
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import counted
 

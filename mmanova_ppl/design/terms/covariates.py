@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from mmanova_ppl.design.splines import spline_columns
+from mmanova_ppl.design.terms.splines import spline_columns
 from mmanova_ppl.support.arrays import Floats
 
 Form = Literal["plain", "factor", "ide", "log", "power", "scale", "poly", "ns"]

@@ -6,9 +6,9 @@ from itertools import combinations
 import numpy as np
 from scipy import linalg, sparse
 
-from mmanova_ppl.design.cells import Cells
-from mmanova_ppl.design.gram import GramSolver
 from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.rows.cells import Cells
+from mmanova_ppl.design.rows.gram import GramSolver
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 
 

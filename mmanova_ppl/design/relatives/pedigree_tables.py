@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mmanova_ppl.design.animal_labels import is_unknown, matches, plainest, spellings
+from mmanova_ppl.design.relatives.animal_labels import is_unknown, matches, plainest, spellings
 from mmanova_ppl.support.errors import MmanovaError, counted, listing
 from mmanova_ppl.support.notes import Severity, routine, serious, severity_of
 from mmanova_ppl.tables.options import flag

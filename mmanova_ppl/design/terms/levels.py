@@ -7,12 +7,12 @@ from math import prod
 
 import numpy as np
 
-from mmanova_ppl.design.cells import Cells, number_combinations, total_by
 from mmanova_ppl.design.formula.shapes import Shape
-from mmanova_ppl.design.gram import DEPENDENT
-from mmanova_ppl.design.margins import Contrasts, contrasts_of, refines
 from mmanova_ppl.design.records import Term
-from mmanova_ppl.design.related import RelatedLevels, is_unrelated
+from mmanova_ppl.design.relatives.related import RelatedLevels, is_unrelated
+from mmanova_ppl.design.rows.cells import Cells, number_combinations, total_by
+from mmanova_ppl.design.rows.gram import DEPENDENT
+from mmanova_ppl.design.terms.margins import Contrasts, contrasts_of, refines
 from mmanova_ppl.support.errors import MmanovaError, listing
 
 MOST_LATENT_LEVELS = 50_000

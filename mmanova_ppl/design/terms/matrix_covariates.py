@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mmanova_ppl.design.alignment import row_matrices
 from mmanova_ppl.design.formula.shapes import Shape
 from mmanova_ppl.design.records import Covariate
+from mmanova_ppl.design.rows.alignment import row_matrices
 from mmanova_ppl.support.arrays import Booleans, Floats
 from mmanova_ppl.support.errors import MmanovaError, unknown
 from mmanova_ppl.tables.table import Table

@@ -8,9 +8,9 @@ from string import ascii_lowercase
 import numpy as np
 from scipy import special
 
+from mmanova_ppl.design.checks.leftovers import Leftovers
 from mmanova_ppl.design.formula.shapes import Shape
 from mmanova_ppl.design.formula.words import quoted
-from mmanova_ppl.design.leftovers import Leftovers
 from mmanova_ppl.design.records import Term
 from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.notes import routine, serious

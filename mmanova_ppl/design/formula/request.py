@@ -3,10 +3,10 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from mmanova_ppl.design.covariates import Variable
 from mmanova_ppl.design.formula.parse import ParsedFormula, parse_formula
 from mmanova_ppl.design.formula.shapes import Shape, by_name, find_name, find_names, shapes_of
-from mmanova_ppl.design.matrix_covariates import column_names
+from mmanova_ppl.design.terms.covariates import Variable
+from mmanova_ppl.design.terms.matrix_covariates import column_names
 from mmanova_ppl.support.errors import MmanovaError, listing
 from mmanova_ppl.support.notes import routine
 from mmanova_ppl.tables.table import Table

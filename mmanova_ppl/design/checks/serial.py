@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse, special
 
-from mmanova_ppl.design.cells import number_combinations, summarise
-from mmanova_ppl.design.least_squares import NormalEquations, least_squares
-from mmanova_ppl.design.leftovers import Leftovers
+from mmanova_ppl.design.checks.leftovers import Leftovers
 from mmanova_ppl.design.records import Covariate
+from mmanova_ppl.design.rows.cells import number_combinations, summarise
+from mmanova_ppl.design.rows.least_squares import NormalEquations, least_squares
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 from mmanova_ppl.support.notes import serious

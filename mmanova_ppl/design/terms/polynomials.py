@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.polynomial import polynomial
 
-from mmanova_ppl.design.covariates import Covariate, Curve, Variable
+from mmanova_ppl.design.terms.covariates import Covariate, Curve, Variable
 from mmanova_ppl.support.arrays import Floats
 
 # Each base with its exponent. The constant is empty.

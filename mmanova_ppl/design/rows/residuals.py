@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mmanova_ppl.design.least_squares import NormalEquations, least_squares
-from mmanova_ppl.design.records import Residual
-from mmanova_ppl.design.responses import (
+from mmanova_ppl.design.checks.responses import (
     COLLINEAR,
     check_collinearity,
     check_not_exact,
     response_variances,
     without_values,
 )
+from mmanova_ppl.design.records import Residual
+from mmanova_ppl.design.rows.least_squares import NormalEquations, least_squares
+from mmanova_ppl.design.rows.typical import typical
 from mmanova_ppl.design.structure import Structure
-from mmanova_ppl.design.typical import typical
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, listing
 

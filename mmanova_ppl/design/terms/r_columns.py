@@ -9,10 +9,11 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from mmanova_ppl.design.covariates import Curve, Variable
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.words import quoted
-from mmanova_ppl.design.polynomials import (
+from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.terms.covariates import Curve, Variable
+from mmanova_ppl.design.terms.polynomials import (
     CONSTANT,
     Monomial,
     base_of,
@@ -20,7 +21,6 @@ from mmanova_ppl.design.polynomials import (
     expansion,
     leading_monomial,
 )
-from mmanova_ppl.design.records import Term
 from mmanova_ppl.support.arrays import Floats, Integers
 
 _BOOLEANS = {"True": "TRUE", "False": "FALSE"}

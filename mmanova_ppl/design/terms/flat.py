@@ -7,9 +7,9 @@ from itertools import combinations
 import numpy as np
 from scipy import linalg
 
-from mmanova_ppl.design.gram import DEPENDENT
-from mmanova_ppl.design.orthogonality import is_equally_replicated
+from mmanova_ppl.design.checks.orthogonality import is_equally_replicated
 from mmanova_ppl.design.records import INTERCEPT, Term
+from mmanova_ppl.design.rows.gram import DEPENDENT
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, listing

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmanova_ppl.design.animal_labels import matches, spellings
-from mmanova_ppl.design.pedigree_tables import read_parents
-from mmanova_ppl.design.relationships import PedigreeRelationship
+from mmanova_ppl.design.relatives.animal_labels import matches, spellings
+from mmanova_ppl.design.relatives.pedigree_tables import read_parents
+from mmanova_ppl.design.relatives.relationships import PedigreeRelationship
 from mmanova_ppl.support.arrays import Integers
 from mmanova_ppl.support.errors import MmanovaError, counted, listing, unknown
 from mmanova_ppl.support.notes import Severity, severity_of
@@ -111,7 +111,7 @@ def pedigree(
         parents: The columns of their parents. By default those called so, or else the next two.
         read: How to read a file that is ambiguous. Its `na` adds codes for an unknown parent.
     """
-    from mmanova_ppl.design.inbreeding import inbreeding
+    from mmanova_ppl.design.relatives.inbreeding import inbreeding
 
     listed, notes = read_parents(table, animal, parents, read)
     named = [parent for pair in listed.values() for parent in pair if parent]

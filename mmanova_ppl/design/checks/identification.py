@@ -6,14 +6,14 @@ from itertools import combinations
 
 import numpy as np
 
-from mmanova_ppl.design.cells import sum_by
-from mmanova_ppl.design.flat import taken_by_flat_terms
-from mmanova_ppl.design.group_information import group_dfs
-from mmanova_ppl.design.least_squares import least_squares
+from mmanova_ppl.design.checks.group_information import group_dfs
 from mmanova_ppl.design.records import RESIDUAL, Residual, Term, Unidentified
-from mmanova_ppl.design.residuals import ResidualFit, patterns, presence
+from mmanova_ppl.design.rows.cells import sum_by
+from mmanova_ppl.design.rows.least_squares import least_squares
+from mmanova_ppl.design.rows.residuals import ResidualFit, patterns, presence
 from mmanova_ppl.design.structure import Structure
-from mmanova_ppl.design.terms import are_alike, slope_is_constant
+from mmanova_ppl.design.terms.flat import taken_by_flat_terms
+from mmanova_ppl.design.terms.levels import are_alike, slope_is_constant
 from mmanova_ppl.support.arrays import Booleans
 from mmanova_ppl.support.errors import MmanovaError, counted, listing
 from mmanova_ppl.support.notes import routine, serious

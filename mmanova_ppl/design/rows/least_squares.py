@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from mmanova_ppl.design.cells import CHUNK, Cells, scatter_of, summarise
-from mmanova_ppl.design.flat import coefficient_slices, joint_gram, joint_terms
-from mmanova_ppl.design.gram import GramSolver
 from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.rows.cells import CHUNK, Cells, scatter_of, summarise
+from mmanova_ppl.design.rows.gram import GramSolver
 from mmanova_ppl.design.structure import Structure
+from mmanova_ppl.design.terms.flat import coefficient_slices, joint_gram, joint_terms
 from mmanova_ppl.support.arrays import Floats
 
 # Below this share of the total, subtracting sums of squares would keep too few digits.

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mmanova_ppl.design.alignment import row_matrices, row_values
 from mmanova_ppl.design.records import RESIDUAL, Factor, Residual, Rows
-from mmanova_ppl.design.typical import stand_in, typical
+from mmanova_ppl.design.rows.alignment import row_matrices, row_values
+from mmanova_ppl.design.rows.typical import stand_in, typical
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, listing, unknown
 from mmanova_ppl.support.notes import serious

@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mmanova_ppl.design.centring import (
+from mmanova_ppl.design.formula.request import Request
+from mmanova_ppl.design.formula.shapes import Shape
+from mmanova_ppl.design.records import Covariate, Factor, Rows
+from mmanova_ppl.design.terms.centring import (
     check_varies,
     choose_pivots,
     covariate_of,
     describe,
     pivot_notes,
 )
-from mmanova_ppl.design.curves import CURVED, curves_of
-from mmanova_ppl.design.formula.shapes import Shape
-from mmanova_ppl.design.matrix_covariates import MatrixCovariate, centre_matrices
-from mmanova_ppl.design.records import Covariate, Factor, Rows
-from mmanova_ppl.design.request import Request
+from mmanova_ppl.design.terms.curves import CURVED, curves_of
+from mmanova_ppl.design.terms.matrix_covariates import MatrixCovariate, centre_matrices
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, counted
 from mmanova_ppl.support.notes import routine

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from mmanova_ppl.design.cells import sum_by
 from mmanova_ppl.design.records import Residual, Rows
-from mmanova_ppl.design.residuals import ResidualFit
+from mmanova_ppl.design.rows.cells import sum_by
+from mmanova_ppl.design.rows.residuals import ResidualFit
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.support.arrays import Floats, Integers
 

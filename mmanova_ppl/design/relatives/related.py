@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmanova_ppl.design.cells import Cells, number_combinations
 from mmanova_ppl.design.formula.shapes import Shape
-from mmanova_ppl.design.genomic import KEEPS_RELATIVES, NOTES
-from mmanova_ppl.design.known_matrices import checked_matrix
-from mmanova_ppl.design.margins import probe
-from mmanova_ppl.design.pedigrees import Pedigree
 from mmanova_ppl.design.records import Factor, Term
-from mmanova_ppl.design.relationships import DenseRelationship, PedigreeRelationship, Relationship
+from mmanova_ppl.design.relatives.genomic import KEEPS_RELATIVES, NOTES
+from mmanova_ppl.design.relatives.pedigrees import Pedigree
+from mmanova_ppl.design.relatives.relationships import (
+    DenseRelationship,
+    PedigreeRelationship,
+    Relationship,
+)
+from mmanova_ppl.design.rows.cells import Cells, number_combinations
+from mmanova_ppl.design.rows.known_matrices import checked_matrix
+from mmanova_ppl.design.terms.margins import probe
 from mmanova_ppl.support.arrays import Integers
 from mmanova_ppl.support.errors import MmanovaError, counted, listing
 from mmanova_ppl.support.limits import check_dense_levels

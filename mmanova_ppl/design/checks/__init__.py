@@ -1,0 +1,1 @@
+"""What a design cannot identify, why it has no closed form, and hints on the usual slips."""

@@ -1,0 +1,1 @@
+"""Known covariances among a batch's levels: pedigrees, markers and matrices."""

@@ -1,0 +1,1 @@
+"""Each term's covariate, levels, constraints and margins."""
