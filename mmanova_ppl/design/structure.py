@@ -88,10 +88,11 @@ class Structure:
             return np.ones(len(self.rows))
         return self.rows.covariates[term.covariate]
 
-    def indicators(self, term: Term) -> sparse.csr_array:
-        """Z, (row, level)."""
-        places = np.arange(len(self.rows)), self.row_levels(term)
-        return sparse.csr_array((self.row_weights(term), places), (len(self.rows), term.n_levels))
+    def indicators(self, term: Term, scales: Floats | float = 1.0) -> sparse.csr_array:
+        """Z, (row, level), with each row times its scale. Nothing else builds it."""
+        starts = np.arange(len(self.rows) + 1)
+        entries = self.row_weights(term) * scales, self.row_levels(term), starts
+        return sparse.csr_array(entries, (len(self.rows), term.n_levels))
 
     def level_labels(self, term: Term) -> list[tuple[str, ...]]:
         """Each level's labels, one for each factor."""

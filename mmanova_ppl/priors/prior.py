@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 
+from mmanova_ppl.design.linear import forms
 from mmanova_ppl.priors.matrices import Tensor
 from mmanova_ppl.priors.site import Site
 from mmanova_ppl.support.arrays import Floats
@@ -24,9 +25,9 @@ class Prior:
         saved_fields: Each field in a saved file, with its dims if it is an array.
         sites: The kinds of `Site` that it can be put on.
         covers_residual: Given alone, it is the residual's prior as well as every batch's.
-        structure: The matrices that it allows, and so what its density is a density of: the
-            entries of Σ if "full", the variances if "diagonal", σ² in σ² `matrix` if "scaled",
-            and the entries of Ω in `basis` Ω `basis`ᵀ if "confined". "level" is no covariance.
+        structure: What `form` gives by default: "full" for a density of the entries of Σ, or
+            "diagonal" for one of the variances. Only `form` reads it.
+        on_covariance: It is the prior of a covariance, and not of a level.
         on_total: It is stated on U = Σ + the noise in a level's estimate, and not on Σ.
         conjugate: Given its numbers, an orthogonal design has a closed-form posterior.
     """
@@ -37,6 +38,7 @@ class Prior:
     sites: ClassVar[tuple[str, ...]] = ("batch", "residual")
     covers_residual: ClassVar[bool] = False
     structure: ClassVar[Literal["full", "diagonal", "scaled", "confined", "level"]] = "full"
+    on_covariance: ClassVar[bool] = True
     on_total: ClassVar[bool] = False
     conjugate: ClassVar[bool] = False
 
@@ -56,6 +58,10 @@ class Prior:
     def uses_data(self, site: Site) -> bool:
         """Whether this request must be resolved again for other responses on the same design."""
         return True
+
+    def form(self, order: int) -> forms.Form:
+        """The matrices that it allows, and so what its density is a density of."""
+        return forms.Diagonal(order) if self.structure == "diagonal" else forms.Full(order)
 
     def log_density(self, covariance: Tensor, noise: Tensor, xp: Any = np) -> Tensor:
         """The log density of one Σ, less a constant.
@@ -103,7 +109,7 @@ class Prior:
         return dict(zip(self.hyperparameter_names, columns, strict=False))
 
     def rank(self, dimension: int) -> int:
-        return dimension
+        return self.form(dimension).rank
 
     def inflation(self, df: int) -> float:
         """The factor by which it overstates the variances of a batch with `df` contrasts."""

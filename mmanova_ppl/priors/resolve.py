@@ -116,7 +116,7 @@ def with_covariance(request: PriorRequest) -> list[str]:
     return [
         name
         for name, prior in request.items()
-        if isinstance(prior, Prior) and "one level" in prior.sites and prior.structure != "level"
+        if isinstance(prior, Prior) and "one level" in prior.sites and prior.on_covariance
     ]
 
 

@@ -1,7 +1,7 @@
 """K: a known covariance among a batch's levels, so that they are N(0, K ⊗ Σ_b)."""
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,8 @@ class DenseRelationship:
     """K as a positive semidefinite matrix, (level, level)."""
 
     matrix: Floats
+
+    has_sparse_inverse: ClassVar[bool] = False
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         return np.array(self.matrix, dtype=dtype, copy=copy)
@@ -47,6 +49,8 @@ class PedigreeRelationship:
     parents: Integers
     order: Integers
     inbreeding: Floats
+
+    has_sparse_inverse: ClassVar[bool] = True
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         return np.asarray(self.among(np.arange(len(self.parents))), dtype=dtype)

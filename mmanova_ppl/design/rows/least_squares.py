@@ -25,10 +25,7 @@ def level_estimates(design: Structure, term: Term) -> Floats:
     sums, replications = design.cells.sums(term), design.cells.replications(term)
     if np.isnan(sums).any():
         present = ~np.isnan(responses := design.rows.response_matrix() - design.cells.shift)
-        places = design.row_levels(term), np.arange(len(responses))
-        transposed = sparse.csr_array(
-            (design.row_weights(term), places), (term.n_levels, len(present))
-        )
+        transposed = design.indicators(term).T
         sums, replications = transposed @ np.nan_to_num(responses), transposed.power(2) @ present
     replications = replications.reshape(term.n_levels, -1)
     means = np.divide(sums, replications, np.zeros(sums.shape), where=replications > 0)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mmanova_ppl.design.linear import forms
 from mmanova_ppl.priors.matrices import Tensor, log_determinant
 from mmanova_ppl.priors.prior import SQUARE, Prior
 from mmanova_ppl.priors.site import Site
@@ -22,6 +23,9 @@ class KnownCorrelation(Prior):
     sites = ()
     structure = "scaled"
     on_total = conjugate = True
+
+    def form(self, order: int) -> forms.Form:
+        return forms.Scaled(order, self.matrix)
 
     def note(self, resolved: Prior, site: Site) -> str:
         return routine("The covariance of {} is taken to be a known matrix times one variance.")

@@ -27,6 +27,7 @@ class Normal(Prior):
     saved_fields = (("mean", "response"), ("covariance", SQUARE))
     sites = ("one level",)
     structure = "level"
+    on_covariance = False
 
     def resolve(self, site: Site) -> Prior:
         covariance = site.matrix(self.covariance, "covariance", semidefinite=False)

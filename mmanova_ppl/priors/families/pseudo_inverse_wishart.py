@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mmanova_ppl.design.linear import forms
 from mmanova_ppl.priors.families.inverse_wishart import InverseWishart
 from mmanova_ppl.priors.matrices import Tensor, log_determinant, solve_lower
 from mmanova_ppl.priors.prior import Prior
@@ -46,7 +47,7 @@ class PseudoInverseWishart(Prior):
         return PseudoInverseWishart((directions.T * lengths)[:, : site.df] * deviations[:, None])
 
     def note(self, resolved: Prior, site: Site) -> str | None:
-        if resolved.structure != "confined":
+        if not resolved.rests_on_prior:
             return None
         return (
             "The covariance of {} is confined to the span of its estimated levels: new levels are "
@@ -67,5 +68,5 @@ class PseudoInverseWishart(Prior):
     def rests_on_prior(self) -> bool:
         return True
 
-    def rank(self, dimension: int) -> int:
-        return int(self.basis.shape[1])
+    def form(self, order: int) -> forms.Form:
+        return forms.Confined(order, self.basis)
