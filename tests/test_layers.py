@@ -68,8 +68,8 @@ def test_each_part_imports_only_from_those_before_it():
     assert not upward
 
 
-def test_results_have_no_circle_of_imports():
-    graph = {name: set(own_imports(name)) for name in FILES if part_of(name) == "results"}
+def test_no_folder_has_a_circle_of_imports():
+    graph = {name: set(own_imports(name)) for name in FILES}
     assert set(TopologicalSorter(graph).static_order()) >= set(graph)
 
 

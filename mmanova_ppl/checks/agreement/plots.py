@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mmanova_ppl.checks.agreement.reports import Curves
+from mmanova_ppl.checks.agreement.curves import Curves
 from mmanova_ppl.results.plots.style import COLOURS, FONT, literal, make_panels
 
 INSIDE, OUTSIDE = COLOURS[:2]

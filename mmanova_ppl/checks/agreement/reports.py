@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from mmanova_ppl.checks.agreement.curves import Curves
 from mmanova_ppl.checks.study.runner import check_count
 from mmanova_ppl.results.display.text import printable, wrap
 from mmanova_ppl.results.storage.writing import Content, csv_text, write_folder
-from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.verdicts import Verdict
 
 if TYPE_CHECKING:
@@ -21,23 +21,6 @@ if TYPE_CHECKING:
     from mmanova_ppl.results.fit import Fit
 
 LINES_SHOWN = 6
-
-
-@dataclass(frozen=True, eq=False)
-class Curves:
-    """ECDF differences, one row for each line of the table.
-
-    Attributes:
-        grid: The probabilities at which `curves` is drawn.
-        points: The probabilities that were tested, with their `differences` and limits.
-    """
-
-    grid: Floats
-    curves: Floats
-    points: Floats
-    differences: Floats
-    low: Floats
-    high: Floats
 
 
 def describe(key: tuple[str, str, str]) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mmanova_ppl.checks.agreement import quantile_tests
+from mmanova_ppl.checks.agreement.curves import Curves
 from mmanova_ppl.checks.agreement.entries import Series, variable_quantities
 from mmanova_ppl.checks.agreement.matching import function_values, shared_variables
 from mmanova_ppl.checks.agreement.quantities import (
@@ -16,7 +17,7 @@ from mmanova_ppl.checks.agreement.quantities import (
     covariance_quantities,
     omissions,
 )
-from mmanova_ppl.checks.agreement.reports import Agreement, Curves, describe
+from mmanova_ppl.checks.agreement.reports import Agreement, describe
 from mmanova_ppl.checks.agreement.samples import Side, read_sides
 from mmanova_ppl.draws.record import MOST_DIVERGENT
 from mmanova_ppl.draws.variables import Function, check_functions

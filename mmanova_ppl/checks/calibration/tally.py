@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from mmanova_ppl.checks.agreement.curves import Curves
 from mmanova_ppl.checks.agreement.quantile_tests import POWER, PROBABILITIES
 from mmanova_ppl.checks.agreement.quantities import KEY_NAMES, Quantity, evenly
-from mmanova_ppl.checks.agreement.reports import Calibration, Curves, describe
+from mmanova_ppl.checks.agreement.reports import Calibration, describe
 from mmanova_ppl.checks.study.runner import Outcome
 from mmanova_ppl.support.arrays import Integers
 from mmanova_ppl.support.errors import MmanovaError
