@@ -24,6 +24,13 @@ def _log_determinants(roots: Floats) -> Floats:
     return 2 * np.linalg.slogdet(roots).logabsdet
 
 
+def known_matrices(design: Design, priors: Priors) -> list[Floats]:
+    """The matrix that each covariance is a multiple of. Empty unless every one has such."""
+    found = [priors[n].form(order).known_matrix for n, order in design.covariance_sizes.items()]
+    known = [matrix for matrix in found if matrix is not None]
+    return known if len(known) == len(found) else []
+
+
 def superpopulation_from(
     design: Design, priors: Priors, roots: Mapping[str, Floats]
 ) -> tuple[CovarianceDraws, dict[str, Floats]]:
@@ -44,8 +51,7 @@ def superpopulation_from(
             ranks[term.name] = min(priors[block.name].rank(d), d)
     matrices = np.stack([_square(own[name]) for name in names], axis=2)
     joint = {b.name: _square(roots[b.name]) for b in design.blocks if len(b.terms) > 1}
-    if all(priors[name].structure == "scaled" for name in roots):
-        known = [priors[name].saved()["matrix"] for name in names]
+    if known := known_matrices(design, priors):
         scales = np.einsum("...ii->...", matrices) / [np.trace(matrix) for matrix in known]
         return scaled_covariances(names, scales, known), joint
     logs = np.full(matrices.shape[:3], -np.inf)

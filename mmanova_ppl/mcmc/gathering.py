@@ -8,7 +8,7 @@ import numpy as np
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.draws import Draws, memory
 from mmanova_ppl.draws.assemble import superpopulation_from
-from mmanova_ppl.mcmc.finite import finite_covariances
+from mmanova_ppl.draws.realised import finite_covariances
 from mmanova_ppl.mcmc.model import Twin
 from mmanova_ppl.mcmc.settings import CHAINS
 from mmanova_ppl.support import limits

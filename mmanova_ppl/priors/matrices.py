@@ -1,23 +1,39 @@
-"""The matrix functions in the priors' densities, for NumPy's arrays and PyTensor's alike."""
+"""The matrix functions in the priors' densities, for NumPy's arrays and PyTensor's alike.
+
+NumPy's may be stacks, and give a value for each matrix. PyTensor's are single matrices.
+"""
 
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import linalg
 
+from mmanova_ppl.support import triangles
 from mmanova_ppl.support.arrays import Floats
 
 Tensor: TypeAlias = Any
 
 
 def solve_lower(lower: Tensor, right: Tensor, xp: Any) -> Tensor:
-    solve = linalg.solve_triangular if xp is np else xp.linalg.solve_triangular
-    return solve(lower, right, lower=True)
+    if xp is np:
+        return triangles.solve_lower(lower, right)
+    return xp.linalg.solve_triangular(lower, right, lower=True)
+
+
+def diagonal(matrix: Tensor, xp: Any) -> Tensor:
+    return triangles.diagonal(matrix) if xp is np else xp.diagonal(matrix)
+
+
+def vector_sum(values: Tensor, xp: Any) -> Tensor:
+    return values.sum(axis=-1) if xp is np else values.sum()
+
+
+def sum_of_squares(matrix: Tensor, xp: Any) -> Tensor:
+    return (matrix * matrix).sum(axis=(-2, -1) if xp is np else None)
 
 
 def log_determinant(lower: Tensor, xp: Any) -> Tensor:
     """log |L Lᵀ| for a lower root."""
-    return 2 * xp.log(xp.diagonal(lower)).sum()
+    return 2 * vector_sum(xp.log(diagonal(lower, xp)), xp)
 
 
 def semidefinite_root(matrices: Floats) -> Floats:

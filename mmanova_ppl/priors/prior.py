@@ -29,6 +29,7 @@ class Prior:
             "diagonal" for one of the variances. Only `form` reads it.
         on_covariance: It is the prior of a covariance, and not of a level.
         on_total: It is stated on U = Σ + the noise in a level's estimate, and not on Σ.
+        takes_stacks: Its `log_density` also takes NumPy's stacks of matrices, which is faster.
         conjugate: Given its numbers, an orthogonal design has a closed-form posterior.
     """
 
@@ -40,12 +41,15 @@ class Prior:
     structure: ClassVar[Literal["full", "diagonal", "scaled", "confined", "level"]] = "full"
     on_covariance: ClassVar[bool] = True
     on_total: ClassVar[bool] = False
+    takes_stacks: ClassVar[bool] = False
     conjugate: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         for registry, key in ((FAMILIES, vars(cls).get("tag")), (NAMED, vars(cls).get("name"))):
             if key is not None:
                 registry[key] = cls
+        if "log_density" in vars(cls):
+            cls.takes_stacks = vars(cls).get("takes_stacks", False)
 
     def resolve(self, site: Site) -> "Prior":
         """The prior at `site`, checked, with every default filled in."""
@@ -71,6 +75,18 @@ class Prior:
             xp: NumPy, or `pytensor.tensor`.
         """
         raise NotImplementedError
+
+    def log_densities(self, covariances: Floats, noises: Floats, **given: Floats) -> Floats:
+        """`log_density` along a first axis, which any hyperparameters in `given` have too."""
+        if self.takes_stacks:
+            return self.log_density(covariances, noises, **given)
+        noises = np.broadcast_to(noises, covariances.shape)
+        return np.array(
+            [
+                self.log_density(covariance, noises[at], **{k: v[at] for k, v in given.items()})
+                for at, covariance in enumerate(covariances)
+            ]
+        )
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """Draws of a proper prior: of U if it is `on_total`, before Σ is restricted."""

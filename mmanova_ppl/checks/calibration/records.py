@@ -37,7 +37,7 @@ def assemble_draws(
         rng: For drawing the errors of missing responses.
     """
     load_pymc()
-    from mmanova_ppl.mcmc.finite import finite_covariances
+    from mmanova_ppl.draws.realised import finite_covariances
 
     d, sizes = len(design.responses), design.covariance_sizes
     matrices = _checked(covariances, {name: (m, m) for name, m in sizes.items()}, "covariances")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mmanova_ppl.priors.matrices import Tensor
+from mmanova_ppl.priors.matrices import Tensor, diagonal, vector_sum
 from mmanova_ppl.priors.prior import Prior
 from mmanova_ppl.priors.site import Site
 from mmanova_ppl.support.arrays import Floats
@@ -23,6 +23,7 @@ class Diagonal(Prior):
     tag = name = "diagonal"
     saved_fields = (("scale", "response"), ("df", ""))
     structure = "diagonal"
+    takes_stacks = True
 
     def resolve(self, site: Site) -> "Diagonal":
         scale = site.deviations if self.scale is None else site.vector(self.scale, "scale")
@@ -41,9 +42,9 @@ class Diagonal(Prior):
         return self.scale is None
 
     def log_density(self, covariance: Tensor, noise: Tensor, xp: Any = np) -> Tensor:
-        variances = xp.diagonal(covariance)
+        variances = diagonal(covariance, xp)
         tails = xp.log(1 + variances / (self.df * self.scale**2))
-        return -0.5 * ((self.df + 1) * tails + xp.log(variances)).sum()
+        return -0.5 * vector_sum((self.df + 1) * tails + xp.log(variances), xp)
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         deviations = self.scale * rng.standard_t(self.df, (count, len(self.scale)))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mmanova_ppl.priors.families.diagonal import Diagonal
-from mmanova_ppl.priors.matrices import Tensor, log_determinant
+from mmanova_ppl.priors.matrices import Tensor, diagonal, log_determinant, vector_sum
 from mmanova_ppl.priors.prior import Prior
 from mmanova_ppl.priors.site import Site
 from mmanova_ppl.support.arrays import Floats
@@ -32,6 +32,7 @@ class HalfT(Prior):
     tag, name = "half_t", "half-t"
     saved_fields = (("scale", "response"), ("df", ""), ("eta", ""))
     covers_residual = True
+    takes_stacks = True
 
     @property
     def _variances(self) -> Diagonal:
@@ -49,7 +50,7 @@ class HalfT(Prior):
 
     def log_density(self, covariance: Tensor, noise: Tensor, xp: Any = np) -> Tensor:
         """LKJ is |R|^(η - 1), and going from R to Σ divides by Π Σ_jj^((d - 1)/2)."""
-        logs = xp.log(xp.diagonal(covariance)).sum()
+        logs = vector_sum(xp.log(diagonal(covariance, xp)), xp)
         density = (
             self._variances.log_density(covariance, noise, xp) - (len(self.scale) - 1) / 2 * logs
         )

@@ -7,7 +7,13 @@ import numpy as np
 from scipy import special
 
 from mmanova_ppl.priors.families.default import Default
-from mmanova_ppl.priors.matrices import Tensor, log_determinant, solve_lower
+from mmanova_ppl.priors.matrices import (
+    Tensor,
+    log_determinant,
+    solve_lower,
+    sum_of_squares,
+    vector_sum,
+)
 from mmanova_ppl.priors.prior import SQUARE, Prior
 from mmanova_ppl.priors.site import Site
 from mmanova_ppl.support.arrays import Floats
@@ -60,6 +66,7 @@ class Hierarchical(Prior):
     saved_fields = (("noise", SQUARE), ("contrasts", ""))
     sites = ("batch",)
     on_total = conjugate = True
+    takes_stacks = True
 
     def resolve(self, site: Site) -> Prior:
         if site.dimension == 1 or site.why_proper:
@@ -129,15 +136,15 @@ class Hierarchical(Prior):
         return df[..., None, None] * centre, df
 
     def hyper_log_density(self, theta: Tensor, xp: Any = np) -> Tensor:
-        normals, strength = theta[TOTAL:], theta[STRENGTH]
-        common = -0.5 * (theta[COMMON] - COMMON_MEAN / COMMON_DEVIATION) ** 2
-        spread = theta[SPREAD] - 0.5 / SPREAD_DEVIATION**2 * xp.exp(2 * theta[SPREAD])
+        normals, strength = theta[..., TOTAL:], theta[..., STRENGTH]
+        common = -0.5 * (theta[..., COMMON] - COMMON_MEAN / COMMON_DEVIATION) ** 2
+        spread = theta[..., SPREAD] - 0.5 / SPREAD_DEVIATION**2 * xp.exp(2 * theta[..., SPREAD])
         uniform = strength - 2 * xp.log(1 + xp.exp(strength))
-        height = 2 * (theta[SCALE] - SCALE_KNEE)
+        height = 2 * (theta[..., SCALE] - SCALE_KNEE)
         scale = height + (self._tilt / 2 - 1) * xp.log(1 + xp.exp(height))
-        length = (theta[SHARED + len(self.noise) :] ** 2).sum()
+        length = vector_sum(theta[..., SHARED + len(self.noise) :] ** 2, xp)
         hollow = HOLLOW_POWER * xp.log((length + HOLLOW_FLOOR) / (length + HOLLOW_RIM))
-        return scale + spread + uniform + common + hollow - 0.5 * (normals * normals).sum()
+        return scale + spread + uniform + common + hollow - 0.5 * vector_sum(normals * normals, xp)
 
     def log_density(
         self, covariance: Tensor, noise: Tensor, xp: Any = np, theta: Tensor = None
@@ -145,9 +152,11 @@ class Hierarchical(Prior):
         d, (scale, df) = len(self.noise), self.wishart_given(theta, xp)
         root, scale_root = xp.linalg.cholesky(covariance + noise), xp.linalg.cholesky(scale)
         whitened = solve_lower(root, scale_root, xp)
-        gammas = (special if xp is np else xp).gammaln((df - np.arange(d)) / 2).sum()
+        gammas = vector_sum(
+            (special if xp is np else xp).gammaln((df[..., None] - np.arange(d)) / 2), xp
+        )
         constant = df / 2 * (log_determinant(scale_root, xp) - d * np.log(2)) - gammas
-        kernel = (df + d + 1) * log_determinant(root, xp) + (whitened * whitened).sum()
+        kernel = (df + d + 1) * log_determinant(root, xp) + sum_of_squares(whitened, xp)
         return constant - 0.5 * kernel
 
     def reported(self, theta: Floats) -> Floats:

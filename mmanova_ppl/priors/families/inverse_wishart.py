@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
-from mmanova_ppl.priors.matrices import Tensor, log_determinant, semidefinite_root, solve_lower
+from mmanova_ppl.priors.matrices import (
+    Tensor,
+    log_determinant,
+    semidefinite_root,
+    solve_lower,
+    sum_of_squares,
+)
 from mmanova_ppl.priors.prior import SQUARE, Prior
 from mmanova_ppl.priors.site import Site
 from mmanova_ppl.support.arrays import Floats
@@ -37,6 +43,7 @@ class InverseWishart(Prior):
     saved_fields = (("scale", SQUARE), ("df", ""), ("mean", "response"), ("automatic", ""))
     sites = ("batch", "residual", "one level")
     on_total = conjugate = True
+    takes_stacks = True
 
     def resolve(self, site: Site) -> Prior:
         dimension, what = site.dimension, site.what
@@ -67,7 +74,7 @@ class InverseWishart(Prior):
         if not self.scale.any():
             return density
         whitened = solve_lower(root, semidefinite_root(self.scale), xp)
-        return density - 0.5 * (whitened * whitened).sum()
+        return density - 0.5 * sum_of_squares(whitened, xp)
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         from scipy.stats import invwishart

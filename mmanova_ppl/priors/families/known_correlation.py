@@ -23,6 +23,7 @@ class KnownCorrelation(Prior):
     sites = ()
     structure = "scaled"
     on_total = conjugate = True
+    takes_stacks = True
 
     def form(self, order: int) -> forms.Form:
         return forms.Scaled(order, self.matrix)

@@ -33,6 +33,7 @@ class PseudoInverseWishart(Prior):
     sites = ("batch",)
     structure = "confined"
     on_total = conjugate = True
+    takes_stacks = True
 
     def resolve(self, site: Site) -> Prior:
         if site.df >= site.dimension:
@@ -59,7 +60,7 @@ class PseudoInverseWishart(Prior):
         rank, noise_root = self.basis.shape[1], xp.linalg.cholesky(noise)
         seen = solve_lower(noise_root, self.basis, xp)
         ratio = log_determinant(noise_root, xp) + log_determinant(
-            xp.linalg.cholesky(seen.T @ seen), xp
+            xp.linalg.cholesky(seen.mT @ seen), xp
         )
         total = log_determinant(xp.linalg.cholesky(covariance + noise), xp)
         return (rank + 0.5) * ratio - (rank + 1) / 2 * total

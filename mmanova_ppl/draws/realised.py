@@ -1,4 +1,4 @@
-"""Finite-population covariances from draws of the levels."""
+"""Every finite-population covariance, the realised errors' too, from draws of the levels."""
 
 from collections.abc import Iterator, Mapping
 
@@ -7,9 +7,8 @@ from scipy import sparse
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL
-from mmanova_ppl.draws import DenseCovariances
+from mmanova_ppl.draws.covariances import DenseCovariances
 from mmanova_ppl.draws.finite import NUMBERS_AT_A_TIME, finite_covariance
-from mmanova_ppl.mcmc.coordinates.plan import prior_of
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.priors.matrices import semidefinite_root
 from mmanova_ppl.support.arrays import Booleans, Floats
@@ -37,9 +36,9 @@ def finite_covariances(
     ranks[RESIDUAL] = min(len(design.rows), d)
     names = design.finite_names
     for term in (each for each in design.terms if each.name in names):
-        prior = prior_of(design, priors, term)
+        free = d if term.flat else priors[design.block(term.name).name].rank(d)
         found[term.name] = finite_covariance(design, term, levels[term.name])
-        ranks[term.name] = min(design.finite_df(term), d, d if prior is None else prior.rank(d))
+        ranks[term.name] = min(design.finite_df(term), d, free)
     values = np.stack([found[name] for name in names], axis=2)
     values = (values + values.mT) / 2
     full = np.array([ranks[name] == d for name in names])
@@ -64,14 +63,7 @@ def _error_scatter(
     roots = np.sqrt(np.ones(len(rows)) if residual.weights is None else residual.weights)
     y = design.rows.response_matrix() * roots[:, None]
     scalar = [term for term in design.terms if term.covariate not in design.rows.matrices]
-    parts = [
-        sparse.csr_array(
-            (design.row_weights(term) * roots, design.row_levels(term), np.arange(len(y) + 1)),
-            (len(y), term.n_levels),
-        )
-        for term in scalar
-    ]
-    matrix = sparse.hstack(parts, format="csr")
+    matrix = sparse.hstack([design.indicators(term, roots) for term in scalar], format="csr")
 
     def effects(chunk: slice) -> Floats:
         return np.concatenate([levels[term.name][chunk] for term in scalar], axis=1)
