@@ -2,7 +2,7 @@
 
 import inspect
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from mmanova_ppl import routes
 from mmanova_ppl.design.build import build_design
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.formula.fixed import Fixed
 from mmanova_ppl.draws import memory
 from mmanova_ppl.priors import PriorRequest, Priors
 from mmanova_ppl.priors.resolve import resolve_priors, with_covariance
@@ -46,7 +47,8 @@ class Model:
     Args:
         formula: Responses, `~`, then terms, as in `"tas + pr ~ model*scenario"`.
         data: A pandas or polars frame, an xarray Dataset, or the path of a table.
-        fixed: The terms that get a flat prior, and so no superpopulation covariance.
+        fixed: The terms that get a flat prior, and so no superpopulation covariance: names, or
+            text such as "a*b". True fixes every term outside brackets, as lme4 does.
         priors: One prior or prior's name for every batch, or a dict of them by term.
         interactions: "centred" sums main effects and crossed interactions to zero; "free" does
             as lme4 does. By default they are centred, but for those in brackets.
@@ -74,7 +76,7 @@ class Model:
         formula: str,
         data: Any,
         *,
-        fixed: str | Iterable[str] | None = (),
+        fixed: Fixed = (),
         priors: PriorRequest = None,
         interactions: str | None = None,
         missing: str = "model",

@@ -216,6 +216,6 @@ class LevelSampler:
             ]
         for name, addition in additions:
             found.levels[name] = found.levels[name] + addition
-        if INTERCEPT not in self._means:
+        if self.design.has_mean and INTERCEPT not in self._means:
             found.levels[INTERCEPT] += table.shift
         return found

@@ -18,7 +18,14 @@ _CALLS = {each.__name__: each for each in FAMILIES.values() if each.__name__ != 
 
 def add_model_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the model").add_argument
-    add("--fixed", action="append", metavar="TERM", help="give it a flat prior; repeatable")
+    add(
+        "--fixed",
+        action="append",
+        nargs="?",
+        const=True,
+        metavar="TERMS",
+        help="give them a flat prior, as in 'a*b'; repeatable. Alone: every term outside brackets",
+    )
     add(
         "--interactions",
         choices=("centred", "centered", "free"),

@@ -22,6 +22,7 @@ from mmanova_ppl.design.checks.responses import (
 )
 from mmanova_ppl.design.checks.serial import serial_notes
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.formula.fixed import Fixed
 from mmanova_ppl.design.formula.request import Request, read_request
 from mmanova_ppl.design.records import Residual, Term
 from mmanova_ppl.design.relatives.related import relate
@@ -108,7 +109,7 @@ def build_design(
     formula: str,
     table: Table,
     *,
-    fixed: str | Iterable[str] | None = (),
+    fixed: Fixed = (),
     interactions: str | None = None,
     missing: str = "model",
     standardize: bool = False,
@@ -191,6 +192,7 @@ def build_design(
         obstacles=(*obstacles, *error_obstacles(residual)),
         notes=notes,
         unidentified=found,
+        has_intercept=request.has_intercept,
     )
 
 

@@ -22,6 +22,8 @@ class Design(Structure):
         scales: What each response was divided by: ones, unless `standardize` was asked for.
         obstacles: Each reason why the closed form does not apply. Empty if it does.
         unidentified: What the data cannot tell about some response, or pair of responses.
+        has_intercept: The formula has no `0 +`. With `0 + f` the mean is still a term, which
+            the coefficients of `f` take up.
     """
 
     formula: str
@@ -31,6 +33,7 @@ class Design(Structure):
     obstacles: tuple[str, ...]
     notes: tuple[str, ...]
     unidentified: tuple[Unidentified, ...] = ()
+    has_intercept: bool = True
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from mmanova_ppl.design.records import Covariate, Factor, Rows, Term
+from mmanova_ppl.design.records import INTERCEPT, Covariate, Factor, Rows, Term
 from mmanova_ppl.design.rows.cells import Cells, locate, summarise
 from mmanova_ppl.design.terms.margins import Contrasts, contrasts_of
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
@@ -19,7 +19,7 @@ class Structure:
     """The terms of a model, their levels, and the rows.
 
     Attributes:
-        terms: The intercept, then the formula's terms. The residual is not a term.
+        terms: Any intercept, then the formula's terms. The residual is not a term.
     """
 
     responses: tuple[str, ...]
@@ -34,6 +34,11 @@ class Structure:
     def batches(self) -> tuple[Term, ...]:
         """The terms that have a superpopulation covariance."""
         return tuple(term for term in self.terms if not term.flat)
+
+    @property
+    def has_mean(self) -> bool:
+        """Whether the intercept is a term."""
+        return self.terms[0].name == INTERCEPT
 
     @property
     def sources(self) -> dict[str, tuple[Term, ...]]:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from mmanova_ppl.checks.refitting import Refitter, refitter_for
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.formula.fixed import Fixed
 from mmanova_ppl.draws import memory
 from mmanova_ppl.maps.fields import Fields, design_of, read_fields, rows_note
 from mmanova_ppl.maps.points import Flag, PointFitter
@@ -43,7 +44,7 @@ def fit_map(
     *,
     over: Hashable | Iterable[Hashable] | None = None,
     response_dim: Hashable | None = None,
-    fixed: str | Iterable[str] | None = (),
+    fixed: Fixed = (),
     priors: PriorRequest = None,
     interactions: str | None = None,
     shares: str = "finite",

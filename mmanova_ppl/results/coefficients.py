@@ -13,9 +13,9 @@ import xarray as xr
 from scipy import linalg, sparse
 
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.records import INTERCEPT, Term
 from mmanova_ppl.design.rows.cells import locate, number_combinations
-from mmanova_ppl.design.terms.polynomials import CONSTANT, Monomial
+from mmanova_ppl.design.terms.polynomials import Monomial
 from mmanova_ppl.design.terms.r_columns import columns_of, monomial_of, monomials_of
 from mmanova_ppl.results.labels import label, level_columns, with_notes
 from mmanova_ppl.results.populations import in_population
@@ -126,6 +126,8 @@ class Coefficients:
         # A covariate that repeats others was set to zero, which is to drop it.
         repeated = [term for term in common if not term.df and not term.factors]
         terms = sorted((t for t in common if t not in repeated), key=lambda t: _degree(design, t))
+        if not terms:
+            raise MmanovaError("Every term is in a bracket, so there are no coefficients.")
         self._terms, self._codings = terms, _codings(design, terms)
         codings = self._codings.values()
         direction = unseen_direction(design, terms)
@@ -143,9 +145,10 @@ class Coefficients:
         fit = in_population(fit, "super")
         design, shape = fit.design, (*fit.draws.shape, len(fit.design.responses))
         levels = {term: level_columns(design, fit.draws, term) for term in self._terms}
-        parts = {key: each.of(levels).reshape(-1, *shape) for key, each in self._codings.items()}
-        parts[CONSTANT][0] += _at_zero_matrices(design, levels, shape)
-        values = np.concatenate(list(parts.values())) * design.scales
+        for mean in (term for term in self._terms if term.name == INTERCEPT):
+            levels[mean] = levels[mean] + _at_zero_matrices(design, levels, shape).ravel()
+        parts = [each.of(levels).reshape(-1, *shape) for each in self._codings.values()]
+        values = np.concatenate(parts) * design.scales
         values[self._unknowable] = np.nan
         return np.moveaxis(values[self._order], 0, 2)
 

@@ -25,7 +25,7 @@ def _fixed_variance(design: Design, draws: Draws) -> Floats:
     levels = {term: level_columns(design, draws, term) for term in terms}
     total, squares = np.zeros((2, int(np.prod(shape))))
     for left, values in levels.items():
-        total += (design.cells.gram(design.term(INTERCEPT), left) @ values)[0]
+        total += design.indicators(left).sum(axis=0) @ values
         for right, others in levels.items():
             squares += (values * (design.cells.gram(left, right) @ others)).sum(axis=0)
     return np.maximum(squares - total**2 / n_rows, 0).reshape(shape) / (n_rows - 1)

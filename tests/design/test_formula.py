@@ -48,10 +48,24 @@ def written(formula):
         ("(x|a/b)", "C(a) C(a):x C(a):C(b) C(a):C(b):x"),
         ("scale(x) + poly(x, degree = 2) + ns(z, df=3)", "scale(x) poly(x, 2) ns(z, 3)"),
         ("(1|a) + (1|ide(a))", "C(a) ide(a)"),
+        ("(a + b + c)^2", "a b c a:b a:c b:c"),
+        ("(a + b + c)**3 - a:b", "a b c a:c b:c a:b:c"),
+        ("x:(a + b)^2", "x:a x:b x:a:b"),
+        ("a + b %in% a", "a b:a"),
+        ("1|g", "C(g)"),
+        ("x || g", "C(g) C(g):x"),
     ],
 )
 def test_terms_come_by_degree_and_then_as_written(right, terms):
     assert written(f"y ~ {right}") == terms
+
+
+@pytest.mark.parametrize(
+    ("right", "kept"),
+    [("a - 1", False), ("-1 + a", False), ("a + 0", False), ("0 + a + 1", True), ("0 + x|g", True)],
+)
+def test_the_intercept_is_removed_as_in_r(right, kept):
+    assert parse_terms(right, COLUMNS).has_intercept == kept
 
 
 def test_responses():
@@ -90,12 +104,12 @@ def test_accents_match_however_they_are_stored():
         ("y ~ poly(x, 2, raw=TRUE)", "no other options"),
         ("y ~ poly(x**2)", "`poly(x, k)`"),
         ("scale(y) ~ a", "standardize=True"),
-        ("y ~ 1|g", "belongs in brackets"),
+        ("y ~ (1|a) + 1|g", "takes one `|`"),
         ("y ~ (1|log(x))", "Only columns"),
-        ("y ~ a - 1", "mean is always"),
-        ("y ~ -1 + a", "mean is always"),
-        ("y ~ 0 + a", "mean is always"),
-        ("y ~ a - (1 + b)", "mean is always"),
+        ("y ~ 0", "no terms"),
+        ("y ~ a:0", "a term of its own"),
+        ("y ~ a - (1 + b)", "a term of its own"),
+        ("y ~ (a + b)^c", "all pairs"),
         ("y ~ a - b", "does not come before"),
         ("y ~ mass (kg)", "Write it as `mass (kg)`"),
         ("y ~ N/P", "Write it as `N/P`"),
@@ -113,7 +127,7 @@ def test_accents_match_however_they_are_stored():
         ("y ~ I(x*z)", "`x:z`"),
         ("y ~ C(a, Sum)", "no options"),
         ("y ~ ordered(a)", "`C(x)`"),
-        ("y ~ b %in% a", "`a/b`"),
+        ("y ~ b %% a", "`a/b`"),
         ("y ~ sqrt(x)", "in the table"),
         ("cbind(y + z, x) ~ a", "cbind(y1, y2)"),
         ("y ~ cbind(a, b)", "the whole left side"),
@@ -197,7 +211,20 @@ def test_any_name_can_be_written(name, form):
 
 
 PIECES = st.sampled_from(
-    [*"ab10.+-*/:|()~` ,", "C(", "I(", "log(", "**", "(1|", "yield", "||", "poly(", "Error("]
+    [
+        *"ab10.+-*/:|()~` ,",
+        "C(",
+        "I(",
+        "log(",
+        "**",
+        "(1|",
+        "yield",
+        "||",
+        "poly(",
+        "Error(",
+        "^2",
+        "%in%",
+    ]
 )
 
 

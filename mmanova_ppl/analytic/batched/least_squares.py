@@ -17,7 +17,8 @@ from mmanova_ppl.support.arrays import Booleans, Floats
 
 def _by_table(columns: Floats, d: int) -> Floats:
     """(row, table × response) as (table, row, response)."""
-    return np.ascontiguousarray(columns.reshape(len(columns), -1, d).swapaxes(0, 1))
+    shape = len(columns), columns.shape[1] // d, d
+    return np.ascontiguousarray(columns.reshape(shape).swapaxes(0, 1))
 
 
 class Solver:
@@ -38,13 +39,15 @@ class Solver:
             weights = np.linalg.inv(subspace.replication)
             means = [reduce(add, map(mul, columns, row)).T for row in weights]
             self._subspaces.append((subspace.terms[0], columns, means))
-        flat = np.hstack([design.indicators(t) @ design.flat_basis(t) for t in flats])
+        parts = (design.indicators(t) @ design.flat_basis(t) for t in flats)
+        flat = np.hstack([np.zeros((len(design.rows), 0)), *parts])
         solved = linalg.cho_solve(linalg.cho_factor(joint_gram(design, flats)), flat.T)
         self._flat_columns, self._flat_solver = sparse.csr_array(flat), sparse.csr_array(solved)
 
     def solve(self, responses: Floats) -> dict[int, Estimates]:
         """By place, those of (table, row, response) `responses` that leave a regular residual."""
-        d, shifted = responses.shape[-1], responses - responses[:, :1]
+        shifts = responses[:, 0] * self._design.has_mean
+        d, shifted = responses.shape[-1], responses - shifts[:, None]
         peaks = np.abs(shifted).max(axis=1)
         left = shifted.swapaxes(0, 1).reshape(responses.shape[1], -1).copy()
         coefficients = self._flat_solver @ left
@@ -62,7 +65,7 @@ class Solver:
         residuals = _by_table(left, d)
         scatters = residuals.mT @ residuals
         singular = self._is_singular(scatters, 1e-12 * peaks + 1e-15 * np.abs(responses[:, 0]))
-        others = _by_table(coefficients, d), responses[:, 0], scatters
+        others = _by_table(coefficients, d), shifts, scatters
         return {
             int(place): Estimates(
                 [each[place, ..., None] for each in estimates],

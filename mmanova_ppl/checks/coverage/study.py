@@ -1,7 +1,7 @@
 """How often the intervals hold the truth, for one design and known covariances."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from mmanova_ppl.checks.coverage.replicates import replicate
 from mmanova_ppl.checks.refitting import Refitter, any_refitter
 from mmanova_ppl.checks.study.runner import Outcome, check_count, run_study
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.formula.fixed import Fixed
 from mmanova_ppl.design.formula.shapes import by_name
 from mmanova_ppl.design.rows.known_matrices import checked_matrix
 from mmanova_ppl.model import Model
@@ -32,7 +33,7 @@ def coverage(
     data: Any,
     truth: Mapping[str, Any],
     *,
-    fixed: str | Iterable[str] | None = (),
+    fixed: Fixed = (),
     priors: PriorRequest = None,
     interactions: str | None = None,
     correlation: Any = None,

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 from formulaic.parser.types import ASTNode, Token
 
-from mmanova_ppl.design.formula.words import Word
+from mmanova_ppl.design.formula.words import POWER_ADVICE, Word
 from mmanova_ppl.design.terms.covariates import Variable
 from mmanova_ppl.support.errors import MmanovaError
 
@@ -16,7 +16,7 @@ MAX_DEGREE = 20
 _MAX_STEPS = 50_000
 
 BARS = ("|", "||")
-KEEP_THE_MEAN = "The mean is always in the model. Remove `- 1` or `+ 0` from the formula."
+_MISPLACED_ZERO = "To remove the intercept, write `0 +` or `- 1` as a term of its own."
 _GROUPING = ("plain", "factor", "ide")
 
 Product: TypeAlias = tuple[Variable, ...]
@@ -35,11 +35,29 @@ class Bracket:
 class Expansion:
     """Turns formulaic's tree into terms, and stops as soon as there are too many."""
 
-    def __init__(self) -> None:
-        self._steps = 0
+    def __init__(self, *, with_brackets: bool = True) -> None:
+        self._steps, self._with_brackets = 0, with_brackets
         self.brackets: list[Bracket] = []
 
-    def of(self, node: Any) -> _Terms:
+    def of_sum(self, node: Any) -> list[Product]:
+        """A right side, or what stands before a bar, by degree and then as written.
+
+        The intercept is there, as an empty term, unless `0 +` or `- 1` removes it.
+        """
+        pieces = []
+        while isinstance(node, ASTNode) and node.operator.symbol in ("+", "-"):
+            symbol = node.operator.symbol
+            node, right = node.args
+            pieces.append((symbol, right))
+        terms = self._add({}, [()])
+        for symbol, piece in reversed([*pieces, ("+", node)]):
+            if isinstance(piece, Token) and (symbol, piece.token) in (("+", "0"), ("-", "1")):
+                terms.pop(frozenset(), None)
+            else:
+                terms = self._combine(symbol, terms, self._of(piece))
+        return sorted(terms.values(), key=len)
+
+    def _of(self, node: Any) -> _Terms:
         # A long sum is a deep tree, so walk down its left side without recursion.
         pending = []
         while isinstance(node, ASTNode) and node.operator.symbol not in BARS:
@@ -47,20 +65,35 @@ class Expansion:
             node, right = node.args
             pending.append((symbol, right))
         if isinstance(node, ASTNode):
-            terms = self._bracket(node.operator.symbol, *node.args)
+            terms = self._bracket(node.operator.symbol, *node.args) if self._with_brackets else {}
         elif node == "0":
-            raise MmanovaError(KEEP_THE_MEAN)
+            raise MmanovaError(_MISPLACED_ZERO)
         else:
             terms = self._add({}, [(node.variable,) if isinstance(node, Word) else ()])
         for symbol, right in reversed(pending):
-            terms = self._combine(symbol, terms, self.of(right))
+            if symbol == "^":
+                terms = self._crossed_with_itself(terms, int(right.token))
+            else:
+                terms = self._combine(symbol, terms, self._of(right))
         return terms
+
+    def _crossed_with_itself(self, terms: _Terms, order: int) -> _Terms:
+        # R reads `x^2` as `x`, which is never what was meant.
+        if len(terms) == 1 and self._with_brackets:
+            raise MmanovaError(f"Outside `I()`, `^` crosses several terms. {POWER_ADVICE}")
+        crossed = dict(terms)
+        for _ in range(min(order, len(terms)) - 1):
+            self._add(crossed, [a + b for a in crossed.values() for b in terms.values()])
+        return crossed
 
     def _combine(self, symbol: str, left: _Terms, right: _Terms) -> _Terms:
         if symbol == "+":
             return self._add(left, right.values())
         if symbol == "-":
             return self._remove(left, right)
+        if symbol == "%in%":
+            parents = tuple(variable for term in right.values() for variable in term)
+            return self._add({}, (term + parents for term in left.values()))
         if symbol == "/":
             parents = tuple(variable for term in left.values() for variable in term)
             return self._add(left, (parents + term for term in right.values()))
@@ -75,17 +108,17 @@ class Expansion:
             self._count(1 + len(term) // 4)
             if len(key) > MAX_DEGREE:
                 raise MmanovaError(f"A term joins more than {MAX_DEGREE} columns. Use fewer.")
-            if len(terms) > MAX_TERMS:
+            if len(terms) - (frozenset() in terms) > MAX_TERMS:
                 raise self._too_many()
         return terms
 
     def _remove(self, terms: _Terms, unwanted: _Terms) -> _Terms:
         if frozenset() in unwanted:
-            raise MmanovaError(KEEP_THE_MEAN)
+            raise MmanovaError(_MISPLACED_ZERO)
         self._count(sum(1 + len(key) // 2 for key in terms))
         present = set(map(_names, terms))
         for term in unwanted.values():
-            if len(unwanted) == 1 and _names(term) not in present:
+            if self._with_brackets and len(unwanted) == 1 and _names(term) not in present:
                 name = ":".join(variable.name for variable in term)
                 raise MmanovaError(
                     f"`- {name}` removes a term that does not come before it. Delete it, or put "
@@ -97,7 +130,9 @@ class Expansion:
     def _bracket(self, bar: str, left: Any, right: Any) -> _Terms:
         """lme4's `(effects|groups)`, where every column of `groups` is a factor."""
         before = len(self.brackets)
-        effects, groups = self._effects(left), self.of(right).values()
+        effects, groups = self.of_sum(left), self._of(right).values()
+        if not effects:
+            raise MmanovaError("Nothing is left before `|`. Write `(1|g)` or `(0 + x|g)`.")
         if len(self.brackets) > before:
             raise MmanovaError("A bracket takes one `|`, as in `(1 + x|g)`. Write two brackets.")
         if not all(groups) or any(v.form not in _GROUPING for term in groups for v in term):
@@ -109,23 +144,6 @@ class Expansion:
             together = [tuple(effects)] if bar == "|" else [(effect,) for effect in effects]
             self.brackets += [Bracket(factors, each) for each in together]
         return terms
-
-    def _effects(self, node: Any) -> list[Product]:
-        """What stands before a bar. The intercept is there unless `0 +` or `- 1` removes it."""
-        pieces = []
-        while isinstance(node, ASTNode) and node.operator.symbol in ("+", "-"):
-            symbol = node.operator.symbol
-            node, right = node.args
-            pieces.append((symbol, right))
-        terms = self._add({}, [()])
-        for symbol, piece in reversed([*pieces, ("+", node)]):
-            if isinstance(piece, Token) and (symbol, piece.token) in (("+", "0"), ("-", "1")):
-                terms.pop(frozenset(), None)
-            else:
-                terms = self._combine(symbol, terms, self.of(piece))
-        if not terms:
-            raise MmanovaError("Nothing is left before `|`. Write `(1|g)` or `(0 + x|g)`.")
-        return sorted(terms.values(), key=len)
 
     def _count(self, steps: int) -> None:
         self._steps += steps

@@ -9,7 +9,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.algos import tokens_to_ast
 from formulaic.parser.types import Operator, OperatorResolver, Token
 
-from mmanova_ppl.design.formula.expansion import BARS, KEEP_THE_MEAN, Bracket, Expansion, Product
+from mmanova_ppl.design.formula.expansion import BARS, Bracket, Expansion, Product
 from mmanova_ppl.design.formula.words import Strata, Vocabulary, Word
 from mmanova_ppl.design.records import Variable
 from mmanova_ppl.support.errors import MmanovaError
@@ -29,19 +29,24 @@ class ParsedFormula:
         responses: None for the lone dot.
         terms: By degree and then as written, without the intercept.
         brackets: Those of the terms that are in lme4's spelling.
+        outside: Those of the terms that are written outside every bracket.
+        has_intercept: Neither `0 +` nor `- 1` removes it.
         has_strata: The brackets came from `Error()`, outside which every term is fixed.
     """
 
     responses: tuple[Variable, ...] | None
     terms: tuple[Product, ...]
     brackets: tuple[Bracket, ...] = ()
+    outside: tuple[Product, ...] = ()
     has_strata: bool = False
+    has_intercept: bool = True
+    notes: tuple[str, ...] = ()
 
 
 class _Operators(OperatorResolver):
     @property
     def operators(self) -> list[Operator]:
-        precedence = {"|": 0, "||": 0, "+": 1, "-": 1, "*": 2, "/": 2, ":": 3}
+        precedence = {"|": 0, "||": 0, "+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "^": 5}
         return [
             Operator(symbol, arity=2, precedence=level, associativity="left")
             for symbol, level in precedence.items()
@@ -77,8 +82,8 @@ def parse_terms(text: str, columns: Sequence[str]) -> ParsedFormula:
     _check_text(text)
     vocabulary = Vocabulary(text, columns)
     tokens = list(vocabulary.tokens())
-    for place in reversed(range(1, len(tokens) - 1)):
-        if tokens[place - 1 : place + 2] == ["(", "-", "1"]:
+    for place in reversed(range(len(tokens) - 1)):
+        if tokens[place : place + 2] == ["-", "1"] and (not place or tokens[place - 1] == "("):
             tokens[place : place + 2] = [Token("0", kind=Token.Kind.VALUE)]
     _check_tokens(tokens, vocabulary)
     has_strata = any(isinstance(token, Strata) for token in tokens)
@@ -91,8 +96,27 @@ def parse_terms(text: str, columns: Sequence[str]) -> ParsedFormula:
             f"An operator in the formula lacks a column on one side. Write it {_EXAMPLE}."
         ) from None
     expansion = Expansion()
-    terms = tuple(sorted(filter(None, expansion.of(tree).values()), key=len))
-    return ParsedFormula(None, terms, tuple(expansion.brackets), has_strata)
+    terms, outside = expansion.of_sum(tree), Expansion(with_brackets=False).of_sum(tree)
+    if not terms:
+        raise MmanovaError("The formula has no terms. Add some, or `1` for the mean alone.")
+    notes = []
+    depths = accumulate((token == "(") - (token == ")") for token in tokens)
+    is_bare = any(token in BARS and not depth for token, depth in zip(tokens, depths, strict=True))
+    if is_bare and any(any(bracket.effects) for bracket in expansion.brackets):
+        notes.append(
+            f"As in lme4, all that stands before the `|` varies by group: `({text.strip()})`. "
+            "For terms that are common to the groups, write them outside a bracket, as in "
+            "`x + (1|g)`."
+        )
+    return ParsedFormula(
+        responses=None,
+        terms=tuple(filter(None, terms)),
+        brackets=tuple(expansion.brackets),
+        outside=tuple(filter(None, outside)),
+        has_strata=has_strata,
+        has_intercept=() in terms,
+        notes=tuple(notes),
+    )
 
 
 def _check_text(text: object) -> None:
@@ -143,11 +167,7 @@ def _check_tokens(tokens: list[Token], vocabulary: Vocabulary) -> None:
         raise vocabulary.refusal("The formula's brackets do not pair up. Add the missing one.")
     if max(depths) > MAX_NESTING:
         raise MmanovaError(f"Brackets nest more than {MAX_NESTING} deep. Write the terms out.")
-    if any(token in BARS and not depth for token, depth in zip(tokens, depths, strict=True)):
-        raise vocabulary.refusal("A `|` belongs in brackets, as in `(1|g)`, which means `C(g)`.")
-    for (before, after), depth in zip(pairwise(tokens), depths, strict=False):
-        if before == "-" and after == "1" and not depth:
-            raise MmanovaError(KEEP_THE_MEAN)
+    for before, after in pairwise(tokens):
         if before == "(" and after == ")":
             raise vocabulary.refusal("The formula has empty brackets. Remove them.")
         ends = before.kind is not Token.Kind.OPERATOR and before != "("

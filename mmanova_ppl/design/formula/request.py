@@ -3,8 +3,9 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from mmanova_ppl.design.formula.fixed import Fixed, fixed_terms
 from mmanova_ppl.design.formula.parse import ParsedFormula, parse_formula
-from mmanova_ppl.design.formula.shapes import Shape, by_name, find_name, find_names, shapes_of
+from mmanova_ppl.design.formula.shapes import Shape, by_name, find_names, shapes_of
 from mmanova_ppl.design.terms.covariates import Variable
 from mmanova_ppl.design.terms.matrix_covariates import column_names
 from mmanova_ppl.support.errors import MmanovaError, listing
@@ -31,6 +32,7 @@ class Request:
     fixed: set[str]
     flat: set[str]
     relationship: dict[str, object]
+    has_intercept: bool
     notes: list[str]
 
 
@@ -48,34 +50,19 @@ def _responses(
     return [Variable(name) for name in names], [routine(f"`.` stands for {listing(names, 20)}.")]
 
 
-def _fixed_terms(listed: Iterable[str], shapes: Sequence[Shape]) -> set[str]:
-    names = [*dict.fromkeys(name for each in shapes for name in (each.source, each.name))]
-    fixed = set()
-    for name in (find_name(text, names, "fixed") for text in listed):
-        for shape in (each for each in shapes if name in (each.name, each.source)):
-            if shape.block:
-                raise MmanovaError(
-                    f"`{name}` is correlated with other terms in its bracket, so it cannot be "
-                    "fixed. Take it out of `fixed`, or write it outside the bracket."
-                )
-            # In `year + (1|year)`, it is the slope that is meant.
-            slope = f"I({name})"
-            fixed.add(slope if shape.bracket and slope in names else shape.name)
-    return fixed
-
-
 def read_request(
     formula: str,
     table: Table,
     *,
-    fixed: str | Iterable[str] | None,
+    fixed: Fixed,
     relationship: Mapping[str, object] | None,
     matrix_covariates: Mapping[str, object],
     with_covariance: Iterable[str],
     reserved: Collection[str],
 ) -> Request:
     """`reserved` holds the columns that other options use."""
-    parsed = parse_formula(formula, [*table.columns, *matrix_covariates])
+    columns = [*table.columns, *matrix_covariates]
+    parsed = parse_formula(formula, columns)
     variables = [variable for term in parsed.terms for variable in term]
     predictors = dict.fromkeys(variable.column for variable in variables)
     used = set(predictors)
@@ -99,20 +86,22 @@ def read_request(
     if labelled := {name for name in both if not _holds_numbers(table, name)}:
         shapes = shapes_of(parsed, text := text | labelled)
 
-    listed = fixed if isinstance(fixed, Iterable) and not isinstance(fixed, str) else [fixed]
-    flat = _fixed_terms([each for each in listed if each is not None], shapes)
-    if parsed.has_strata:
-        outside = [each for each in shapes[1:] if not each.bracket]
-        flat |= {each.name for each in outside}
-        sources = listing(dict.fromkeys(each.source for each in outside))
-        notes.append(
-            routine(f"`Error(...)` is read as `(1|...)`, and the other terms are fixed: {sources}.")
-        )
+    flat, on_fixed = fixed_terms(fixed, parsed, shapes, columns)
     names = [*dict.fromkeys(n for s in shapes for n in (s.source, s.name, s.block) if n)]
     batches = {name for text in with_covariance for name in find_names(text, names)}
     common = {s.name for s in shapes if not s.factors and not {s.name, s.source} & batches}
     related = {} if relationship is None else by_name(relationship, names, "relationship")
-    return Request(table, responses, shapes, text, flat, flat | common, related, notes)
+    return Request(
+        table=table,
+        responses=responses,
+        shapes=shapes,
+        text=text,
+        fixed=flat,
+        flat=flat | common,
+        relationship=related,
+        has_intercept=parsed.has_intercept,
+        notes=[*parsed.notes, *notes, *on_fixed],
+    )
 
 
 def _holds_numbers(table: Table, column: str) -> bool:

@@ -25,6 +25,7 @@ class Shape:
         copies: The factors that are written in `ide()`.
         bracket: In lme4's spelling, the names of the terms that vary together, itself included.
         covariate: The name of the product of its variables.
+        is_outside: It is written outside every bracket.
     """
 
     factors: tuple[str, ...]
@@ -32,11 +33,12 @@ class Shape:
     copies: frozenset[str] = frozenset()
     bracket: tuple[str, ...] = field(default=(), compare=False)
     covariate: str | None = field(default=None, compare=False)
+    is_outside: bool = field(default=False, compare=False)
 
     @cached_property
     def name(self) -> str:
         factors = [Variable(f, "ide" if f in self.copies else "plain") for f in self.factors]
-        return _product_name([*factors, *self.variables]) or INTERCEPT
+        return product_name([*factors, *self.variables]) or INTERCEPT
 
     @cached_property
     def source(self) -> str:
@@ -49,7 +51,7 @@ class Shape:
         return " + ".join(self.bracket) if len(self.bracket) > 1 else None
 
 
-def _product_name(variables: Sequence[Variable]) -> str:
+def product_name(variables: Sequence[Variable]) -> str:
     """Backticks keep a column's name apart from the names that terms are given."""
 
     def clashes(name: str) -> bool:
@@ -150,10 +152,14 @@ def _with_trends_renamed(shapes: Sequence[Shape]) -> list[Shape]:
 
 
 def shapes_of(parsed: ParsedFormula, labels: Collection[str]) -> list[Shape]:
-    """The intercept and each distinct term, given which columns hold labels and not numbers."""
+    """Any intercept and each distinct term, given which columns hold labels and not numbers."""
     maker = _Shapes(parsed, labels)
-    for term in [(), *parsed.terms]:
+    # In `0 + f` the factor's levels span the mean, so only the coefficients' coding changes.
+    if parsed.has_intercept or any(all(map(maker.is_factor, term)) for term in parsed.outside):
+        maker.of(())
+    for term in parsed.terms:
         maker.of(term)
+    outside = {shape for term in parsed.outside for shape in maker.of(term)}
     written = list(maker.found.values())
     shapes = dict(zip(written, _with_trends_renamed(written), strict=True))
     brackets: dict[str, tuple[str, ...]] = {}
@@ -166,8 +172,13 @@ def shapes_of(parsed: ParsedFormula, labels: Collection[str]) -> list[Shape]:
                     "one without its intercept, as in `(0 + z|g)`."
                 )
     return [
-        replace(s, bracket=brackets.get(s.name, ()), covariate=_product_name(s.variables) or None)
-        for s in shapes.values()
+        replace(
+            shape,
+            bracket=brackets.get(shape.name, ()),
+            covariate=product_name(shape.variables) or None,
+            is_outside=each in outside,
+        )
+        for each, shape in shapes.items()
     ]
 
 

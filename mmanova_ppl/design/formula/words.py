@@ -14,6 +14,7 @@ from mmanova_ppl.design.terms.covariates import Form, Variable
 from mmanova_ppl.support.errors import MmanovaError, unknown
 
 MAX_POWER = 20
+POWER_ADVICE = "Write `I(x**2)` for a power, and `(a + b + c)^2` for all pairs."
 
 _BARE = r"""[^\s!"#$%&'()*+,\-/:;<=>?@\[\\\]^`{|}~]+"""
 _NAME = rf"`(?:[^`]|``)*+`|{_BARE}+"
@@ -36,7 +37,8 @@ _WORD = re.compile(
     | (?P<call>{_BARE}+) \s* \(
     | (?P<name>{_NAME})
     | \| \s* (?P<tie>{_BARE}+) \s* \|
-    | (?P<symbol>\*\*|\|\||\S)
+    | (?: \*\* | \^ ) \s* (?P<order>[1-9][0-9]?) (?!{_BARE})
+    | (?P<symbol>\*\*|\|\||%in%|\S)
     """,
     re.VERBOSE,
 )
@@ -56,8 +58,8 @@ _CALL_ADVICE = {
     ("scale", "center"): "Write `scale(x)` with no options, or `x`, which is centred already.",
 }
 _SYMBOL_ADVICE = {
-    ("**", "^"): "Write `I(x**2)` for a power, and `a + b + c + a:b + a:c + b:c` for all pairs.",
-    ("%",): "Write `a/b` for `b` nested in `a`.",
+    ("**", "^"): POWER_ADVICE,
+    ("%",): "Write `a/b` or `a + b %in% a` for `b` nested in `a`.",
     (",", ";"): "Join responses, and terms, with `+`.",
     ("=",): "Write `~` between the responses and the terms.",
     ("'", '"'): "Put an awkward name in backticks, not in quotes.",
@@ -118,18 +120,21 @@ class Vocabulary:
                 yield Token("|", kind=Token.Kind.OPERATOR)
             elif match["call"]:
                 raise self._bad_call(match["call"])
+            elif match["order"]:
+                yield Token("^", kind=Token.Kind.OPERATOR)
+                yield Token(match["order"], kind=Token.Kind.VALUE)
             elif name in ("0", "1") and not responses:
                 yield Token(name, kind=Token.Kind.VALUE)
             elif name:
                 yield Word(Variable(self._column(name)))
             elif symbol in "()":
                 yield Token(symbol, kind=Token.Kind.CONTEXT)
-            elif symbol in (*"+-*/:|~", "||") or (symbol == "," and responses):
+            elif symbol in (*"+-*/:|~", "||", "%in%") or (symbol == "," and responses):
                 yield Token(symbol, kind=Token.Kind.OPERATOR)
             elif symbol == "`":
                 raise MmanovaError("A backtick in the formula is never closed. Add its partner.")
             else:
-                advice = _advice(_SYMBOL_ADVICE, symbol, "The operators are `+ * : / -`.")
+                advice = _advice(_SYMBOL_ADVICE, symbol, "The operators are `+ * : / - ^`.")
                 raise self.refusal(f"A formula cannot have `{symbol}` there. {advice}")
 
     def refusal(self, message: str) -> MmanovaError:

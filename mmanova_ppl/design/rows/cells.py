@@ -168,7 +168,9 @@ def summarise(rows: Rows, terms: Sequence[Predictor], weights: Floats | None = N
     cell_of_row, codes = number_combinations(list(rows.codes.values()), len(rows))
     n_cells = len(codes)
     columns = {name: place for place, name in enumerate([None, *rows.covariates])}
-    shift = np.array([_shift_of(response) for response in rows.responses])
+    # Only an intercept can take a shift back.
+    has_mean = any(not term.factors and term.covariate is None for term in terms)
+    shift = np.array([_shift_of(response) if has_mean else 0.0 for response in rows.responses])
     sources = [*rows.covariates.values(), *rows.responses]
     offsets = [0.0] * len(rows.covariates) + list(shift)
 

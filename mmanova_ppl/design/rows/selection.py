@@ -7,7 +7,7 @@ import numpy as np
 
 from mmanova_ppl.design.formula.request import Request
 from mmanova_ppl.design.formula.shapes import Shape
-from mmanova_ppl.design.records import Covariate, Factor, Rows
+from mmanova_ppl.design.records import INTERCEPT, Covariate, Factor, Rows
 from mmanova_ppl.design.terms.centring import (
     check_varies,
     choose_pivots,
@@ -150,7 +150,8 @@ def select_rows(
     columns = {name: values[chosen] for name, (values, _) in numeric.items()}
     shapes, pivots = choose_pivots(shapes, request.flat, codes)
     covariates, scalars, stacks, centres = {}, {}, {}, []
-    curves = curves_of([each for each in variables if each.form in CURVED], columns, notes)
+    curved = [each for each in variables if each.form in CURVED]
+    curves = curves_of(curved, columns, notes, has_mean=shapes[0].name == INTERCEPT)
     for name, shape in {shape.covariate: shape for shape in shapes if shape.covariate}.items():
         if any(each.column in matrices for each in shape.variables):
             centring = pivots[name].centred

@@ -82,13 +82,21 @@ def _orthogonal_curves(variable: Variable, values: Floats, notes: list[str]) -> 
     return [replace(family, coefficients=tuple(each)) for each in coefficients.T.tolist()]
 
 
+def _from_zero(spline: Curve) -> Curve:
+    """Zero at the first knot, as R's columns are. With no intercept, that is part of the model."""
+    start = spline(np.array(spline.knots[:1]))
+    return replace(spline, coefficients=tuple((spline.coefficients - start).tolist()))
+
+
 def curves_of(
-    variables: Iterable[Variable], columns: Mapping[str, Floats], notes: list[str]
+    variables: Iterable[Variable], columns: Mapping[str, Floats], notes: list[str], has_mean: bool
 ) -> dict[Variable, Curve]:
     """The curve of each column of these variables. Sentences are added to `notes`."""
     curves = {}
     for whole in dict.fromkeys(replace(variable, part=0) for variable in variables):
         found = _orthogonal_curves(whole, columns[whole.column], notes)
+        if whole.form == "ns" and not has_mean:
+            found = list(map(_from_zero, found))
         for part, curve in enumerate(found, start=1):
             curves[whole if whole.form == "scale" else replace(whole, part=part)] = curve
     return curves

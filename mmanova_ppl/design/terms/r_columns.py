@@ -109,6 +109,12 @@ def columns_of(
 ) -> Columns:
     """A factor loses its first label where the term without it is `beside` this one."""
     text, present = _outside_brackets(design.formula), {frozenset(t.factors) for t in beside}
+    if not design.has_intercept and term.covariate is None:
+        if not term.factors:
+            return Columns([], sparse.csr_array((n_cells, 0)))
+        # The first factor keeps all its labels, in the intercept's place.
+        if term is next(each for each in beside if each.factors):
+            present.remove(frozenset())
     variables = () if term.covariate is None else design.covariates[term.covariate].variables
     pieces = [(_position(text, v.column), [_variable_name(v)]) for v in variables]
     column, width, inside = np.zeros(n_cells, dtype=np.intp), 1, np.ones(n_cells, dtype=bool)

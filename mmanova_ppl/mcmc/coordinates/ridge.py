@@ -65,11 +65,12 @@ def ridge_fit(
     # Start from the mean, which may dwarf everything else.
     start = np.zeros((len(penalties), size))
     names = [part.term.name for part in regression.terms]
-    roots = regression.terms[names.index(INTERCEPT)].matrix.data
-    mean = np.nanmean(regression.responses / roots[:, None], axis=0)
-    np.split(start, term_ends)[names.index(INTERCEPT)][:] = np.linalg.solve(
-        regression.whitener, mean
-    )
+    if INTERCEPT in names:
+        roots = regression.terms[names.index(INTERCEPT)].matrix.data
+        mean = np.nanmean(regression.responses / roots[:, None], axis=0)
+        np.split(start, term_ends)[names.index(INTERCEPT)][:] = np.linalg.solve(
+            regression.whitener, mean
+        )
     score = pull_back(regression.columns.T @ regression.errors(effects(start)))
     change = solve(apply, np.repeat(diagonal + penalties, size), score.reshape(-1, 1))
     return np.split(start + change.reshape(-1, size), term_ends)

@@ -21,7 +21,8 @@ from mmanova_ppl.results.storage.writing import PathName, real_path
 from mmanova_ppl.support.errors import MmanovaError
 
 FORMAT = "mmanova-ppl fit"
-# Each takes the description of one version to that of the next, from version 1.
+# Each takes the description of one version to that of the next, from version 1. Version 4 only adds
+# keys, which have defaults.
 MIGRATIONS = (version_1.migrate, version_2.migrate)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 

@@ -1,7 +1,8 @@
 """The schema of a saved fit: the keys of each kind of record, and the dims of its arrays.
 
 The keys belong to the files in users' hands, not to the classes. If a field is renamed, keep its
-key and write `key=field`. To change the keys, raise `VERSION` and add a migration.
+key and write `key=field`. To change the keys, raise `VERSION` and add a migration. A key that an
+older file lacks takes its field's default.
 """
 
 from collections.abc import Callable, Mapping
@@ -23,7 +24,7 @@ from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.support.notes import Note
 from mmanova_ppl.tables.table import ReadOptions, Table, read_table
 
-VERSION = 3
+VERSION = 4
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ LAYOUTS = {
     "design": Layout(
         Design,
         "formula responses factors covariates terms rows interactions residual obstacles notes "
-        "unidentified",
+        "unidentified has_intercept",
         {"scales": "response"},
     ),
     "factor": Layout(records.Factor, "name labels"),
@@ -192,6 +193,8 @@ def put_together(kind: str, saved: Mapping[str, Any]) -> Any:
         )
     layout = LAYOUTS[kind]
     fields = {
-        name: _FORMS.get((kind, key), _UNCHANGED)[1](saved[key]) for key, name, _ in layout.fields
+        name: _FORMS.get((kind, key), _UNCHANGED)[1](saved[key])
+        for key, name, _ in layout.fields
+        if key in saved
     }
     return layout.record(**fields)
