@@ -84,8 +84,8 @@ def lower_root(*parts: Floats) -> Floats:
 
 def _updated(rows: Floats, df: int, prior: Prior) -> tuple[Floats, float]:
     """The root of Ψ + B, and κ + ν, where B is the scatter of `rows`."""
-    if prior.structure == "confined":
-        return prior.saved()["basis"], df
+    if (form := prior.form(rows.shape[1])).rank < form.order:
+        return form.span, df
     scale, extra = prior.wishart() or (np.zeros(0), 0)
     return lower_root(rows, *([semidefinite_root(scale).T] if scale.any() else [])), df + extra
 
@@ -101,8 +101,8 @@ def batch_stratum(subspace: Subspace, estimates: Floats, prior: Prior) -> Stratu
 def residual_stratum(design: Design, residuals: Floats, prior: Prior) -> Stratum:
     """Equation (13), from rows whose scatter is SS_ε."""
     root, df = _updated(residuals, design.residual.df, prior)
-    known = design.residual.known
-    bound = None if known is None else lower_root(semidefinite_root(known[0]).T)
+    errors = design.errors
+    bound = None if errors.is_proportional else lower_root(semidefinite_root(errors.known[0]).T)
     return Stratum(RESIDUAL, (len(design.blocks),), np.ones(len(root)), root, df, bound=bound)
 
 

@@ -11,6 +11,7 @@ from mmanova_ppl import analytic, routes
 from mmanova_ppl.analytic.batched.refitting import ClosedFormRefitter, Fitted
 from mmanova_ppl.design.build import with_responses
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.linear.model import linear_model
 from mmanova_ppl.design.rows.least_squares import NormalEquations
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.priors import PriorRequest, Priors
@@ -55,7 +56,7 @@ class SweepRefitter:
 
     @cached_property
     def _equations(self) -> NormalEquations | None:
-        plain = self.design.residual.weights is None
+        plain = (self.design.errors.weights == 1).all()
         return NormalEquations(self.design, self.design.cells) if plain else None
 
     def fit(
@@ -140,7 +141,8 @@ def refitter_for(
             f"`{caller}` keeps the prior of `{single[0]}` flat. Take it out of `priors`."
         )
     priors, notes = resolve_priors(design, request)
-    full = all(prior.structure == "full" for prior in priors.values())
+    forms = [each.form for each in linear_model(design, priors).covariances]
+    full = all(form.estimates_correlations and form.rank == form.order for form in forms)
     if full and not analytic.obstacles(design, priors):
         return ClosedFormRefitter(design, request, priors, levels), notes
     from mmanova_ppl import gibbs

@@ -24,12 +24,13 @@ from mmanova_ppl.design.checks.serial import serial_notes
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.fixed import Fixed
 from mmanova_ppl.design.formula.request import Request, read_request
+from mmanova_ppl.design.linear.errors import errors_of
 from mmanova_ppl.design.records import Residual, Term
 from mmanova_ppl.design.relatives.related import relate
 from mmanova_ppl.design.rows.cells import summarise
 from mmanova_ppl.design.rows.least_squares import NormalEquations
 from mmanova_ppl.design.rows.residuals import fit_residual, without_vague_values
-from mmanova_ppl.design.rows.row_errors import RowErrors, error_obstacles
+from mmanova_ppl.design.rows.row_errors import RowErrors
 from mmanova_ppl.design.rows.selection import Selection, select_rows, standardized
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.design.terms.constraints import centred_factors, constraint_notes
@@ -155,8 +156,9 @@ def build_design(
     fields = errors.fields(table, structure.rows, structure.responses, scales)
     fit = fit_residual(structure, fields.get("weights"), orthogonal=not obstacles)
     residual = Residual(int(fit.dfs.min()), fit.scatter, fit.estimate, **fields)
+    row_errors = errors_of(residual, len(structure.rows))
     terms, unidentified = identification.judge_terms(structure, residual.groups)
-    unidentified += identification.judge_residual(structure, residual, fit)
+    unidentified += identification.judge_residual(structure, row_errors, fit)
     found = identification.without_repeats(unidentified)
     fit = without_vague_values(structure, residual, fit)
     residual = replace(residual, estimate=fit.estimate)
@@ -189,7 +191,7 @@ def build_design(
         interactions=interactions,
         scales=scales,
         residual=residual,
-        obstacles=(*obstacles, *error_obstacles(residual)),
+        obstacles=(*obstacles, *row_errors.obstacles),
         notes=notes,
         unidentified=found,
         has_intercept=request.has_intercept,

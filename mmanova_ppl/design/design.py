@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mmanova_ppl.design.linear.errors import Errors, errors_of
 from mmanova_ppl.design.records import RESIDUAL, Block, Residual, Term, Unidentified
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.support.arrays import Floats
@@ -36,6 +37,11 @@ class Design(Structure):
     has_intercept: bool = True
 
     @cached_property
+    def errors(self) -> Errors:
+        """What the groups, weights and known errors do to the rows."""
+        return errors_of(self.residual, len(self.rows))
+
+    @cached_property
     def blocks(self) -> tuple[Block, ...]:
         """Every batch, once: alone, or with those that it is correlated with."""
         members: dict[str, list[Term]] = {}
@@ -47,9 +53,7 @@ class Design(Structure):
         replication = np.array([[terms[0].replication]])
         if len(terms) > 1:
             columns = np.array([self.row_weights(term) for term in terms])
-            weights = self.residual.counted_weights
-            weighted = columns if weights is None else columns * weights
-            replication = weighted @ columns.T / terms[0].n_observed
+            replication = self.residual.counted(columns) @ columns.T / terms[0].n_observed
         return Block(name, tuple(terms), replication, terms[0].relationship)
 
     def block(self, name: str) -> Block:

@@ -127,6 +127,8 @@ class Block:
 class Residual:
     """The errors. Row i has the covariance known[i] + Σ_ε[its group] / weights[i].
 
+    These are the plain fields that are saved. To use them, ask `Design.errors`.
+
     Attributes:
         df: ν_ε, the rows less the rank of the design. With missing responses, the least that any
             one response has.
@@ -184,9 +186,11 @@ class Residual:
         }
 
     @cached_property
-    def typical_known(self) -> Floats | None:
+    def typical_known(self) -> Floats:
         """The known covariance of a typical row: what the shares count."""
-        return None if self.known is None else self._typical_covariance(self.known)
+        if self.known is None:
+            return np.zeros(self.estimate.shape)
+        return self._typical_covariance(self.known)
 
     @cached_property
     def typical_known_at_weight_one(self) -> dict[str, Floats]:
@@ -202,10 +206,14 @@ class Residual:
         """The weights that r_b and C are sums of."""
         return None if self.weights is None else capped(self.weights)
 
+    def counted(self, values: Floats) -> Floats:
+        """(..., row) values, times the `counted_weights`."""
+        return values if self.counted_weights is None else values * self.counted_weights
+
     def vague_values(self, *, by_weight: bool) -> Booleans | bool:
         """The (row, response) values that say far less than a typical one, and set no scale."""
         vague: Booleans | bool = False
-        if self.known is not None and self.typical_known is not None:
+        if self.known is not None:
             limits = UNUSUAL_RATIO * self.typical_known.diagonal()
             vague = np.einsum("nii->ni", self.known) > limits
         if by_weight and self.weights is not None:

@@ -18,7 +18,7 @@ def level_bytes(design: Design, draws: int) -> float:
 def keeps_levels(design: Design, draws: int, known_correlation: bool) -> bool:
     """Whether to keep the levels' draws, if the user did not say."""
     needed = level_bytes(design, draws)
-    if any(isinstance(block.relationship, PedigreeRelationship) for block in design.blocks):
+    if any(block.relationship and block.relationship.has_sparse_inverse for block in design.blocks):
         return needed <= MODEST_PEDIGREE_BYTES
     return needed <= MODEST_LEVEL_BYTES or not known_correlation
 

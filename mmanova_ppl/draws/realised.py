@@ -25,10 +25,7 @@ def finite_covariances(
     residual, d, found, ranks = design.residual, len(design.responses), {}, {}
     pooled = {name: values.reshape(-1, *values.shape[2:]) for name, values in levels.items()}
     for place, group in enumerate(residual.groups):
-        rows = np.ones(len(design.rows), bool)
-        if residual.group_of_row is not None:
-            rows = residual.group_of_row == place
-        noises = covariances[group]
+        rows, noises = design.errors.group_of_row == place, covariances[group]
         scatters = _error_scatter(design, rows, pooled, noises.reshape(-1, d, d), rng)
         found[group], ranks[group] = scatters.reshape(noises.shape) / rows.sum(), min(rows.sum(), d)
     shares = zip(residual.groups, residual.group_shares, strict=True)
@@ -59,8 +56,8 @@ def _error_scatter(
     rng: np.random.Generator,
 ) -> Floats:
     """Σ w e eᵀ over some of the rows. Most need only their cross-products."""
-    residual, d = design.residual, len(design.responses)
-    roots = np.sqrt(np.ones(len(rows)) if residual.weights is None else residual.weights)
+    d, is_proportional = len(design.responses), design.errors.is_proportional
+    roots = np.sqrt(design.errors.weights)
     y = design.rows.response_matrix() * roots[:, None]
     scalar = [term for term in design.terms if term.covariate not in design.rows.matrices]
     matrix = sparse.hstack([design.indicators(term, roots) for term in scalar], format="csr")
@@ -73,7 +70,7 @@ def _error_scatter(
         return product.reshape(-1, len(values), d).swapaxes(0, 1)
 
     seen = ~np.isnan(y)
-    plain = rows & seen.all(axis=1) & (residual.known is None and not design.rows.matrices)
+    plain = rows & seen.all(axis=1) & (is_proportional and not design.rows.matrices)
     origin, columns = effects(slice(1))[0], matrix[plain]
     errors = y[plain] - columns @ origin
     gram, scores = columns.T @ columns, columns.T @ errors
@@ -85,8 +82,8 @@ def _error_scatter(
     for pattern in np.unique(seen[rows & ~plain], axis=0):
         own = rows & ~plain & (seen == pattern).all(axis=1)
         columns, known = matrix[own], None
-        if residual.known is not None:
-            known = np.nan_to_num(residual.known[own]) * roots[own, None, None] ** 2
+        if not is_proportional:
+            known = design.errors.known[own] * roots[own, None, None] ** 2
         width = d if known is None else d * d
         for chunk in _chunks(len(noises), max(origin.size, own.sum() * width)):
             errors = y[own] - times(columns, effects(chunk))

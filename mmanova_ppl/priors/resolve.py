@@ -88,7 +88,7 @@ def _keeps_from_zero(prior: Prior) -> bool:
 
 
 def _known_correlations(design: Design, correlation: object) -> dict[str, Prior]:
-    if len(design.covariance_sizes) != len(design.super_names) or design.residual.by is not None:
+    if len(design.covariance_sizes) != len(design.super_names) or design.errors.grouping_columns:
         raise MmanovaError(
             "`correlation` takes neither correlated slopes nor `residual_by`. Write `(x||g)`, or "
             "leave `correlation` out."
@@ -139,7 +139,7 @@ def resolve_priors(
         if name not in known:
             _check_fits(design, prior, site)
         if site.kind == "residual" and not _keeps_from_zero(prior):
-            check_group_varies(design, design.residual, name)
+            check_group_varies(design, design.errors, name)
         priors[name] = prior.resolve(site)
         if sentence := prior.note(priors[name], site):
             sharing.setdefault(sentence, []).append(name)

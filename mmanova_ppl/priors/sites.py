@@ -62,8 +62,7 @@ def site_of(design: Design, name: str) -> Site:
     labels = design.responses
     if len(block.terms) > 1:
         labels = tuple(f"{term.name}[{response}]" for term in block.terms for response in labels)
-    weights = residual.counted_weights
-    total = len(design.rows) if weights is None else weights.sum()
+    total = residual.counted(np.broadcast_to(1.0, len(design.rows))).sum()
     mean_squares = block.replication.diagonal() * block.terms[0].n_observed / total
     return Site(
         name,

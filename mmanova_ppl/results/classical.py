@@ -32,7 +32,7 @@ def term_scatters(design: Design) -> dict[str, Floats]:
             f"The classical results need a balanced, orthogonal design. {design.obstacles[0]} "
             "Use `fit.summary()`, or fit a balanced part of the table."
         )
-    if design.residual.known is not None:
+    if not design.errors.is_proportional:
         raise MmanovaError("The classical results take no known errors. Use `fit.summary()`.")
     if not design.residual_df:
         raise MmanovaError("The classical results need a residual, and none is left. Drop a term.")

@@ -8,6 +8,7 @@ median by the covariance of t with being above the median, over the density ther
 import numpy as np
 
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.draws.assemble import known_matrices
 from mmanova_ppl.results.covariances import reported
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.support.arrays import Floats
@@ -21,8 +22,7 @@ def _noise(design: Design, name: str) -> Floats:
     """Roughly, the variances that hide a covariance's own."""
     if name in design.sources:
         return design.noise.diagonal() / design.sources[name][0].replication
-    known = design.residual.typical_known
-    return np.zeros(len(design.responses)) if known is None else known.diagonal()
+    return design.residual.typical_known.diagonal()
 
 
 def _shift(tilts: Floats, logs: Floats) -> float:
@@ -38,7 +38,7 @@ def prior_pulls(fit: Posterior) -> dict[str, float]:
     if np.prod(fit.draws.shape) < _FEWEST_DRAWS:
         return {}
     wide, finite = (reported(fit.design, fit.draws, each) for each in ("super", "finite"))
-    one_variance = any(prior.structure == "scaled" for prior in fit.priors.values())
+    one_variance = bool(known_matrices(fit.design, fit.priors))
     variances = wide.traces()[..., None] if one_variance else wide.variances()
     traces, pulls = finite.traces(), {}
     for name in (each for each in wide.names if each in finite.names):

@@ -70,8 +70,7 @@ def _free_variances(fit: Posterior, weights: Floats | None) -> tuple[dict[str, F
             f"Variances are those of free interactions, which allow {len(kept):,} of the "
             f"{len(allowed):,} draws." + " Repeats of those stand for the rest." * bool(len(lost))
         )
-    if fit.design.residual.weights is not None:
-        notes.append("The residual is that of a row of weight one.")
+    notes += [f"The residual is that of {rows}." for rows in fit.design.errors.reference_rows]
     return dict(zip(own.names, np.moveaxis(values, 2, 0), strict=True)), notes
 
 
@@ -101,8 +100,7 @@ def intraclass(fit: Posterior, batch: str | Sequence[str]) -> xr.DataArray:
     variances, notes = _free_variances(fit, None)
     parts = [(t.source, variances[t.name] * mean_square(design, t)) for t in _sampled(design)]
     parts.append((RESIDUAL, variances[RESIDUAL]))
-    known = design.residual.typical_known
-    total = sum(part for _, part in parts) + (0 if known is None else known.diagonal())
+    total = sum(part for _, part in parts) + design.residual.typical_known.diagonal()
     share = np.sum([part for source, part in parts if source in names], axis=0) / total
     return with_notes(label(share, "intraclass", response=design.responses), notes)
 
@@ -208,7 +206,7 @@ def reliability(fit: Posterior, batch: str, sizes: object, weights: Any) -> xr.D
     design, name = fit.design, _find(fit.design, batch)
     vector = None if weights is None else _read_weights(design, weights)
     variances, notes = _free_variances(fit, vector)
-    if (known := design.residual.typical_known) is not None:
+    if (known := design.residual.typical_known).any():
         added = known.diagonal() if vector is None else known @ vector @ vector
         variances[RESIDUAL] = variances[RESIDUAL] + added
         notes.append("The known errors are those of a typical row.")

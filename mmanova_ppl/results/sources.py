@@ -24,9 +24,8 @@ def contribution_scales(design: Design) -> dict[str, float]:
         for name, terms in design.sources.items()
         if terms[0].factors and terms[0].covariate not in (None, *design.rows.matrices)
     }
-    if design.residual.weights is not None:
-        scales |= {name: 1 / weight for name, weight in design.residual.typical_weights.items()}
-    return scales
+    weights = design.residual.typical_weights
+    return scales | {name: 1 / weight for name, weight in weights.items() if weight != 1}
 
 
 def _variances(draws: Draws, population: str) -> dict[str, Floats]:
@@ -50,10 +49,10 @@ def _matrix_contribution(design: Design, draws: Draws, term: Term, population: s
     return np.einsum("jab,...ab->...j", moments, own.matrices()[:, :, own.names.index(term.name)])
 
 
-def known_variances(design: Design) -> Floats | None:
-    """The known variances of a typical row."""
-    known = design.residual.typical_known
-    return None if known is None else known.diagonal()
+def known_variances(design: Design) -> dict[str, Floats]:
+    """The known variances of a typical row, by the name of their source. Empty if there is none."""
+    names = distinct([KNOWN_ERROR], design.sources) * (not design.errors.is_proportional)
+    return dict.fromkeys(names, design.residual.typical_known.diagonal())
 
 
 def error_variances(design: Design, variances: Mapping[str, Floats]) -> dict[str, Floats]:
@@ -61,10 +60,10 @@ def error_variances(design: Design, variances: Mapping[str, Floats]) -> dict[str
     groups = zip(design.residual.groups, design.residual.group_shares, strict=True)
     weights = design.residual.typical_weights
     residual = np.sum([share / weights[name] * variances[name] for name, share in groups], axis=0)
-    if (known := known_variances(design)) is None:
-        return {RESIDUAL: residual}
-    name = distinct([KNOWN_ERROR], design.sources)[0]
-    return {name: np.broadcast_to(known, residual.shape), RESIDUAL: residual}
+    known = known_variances(design).items()
+    return {name: np.broadcast_to(each, residual.shape) for name, each in known} | {
+        RESIDUAL: residual
+    }
 
 
 def _varying(design: Design) -> list[Term]:
@@ -73,7 +72,7 @@ def _varying(design: Design) -> list[Term]:
 
 def source_names(design: Design) -> list[str]:
     """The keys of `contributions`."""
-    known = distinct([KNOWN_ERROR], design.sources) * (design.residual.known is not None)
+    known = known_variances(design)
     return [*dict.fromkeys(term.source for term in _varying(design)), *known, RESIDUAL]
 
 

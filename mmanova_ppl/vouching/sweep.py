@@ -44,7 +44,7 @@ def too_large(design: Design, priors: Priors) -> str | None:
     if (count := unknowns(design)) > MOST_UNKNOWNS:
         return f"it has {count:,} unknowns"
     # With known errors, each row has a matrix of its own to factorise.
-    if len(design.rows) * d ** (1 if design.residual.known is None else 3) > MOST_ENTRIES:
+    if len(design.rows) * d ** (1 if design.errors.is_proportional else 3) > MOST_ENTRIES:
         return f"it has {len(design.rows):,} rows" + f" of {d} responses" * (d > 1)
     return None
 

@@ -16,6 +16,7 @@ from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.design.rows.least_squares import level_estimates
 from mmanova_ppl.draws import Draws, NotApplicable
+from mmanova_ppl.draws.assemble import known_matrices
 from mmanova_ppl.draws.scaled import distinct_matrices, scaled_covariances
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.support.arrays import Floats, Integers
@@ -24,16 +25,16 @@ from mmanova_ppl.support.threads import one_blas_thread
 
 
 def _matrices(design: Design, priors: Priors) -> tuple[list[Floats], Integers]:
-    return distinct_matrices([priors[name].saved()["matrix"] for name in design.covariance_sizes])
+    return distinct_matrices(known_matrices(design, priors))
 
 
 def obstacles(design: Design, priors: Priors) -> tuple[str, ...]:
     """Every reason why these known correlations have no closed form."""
-    if any(priors[name].structure != "scaled" for name in design.covariance_sizes):
+    if not known_matrices(design, priors):
         return ("Not every covariance has a known correlation.",)
     if reasons := scope.obstacles(design, priors):
         return reasons
-    if design.residual.known is not None:
+    if not design.errors.is_proportional:
         return ("The rows have known errors as well as a known correlation.",)
     nested = [term for term in design.terms if term.finer and term.basis is None]
     return tuple(

@@ -45,14 +45,15 @@ def simulate(
     }
     for block in design.blocks:
         levels |= _block_levels(block, priors[block.name], roots[block.name], rng)
-    errors, sampling_errors = _errors(design, roots, rng)
+    drawn = design.errors.draw(lambda name, normals: normals @ roots[name].mT, (count,), rng)
+    errors = drawn.unscaled
     finite = {
         term.name: finite_covariance(design, term, levels[term.name])
         for term in design.batches
         if term.factors
     }
     for place, group in enumerate(design.residual.groups):
-        own = errors[:, _groups(design) == place]
+        own = errors[:, design.errors.group_of_row == place]
         finite[group] = own.mT @ own / own.shape[1]
     finite[RESIDUAL] = errors.mT @ errors / len(design.rows)
     superpopulation, joint = superpopulation_from(
@@ -66,9 +67,8 @@ def simulate(
         {name: values[None] for name, values in levels.items()},
         joint=joint,
     )
-    errors = errors / np.sqrt(_weights(design))[:, None] + sampling_errors
     gaps = np.isnan(design.rows.response_matrix())
-    return draws, np.where(gaps, np.nan, _means(design, levels) + errors)
+    return draws, np.where(gaps, np.nan, _means(design, levels) + drawn.residual + drawn.known)
 
 
 def sample_prior(design: Design, priors: Priors, *, draws: int, rng: np.random.Generator) -> Draws:
@@ -81,45 +81,17 @@ def log_likelihood(design: Design, draws: Draws) -> Floats:
     residual, levels = design.residual, {name: each[0] for name, each in draws.levels.items()}
     errors = design.rows.response_matrix() - _means(design, levels)
     noises = np.stack([draws.covariance(group)[0] for group in residual.groups], axis=1)
-    if not residual.is_plain:
-        noises = noises[:, _groups(design)] / _weights(design)[:, None, None]
-        noises = noises if residual.known is None else noises + residual.known
+    noises = design.errors.covariances(noises)
     patterns, which = np.unique(~np.isnan(errors[0]), axis=0, return_inverse=True)
     total = np.zeros(len(errors))
     for place, seen in enumerate(patterns):
         rows = which.ravel() == place
-        noise = noises if residual.is_plain else noises[:, rows]
+        noise = noises if design.errors.is_plain else noises[:, rows]
         root = np.linalg.cholesky(noise[..., seen, :][..., seen])
         whitened = np.linalg.inv(root) @ errors[:, rows][..., seen, None]
         logs = np.log(np.diagonal(root, axis1=-2, axis2=-1) * np.sqrt(2 * np.pi))
         total -= (logs + whitened[..., 0] ** 2 / 2).sum(axis=(1, 2))
     return total
-
-
-def _groups(design: Design) -> Integers:
-    groups = design.residual.group_of_row
-    return np.zeros(len(design.rows), int) if groups is None else groups
-
-
-def _weights(design: Design) -> Floats:
-    weights = design.residual.weights
-    return np.ones(len(design.rows)) if weights is None else weights
-
-
-def _errors(
-    design: Design, roots: Mapping[str, Floats], rng: np.random.Generator
-) -> tuple[Floats, Floats | float]:
-    """Each row's error as if its weight were one, and its draw of the known error."""
-    residual = design.residual
-    shape = (len(roots[residual.groups[0]]), len(design.rows), len(design.responses))
-    errors = rng.standard_normal(shape)
-    for place, group in enumerate(residual.groups):
-        rows = _groups(design) == place
-        errors[:, rows] = errors[:, rows] @ roots[group].mT
-    if residual.known is None:
-        return errors, 0.0
-    known_roots = semidefinite_root(np.nan_to_num(residual.known))
-    return errors, np.einsum("nij,cnj->cni", known_roots, rng.standard_normal(shape))
 
 
 def _means(design: Design, levels: Mapping[str, Floats]) -> Floats:

@@ -39,8 +39,7 @@ def _simulate(
                 max(design.finite_df(term), 1),
             )
     for name, levels in effects.items():
-        term = design.term(name)
-        responses = responses + design.row_weights(term)[:, None] * levels[design.row_levels(term)]
+        responses = responses + design.indicators(design.term(name)) @ levels
     return np.where(np.isnan(design.rows.response_matrix()), np.nan, responses), realised
 
 

@@ -6,6 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
+from mmanova_ppl.design.linear.errors import Errors
 from mmanova_ppl.design.checks.group_information import group_dfs
 from mmanova_ppl.design.records import RESIDUAL, Residual, Term, Unidentified
 from mmanova_ppl.design.rows.cells import sum_by
@@ -148,10 +149,10 @@ def _judge_group(
     return found
 
 
-def judge_residual(design: Structure, residual: Residual, fit: ResidualFit) -> list[Unidentified]:
+def judge_residual(design: Structure, errors: Errors, fit: ResidualFit) -> list[Unidentified]:
     """What is unidentified in each residual group."""
     present = presence(design)
-    if residual.group_of_row is None:
+    if len(errors.groups) == 1:
         if present is None:
             return []
         return _judge_group(design, RESIDUAL, present, fit.dfs > 0, fit.complete_df)
@@ -161,15 +162,15 @@ def judge_residual(design: Structure, residual: Residual, fit: ResidualFit) -> l
     def df_of(rows: Booleans, places: list[int]) -> int:
         return least_squares(design.part(rows, places[:1])).df if rows.any() else 0
 
-    groups = residual.group_of_row
-    measured = np.zeros((len(residual.groups), len(design.responses)), dtype=bool)
+    groups = errors.group_of_row
+    measured = np.zeros((len(errors.groups), len(design.responses)), dtype=bool)
     for rows, places in patterns(present):
         told = np.array([df_of(rows & (groups == at), places) > 0 for at in range(len(measured))])
         if not told.all():
             told |= group_dfs(design.on(design.rows.select(rows)), groups[rows], len(told)) > 1
         measured[:, places] = told[:, None]
     found = []
-    for group, name in enumerate(residual.groups):
+    for group, name in enumerate(errors.groups):
         own = present & (groups == group)[:, None]
         found += _judge_group(design, name, own, measured[group], df_of(own.all(axis=1), [0]))
     return found

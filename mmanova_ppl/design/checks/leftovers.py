@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from mmanova_ppl.design.linear.errors import Errors, errors_of
 from mmanova_ppl.design.records import Residual, Rows
 from mmanova_ppl.design.rows.cells import sum_by
 from mmanova_ppl.design.rows.residuals import ResidualFit
@@ -31,9 +32,12 @@ class Leftovers:
         return self.design.rows.select(self.head)
 
     @cached_property
+    def row_errors(self) -> Errors:
+        return errors_of(self.residual, len(self.design.rows)).select(self.head)
+
+    @property
     def weights(self) -> Floats:
-        given = self.residual.weights
-        return np.ones(len(self.rows)) if given is None else given[self.head]
+        return self.row_errors.weights
 
     @cached_property
     def errors(self) -> Floats:

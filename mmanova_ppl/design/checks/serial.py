@@ -97,17 +97,16 @@ def series_of(design: Structure) -> dict[str, Series]:
 
 def _precisions(left: Leftovers, place: int, present: Booleans) -> Floats:
     """Roughly, the inverse of each row's error variance, so that no few rows rule."""
-    residual, squares = left.residual, left.errors[present, place] ** 2
-    variances = np.full(len(squares), residual.estimate[place, place])
-    if residual.group_of_row is not None:
-        groups = residual.group_of_row[left.head][present]
+    errors, squares = left.row_errors, left.errors[present, place] ** 2
+    variances = np.full(len(squares), left.residual.estimate[place, place])
+    if len(errors.groups) > 1:
+        groups = errors.group_of_row[present]
         variances = (np.bincount(groups, squares)[groups] + variances) / (
             np.bincount(groups)[groups] + 1
         )
-    variances /= left.weights[present]
-    if residual.known is not None:
-        known = residual.known[left.head][present, place, place]
-        variances = known + np.maximum(variances - known.mean(), variances / 20)
+    variances /= errors.weights[present]
+    known = errors.known[present, place, place]
+    variances = known + np.maximum(variances - known.mean(), variances / 20)
     return 1 / variances
 
 

@@ -46,20 +46,23 @@ class Kinds:
 
 
 def kinds_of(design: Design) -> Kinds:
-    residual, n_rows, d = design.residual, len(design.rows), len(design.responses)
-    weights = np.ones(n_rows) if residual.weights is None else residual.weights
-    groups = np.zeros(n_rows, np.intp) if residual.group_of_row is None else residual.group_of_row
-    observed = ~np.isnan(design.rows.response_matrix())
-    keys, known = [groups], np.broadcast_to(0.0, (n_rows, d, d))
-    if not observed.all():
-        keys += list(np.packbits(observed, axis=1).T)
-    if residual.known is not None:
-        known = np.nan_to_num(residual.known) * weights[:, None, None]
-        keys += list(known.reshape(n_rows, -1).T)
-    of_row = np.zeros(n_rows, np.intp)
+    errors, n_rows, d = design.errors, len(design.rows), len(design.responses)
+    keys = [errors.group_of_row] * (len(errors.groups) > 1)
+    if partial := [~gaps for gaps in map(np.isnan, design.rows.responses) if gaps.any()]:
+        keys += list(np.packbits(partial, axis=0))
+    if not errors.is_proportional:
+        known = errors.known * errors.weights[:, None, None]
+        keys += [known[:, row, column] for row, column in zip(*np.tril_indices(d), strict=True)]
+    of_row, examples = np.zeros(n_rows, np.intp), np.zeros(1, np.intp)
     for key in keys:
         values, codes = np.unique(key, return_inverse=True)
         _, examples, of_row = np.unique(
             of_row * len(values) + codes, return_index=True, return_inverse=True
         )
-    return Kinds(np.sqrt(weights), of_row, groups[examples], observed[examples], known[examples])
+    return Kinds(
+        row_scales=np.sqrt(errors.weights),
+        of_row=of_row,
+        groups=errors.group_of_row[examples],
+        observed=~np.isnan(design.rows.select(examples).response_matrix()),
+        known=errors.known[examples] * errors.weights[examples, None, None],
+    )

@@ -16,6 +16,7 @@ class DenseRelationship:
     matrix: Floats
 
     has_sparse_inverse: ClassVar[bool] = False
+    origin: ClassVar[str] = "A known matrix"
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         return np.array(self.matrix, dtype=dtype, copy=copy)
@@ -26,6 +27,10 @@ class DenseRelationship:
     def among(self, levels: Integers) -> Floats:
         """K for some of the levels."""
         return self.matrix[np.ix_(levels, levels)]
+
+    def has_parents(self, levels: Integers, parents: Integers) -> bool:
+        """Whether K is by descent, and gives these levels these (level, 2) parents."""
+        return False
 
     def times(self, values: Floats) -> Floats:
         return self.matrix @ values
@@ -51,6 +56,7 @@ class PedigreeRelationship:
     inbreeding: Floats
 
     has_sparse_inverse: ClassVar[bool] = True
+    origin: ClassVar[str] = "A pedigree"
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         return np.asarray(self.among(np.arange(len(self.parents))), dtype=dtype)
@@ -96,6 +102,10 @@ class PedigreeRelationship:
         chosen[levels, np.arange(len(levels))] = 1
         half = self._solve(chosen, transposed=True)
         return half.T @ half
+
+    def has_parents(self, levels: Integers, parents: Integers) -> bool:
+        """Whether K is by descent, and gives these levels these (level, 2) parents."""
+        return np.array_equal(np.sort(parents), np.sort(self.parents[levels]))
 
     def times(self, values: Floats) -> Floats:
         return self._solve(self._solve(values, transposed=True))

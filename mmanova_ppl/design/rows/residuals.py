@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mmanova_ppl.design.linear.errors import Errors
 from mmanova_ppl.design.checks.responses import (
     COLLINEAR,
     check_collinearity,
@@ -12,7 +13,7 @@ from mmanova_ppl.design.checks.responses import (
     response_variances,
     without_values,
 )
-from mmanova_ppl.design.records import Residual
+from mmanova_ppl.design.records import RESIDUAL, Residual
 from mmanova_ppl.design.rows.least_squares import NormalEquations, least_squares
 from mmanova_ppl.design.rows.typical import typical
 from mmanova_ppl.design.structure import Structure
@@ -156,18 +157,17 @@ def without_vague_values(design: Structure, residual: Residual, fit: ResidualFit
     return replace(fit_residual(clear, residual.weights), scatter=fit.scatter)
 
 
-def check_group_varies(design: Structure, residual: Residual, name: str) -> None:
+def check_group_varies(design: Structure, errors: Errors, name: str) -> None:
     """Refuse a residual group in which a response, or a weighted sum of them, has no error.
 
     The likelihood then grows without bound as that variance nears zero.
     """
-    if residual.by is None:
+    if len(errors.groups) < 2:
         return
-    group, names = residual.groups.index(name), np.array(design.responses, dtype=object)
-    in_group = np.asarray(residual.group_of_row == group)
+    names = np.array(design.responses, dtype=object)
+    in_group = errors.group_of_row == errors.groups.index(name)
     own = ~np.isnan(design.rows.response_matrix()) & in_group[:, None]
-    if residual.known is not None:
-        own &= np.einsum("nii->ni", residual.known) == 0
+    own &= np.einsum("nii->ni", errors.known) == 0
     for rows, places in patterns(own):
         if not rows.any() or not (fit := least_squares(design.part(rows, places))).df:
             continue
@@ -184,8 +184,9 @@ def check_group_varies(design: Structure, residual: Residual, name: str) -> None
             if (values > COLLINEAR).sum() >= min(fit.df, len(places)):
                 continue
             fault = f"the errors of {listing(names[places])} are collinear"
+        label = name.removeprefix(RESIDUAL)[1:-1]
         raise MmanovaError(
-            f"In group `{residual.by.labels[group]}` of `{residual.by.name}`, {fault}, so `{name}` "
+            f"In group `{label}` of {listing(errors.grouping_columns)}, {fault}, so `{name}` "
             "has no posterior. Leave out `residual_by`, merge or drop that group, or give it a "
             f'prior with a scale: priors={{"{name}": mm.InverseWishart(scale, df)}}.'
         )

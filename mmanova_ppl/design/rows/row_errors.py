@@ -190,17 +190,3 @@ class RowErrors:
                 known[~seen, place, place] = stand_in(known[seen, place, place])
             fields |= {"known": known, "known_columns": self._known_columns(responses)}
         return fields
-
-
-def error_obstacles(residual: Residual) -> tuple[str, ...]:
-    """Why errors like these have no closed form. Equal known errors only move its bound."""
-    reasons = []
-    if residual.by is not None:
-        reasons.append(f"The residual has a covariance for each `{residual.by.name}`.")
-    if residual.weights is not None:
-        reasons.append("The rows have weights.")
-    if residual.known is not None:
-        deviations = np.sqrt(residual.known[0].diagonal())
-        if (np.ptp(residual.known, axis=0) > 1e-10 * np.outer(deviations, deviations)).any():
-            reasons.append("The known errors differ between rows.")
-    return tuple(reasons)

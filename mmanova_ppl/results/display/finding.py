@@ -38,7 +38,7 @@ def _set_aside(fit: Posterior) -> dict[str, Floats]:
     if slopes := [t for t in design.terms if t.covariate and not t.factors and t.df]:
         each = [term_contribution(design, fit.draws, term, "finite", {}) for term in slopes]
         parts["common slopes"] = np.sum(each, axis=(0, -1))
-    if (known := known_variances(design)) is not None:
+    for known in known_variances(design).values():
         parts["known errors"] = np.full(fit.draws.shape, known.sum())
     return parts
 

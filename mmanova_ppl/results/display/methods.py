@@ -65,12 +65,12 @@ def _terms(fit: Posterior) -> list[str]:
             "nevertheless the population's.": [
                 name for name, term in sampled.items() if term.centred
             ],
-            "A pedigree gave the covariance among the levels of {}.": [
-                name for name, each in related.items() if isinstance(each, PedigreeRelationship)
-            ],
-            "A known matrix gave the covariance among the levels of {}.": [
-                name for name, each in related.items() if not isinstance(each, PedigreeRelationship)
-            ],
+            **{
+                f"{origin} gave the covariance among the levels of {{}}.": [
+                    name for name, each in related.items() if each.origin == origin
+                ]
+                for origin in dict.fromkeys(each.origin for each in related.values())
+            },
             "Intercepts and slopes were correlated within {}.": [
                 block.name for block in design.blocks if block.terms[1:]
             ],
@@ -79,20 +79,6 @@ def _terms(fit: Posterior) -> list[str]:
             ],
         }
     )
-
-
-def _errors(design: Design) -> list[str]:
-    residual, sentences = design.residual, []
-    if residual.by is not None:
-        sentences.append(f"Each level of `{residual.by.name}` had its own residual covariance.")
-    if residual.weights is not None:
-        column = f", `{residual.weight_column}`" * bool(residual.weight_column)
-        sentences.append(f"Each row's residual covariance was divided by its weight{column}.")
-    if residual.known is not None:
-        columns = [name for name in residual.known_columns if name]
-        source = f", with standard errors from {_all(columns)}," * bool(columns)
-        sentences.append(f"Known errors{source} were added to the residual.")
-    return sentences
 
 
 def _numbers(value: object) -> str:
@@ -170,4 +156,4 @@ def methods_paragraph(fit: Posterior) -> str:
     if fit.draws.diagnostics.other_density:
         changed = "The draws came from a PyMC model that was changed by hand from the following."
         return " ".join([changed, *_data(design), *_terms(fit), *_priors(fit), *_run(fit)])
-    return " ".join([*_data(design), *_terms(fit), *_errors(design), *_priors(fit), *_run(fit)])
+    return " ".join([*_data(design), *_terms(fit), *design.errors.sentences, *_priors(fit), *_run(fit)])

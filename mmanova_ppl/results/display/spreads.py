@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.linear.model import linear_model
 from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.results.arrays import matrices
 from mmanova_ppl.results.covariances import reported
@@ -76,9 +77,7 @@ def _spread_table(fit: Posterior, shown: int, title: str, power: float, call: st
     own, responses = fit.draws.superpopulation, fit.design.responses
     points = dict(zip(own.names, quantiles(own.variances()[..., :shown] ** power), strict=True))
     notes = _slope_notes(fit.design) + unit_notes(fit.design)
-    notes += ["The residual's is that of a row of weight one."] * (
-        fit.design.residual.weights is not None
-    )
+    notes += [f"The residual's is that of {rows}." for rows in fit.design.errors.reference_rows]
     notes += wording.the_rest(shown, len(responses), "responses", call)
     return _by_source(fit, title, responses[:shown], points, wording.estimate, notes)
 
@@ -97,7 +96,8 @@ def estimated_correlations(fit: Posterior, chosen: Sequence[int]) -> dict[str, F
     owners = {term.source: design.block(term.name).name for term in design.batches}
     owners |= {name: name for name in design.residual.groups}
     owners.setdefault(RESIDUAL, design.residual.groups[0])
-    free = [n for n, key in owners.items() if fit.priors[key].structure in ("full", "confined")]
+    forms = {each.name: each.form for each in linear_model(design, fit.priors).covariances}
+    free = [name for name, owner in owners.items() if forms[owner].estimates_correlations]
     if not free or not chosen[1:]:
         return {}
     own = reported(design, fit.draws, "super")

@@ -40,13 +40,13 @@ def log_likelihood(design: Design, draws: Draws) -> xr.DataArray:
     values = np.empty((*draws.shape, len(observed)))
     for block in blocks(design, draws, kept):
         errors = observed - fitted_means(design, draws, block)
-        values[:, block] = log_densities(design.residual, draws, block, errors)
+        values[:, block] = log_densities(design.errors, draws, block, errors)
     values -= ~np.isnan(observed) @ np.log(design.scales)
     return label(values, "y", row=row_labels(design)).copy(data=values)
 
 
 def shrunken_estimates(design: Design, draws: Draws, count: int | None, rng: Seed) -> xr.DataArray:
-    if design.residual.known is None:
+    if design.errors.is_proportional:
         raise MmanovaError(
             "Without `known_error`, a row's true value is the one observed. For the rows' means, "
             "use `fit.predict(error=False)`."
@@ -57,7 +57,7 @@ def shrunken_estimates(design: Design, draws: Draws, count: int | None, rng: See
     for block in blocks(design, draws, kept):
         means = fitted_means(design, draws, block)
         parts.append(
-            means + residual_parts(design.residual, draws, block, observed - means, generator)
+            means + residual_parts(design.errors, draws, block, observed - means, generator)
         )
     values = np.concatenate(parts, axis=1) * design.scales
     array = label(values, "estimate", row=row_labels(design), response=design.responses)
@@ -75,7 +75,7 @@ def paired_errors(
     observed = design.rows.response_matrix()
     for block in blocks(design, draws, thinning(draws, count)):
         means = fitted_means(design, draws, block)
-        replicated = draw_errors(design.residual, draws, block, means.shape, generator)
+        replicated = draw_errors(design.errors, draws, block, generator)
         means, replicated = (each.reshape(-1, *observed.shape) for each in (means, replicated))
         replicated[:, np.isnan(observed)] = np.nan
         yield means * design.scales, (observed - means) * design.scales, replicated * design.scales
@@ -171,10 +171,9 @@ def _spread_hints(design: Design, lines: dict[tuple[str, str], Floats]) -> list[
         return []
     # Once some spread is unequal, a coarser factor with weaker evidence may be its cause.
     found = [name for (name, _), p in chances.items() if p < 0.025]
-    grouped = design.residual.by.name if design.residual.by else None
     return [
         f'The errors\' spread differs by `{name}`. residual_by="{name}" gives each of its levels a '
         "residual covariance."
         for name in dict.fromkeys(each.removeprefix(UNEQUAL) for each in found)
-        if name != grouped
+        if name not in design.errors.grouping_columns
     ]

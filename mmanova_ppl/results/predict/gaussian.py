@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mmanova_ppl.support.roots import root_of
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.draws.scaled import ScaledCovariances
 from mmanova_ppl.support.arrays import Booleans, Floats
@@ -33,14 +34,6 @@ class Gaussian:
         scale = self.scale[..., 0]
         squares = np.einsum("...i,...i->...", whitened, whitened) / scale
         return -(squares + present.sum() * np.log(2 * np.pi * scale)) / 2 - log_root
-
-
-def root_of(matrices: Floats) -> Floats:
-    """R with RᵀR = each matrix. The correlations' root allows singular ones, and any units."""
-    spread = np.sqrt(np.einsum("...ii->...i", matrices))[..., None, :]
-    divisor = np.where(spread > 0, spread, 1)
-    values, vectors = np.linalg.eigh(matrices / divisor / divisor.mT)
-    return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.mT * spread
 
 
 def _times(rows: Floats, matrix: Floats) -> Floats:

@@ -24,13 +24,11 @@ def imputed(fit: Posterior, count: int | None, rng: Seed) -> xr.DataArray:
         )
     kept, generator = thinning(draws, count), generator_from(rng)
     check_size(design, draws, kept, len(observed), "Lower `draws`.")
-    by_row = {name: getattr(design.residual, name) for name in ("group_of_row", "weights", "known")}
-    own = {name: values[gaps] for name, values in by_row.items() if values is not None}
-    residual = replace(design.residual, **own)
+    errors = design.errors.select(gaps)
     incomplete, parts = design.on(design.rows.select(gaps)), []
     for block in blocks(design, draws, kept):
         means = fitted_means(incomplete, draws, block)
-        drawn = means + residual_parts(residual, draws, block, observed[gaps] - means, generator)
+        drawn = means + residual_parts(errors, draws, block, observed[gaps] - means, generator)
         parts.append(np.broadcast_to(observed, (*means.shape[:2], *observed.shape)).copy())
         parts[-1][:, :, gaps] = np.where(np.isnan(observed[gaps]), drawn, observed[gaps])
     values = np.concatenate(parts, axis=1) * design.scales

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from mmanova_ppl.design.rows.new_columns import recode, require
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import Covariate, Factor, Residual, Term
 from mmanova_ppl.design.terms.matrix_covariates import read_matrices
@@ -77,81 +78,6 @@ def as_table(design: Design, data: object) -> Table:
     return table
 
 
-def _require(table: Table, column: str) -> None:
-    if column not in table.columns:
-        raise MmanovaError(
-            f"The new rows lack the column `{column}`; they have {listing(table.columns)}. Add "
-            "it. For a level that the table did not have, use any new label."
-        )
-
-
-def _loosely(label: str) -> object:
-    try:
-        return float(label)
-    except ValueError:
-        return "".join(label.split()).casefold()
-
-
-def _recode(table: Table, factor: Factor) -> tuple[Integers, tuple[str, ...]]:
-    _require(table, factor.name)
-    codes, labels = table.labels(factor.name)
-    if codes.min() < 0:
-        raise MmanovaError(
-            f"`{factor.name}` is missing in {table.row(int(codes.argmin()))} of the new rows. "
-            "Give a fitted label, or any other for a new level."
-        )
-    places = {label: place for place, label in enumerate(dict.fromkeys(factor.labels + labels))}
-    similar = {_loosely(label): label for label in factor.labels}
-    for label in list(places)[len(factor.labels) :]:
-        if _loosely(label) in similar:
-            warnings.warn(
-                f"`{label}` is predicted as a new level of `{factor.name}`, though it looks like "
-                f"`{similar[_loosely(label)]}`. Spell it that way to use the fitted level.",
-                stacklevel=5,
-            )
-    return np.array([places[label] for label in labels])[codes], tuple(places)
-
-
-def _numbers(table: Table, column: str, allow_zero: bool) -> Floats:
-    values = table.numbers(column)
-    usable = np.isfinite(values) & ((values >= 0) if allow_zero else (values > 0))
-    if not usable.all():
-        raise MmanovaError(
-            f"`{column}` is {values[usable.argmin()]:g} in {table.row(int(usable.argmin()))} of "
-            "the new rows. Give it a positive number."
-        )
-    return values
-
-
-def read_residual(design: Design, data: object) -> tuple[Residual, list[str]]:
-    """The groups, weights and known errors of new rows, with notes on what they leave out."""
-    fitted, table, notes = design.residual, as_table(design, data), []
-    groups = weights = known = None
-    if fitted.by is not None:
-        name = fitted.by.name
-        if name in table.columns:
-            groups, labels = _recode(table, fitted.by)
-        if groups is None or len(labels) > len(fitted.by.labels):
-            raise MmanovaError(
-                f"The residual differs by `{name}`, so each new row needs one of its fitted labels "
-                f"({listing(fitted.by.labels)}). Give that, or use error=False."
-            )
-    if fitted.weight_column in table.columns:
-        weights = _numbers(table, fitted.weight_column, allow_zero=False)
-    elif fitted.weights is not None:
-        notes.append("The new rows have no weights, so each has the weight one.")
-    if any(column in table.columns for column in fitted.known_columns):
-        known = np.zeros((len(table), *design.noise.shape))
-        for place, column in enumerate(fitted.known_columns):
-            if column is not None:
-                _require(table, column)
-                errors = _numbers(table, column, allow_zero=True) / design.scales[place]
-                known[:, place, place] = errors**2
-    elif fitted.known is not None:
-        notes.append("The new rows have no known errors, so these are their true values.")
-    return replace(fitted, group_of_row=groups, weights=weights, known=known), notes
-
-
 def _matrices(
     design: Design, covariate: Covariate, table: Table, given: Mapping[str, object]
 ) -> Floats:
@@ -178,7 +104,7 @@ def read_rows(
             raise unknown("matrix covariate", name, matrix_names)
     codes, labels = {}, {}
     for name in dict.fromkeys(name for term in terms for name in term.factors):
-        codes[name], labels[name] = _recode(table, design.factors[name])
+        codes[name], labels[name] = recode(table, design.factors[name])
     covariates, columns = {}, {}
     for name in dict.fromkeys(term.covariate for term in terms if term.covariate):
         covariate = design.covariates[name]
@@ -186,7 +112,7 @@ def read_rows(
             values = _matrices(design, covariate, table, matrix_covariates)
         else:
             for variable in covariate.variables:
-                _require(table, variable.column)
+                require(table, variable.column)
                 columns[variable.column] = table.numbers(variable.column)
             with np.errstate(all="ignore"):
                 values = covariate.evaluate(columns)

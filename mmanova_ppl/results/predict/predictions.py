@@ -15,7 +15,7 @@ from mmanova_ppl.results.points import grouping_of
 from mmanova_ppl.results.populations import in_population
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.predict.errors import draw_errors
-from mmanova_ppl.results.predict.new_rows import fitted_rows, read_residual, read_rows
+from mmanova_ppl.results.predict.new_rows import as_table, fitted_rows, read_rows
 from mmanova_ppl.results.predict.parts import Part, row_part, sample_shape, sum_of_parts
 from mmanova_ppl.support import limits
 from mmanova_ppl.support.arrays import Floats, Seed
@@ -41,8 +41,8 @@ def thinning(draws: Draws, count: int | None) -> slice:
 def blocks(design: Design, draws: Draws, kept: slice) -> Iterator[slice]:
     """The `kept` draws, a few at a time."""
     d = len(design.responses)
-    # Known errors take a matrix for each row.
-    size = draws.shape[0] * len(design.rows) * (d if design.residual.known is None else d * d)
+    # Otherwise each row has a matrix of its own.
+    size = draws.shape[0] * len(design.rows) * (d if design.errors.is_proportional else d * d)
     stride = max(BLOCK // size, 1) * kept.step
     for start in range(kept.start, kept.stop, stride):
         yield slice(start, min(start + stride, kept.stop), kept.step)
@@ -124,9 +124,11 @@ def predict(
     values = sum_of_parts(design, fit.draws, parts, kept, generator, related)
     notes = [f"Left at zero: {listing(left_out)}."] * bool(left_out) + new_level_notes(fit, parts)
     if error:
-        residual, assumed = (design.residual, []) if data is None else read_residual(design, data)
-        values += draw_errors(residual, fit.draws, kept, values.shape, generator)
-        notes += assumed
+        errors = design.errors
+        if data is not None:
+            errors, assumed = errors.read(as_table(design, data), design.scales)
+            notes += assumed
+        values += draw_errors(errors, fit.draws, kept, generator)
     values *= design.scales
 
     numbers = row_labels(fit.design) if data is None else np.arange(rows.count)

@@ -39,9 +39,7 @@ def _by_descent(
     # A fitted animal may not gain a parent, which is marked -2 if it is new.
     parents = np.where(whole.parents < 0, -1, np.where(places < 0, -2, places)[whole.parents])
     own, old = term.relationship, places >= 0
-    if not isinstance(own, PedigreeRelationship) or not np.array_equal(
-        np.sort(parents[old]), np.sort(own.parents[places[old]])
-    ):
+    if own is None or not own.has_parents(places[old], parents[old]):
         raise MmanovaError(
             f"The pedigree of `{term.name}` differs from the fitted one. Add only the new animals."
         )
