@@ -74,16 +74,13 @@ def level_basis(design: Design, term: Term) -> Basis:
         basis = design.flat_basis(term)
         return _orthonormal(basis if term.factors else np.abs(basis))
     relationship = design.block(term.name).relationship
-    if isinstance(relationship, PedigreeRelationship):
+    if relationship is not None and relationship.has_sparse_inverse:
         return _by_descent(relationship)
-    levels, weights = design.row_levels(term), design.row_weights(term) ** 2
-    if design.residual.weights is not None:
-        weights = weights * design.residual.weights
+    squares, weights = design.indicators(term).power(2).T, design.residual.weights
+    weights = np.ones(len(design.rows)) if weights is None else weights
     if relationship is not None:
-        return _by_eigenvectors(relationship.matrix, np.bincount(levels, weights, term.n_levels))
-    counts = np.array(
-        [np.bincount(levels, weights * ~np.isnan(y), term.n_levels) for y in design.rows.responses]
-    )
+        return _by_eigenvectors(np.asarray(relationship), squares @ weights)
+    counts = np.array([squares @ (weights * ~np.isnan(y)) for y in design.rows.responses])
     basis = sparse.eye_array(term.grid[0], format="csr")
     for axis in range(1, len(term.grid)):
         others = tuple(1 + other for other in range(len(term.grid)) if other != axis)

@@ -177,24 +177,24 @@ def PartlySeenNormal(
 
 
 def ScalarStandardised(
-    name: str, centre: Tensor, spread: Tensor, variance: Tensor, shape: tuple[int, ...]
+    name: str, centre: Tensor, deviation: Tensor, variance: Tensor, shape: tuple[int, ...]
 ) -> Tensor:
-    """A column z such that centre + spread z is normal with this variance."""
+    """A column z such that centre + deviation z is normal with this variance."""
 
     def logp(
-        value: Tensor, start: Tensor, centre: Tensor, spread: Tensor, variance: Tensor
+        value: Tensor, start: Tensor, centre: Tensor, deviation: Tensor, variance: Tensor
     ) -> Tensor:
-        squares = (centre + spread * value) ** 2 / variance
-        return -0.5 * (squares + pt.log(variance / spread**2) + LOG_TAU).sum()
+        squares = (centre + deviation * value) ** 2 / variance
+        return -0.5 * (squares + pt.log(variance / deviation**2) + LOG_TAU).sum()
 
     def random(
-        start: Floats, centre: Floats, spread: Floats, variance: Floats, rng: Any, size: Any
+        start: Floats, centre: Floats, deviation: Floats, variance: Floats, rng: Any, size: Any
     ) -> Floats:
         standard = rng.standard_normal(shape if size is None else (*size, *shape))
-        return (standard * np.sqrt(variance) - centre) / spread
+        return (standard * np.sqrt(variance) - centre) / deviation
 
     parameters, signature = (
-        (np.zeros(shape), centre, spread, variance),
+        (np.zeros(shape), centre, deviation, variance),
         "(n,r),(n,r),(m,r),(r,r)->(n,r)",
     )
     return _custom("ScalarStandardised", signature, name, *parameters, logp=logp, random=random)

@@ -50,7 +50,7 @@ def gathered(
         found = np.zeros(shape) if variable is None else values[variable.name]
         levels[term.name] = found.reshape(shape)
     priors: Any = twin.priors
-    superpopulation, joint = superpopulation_from(design, priors, twin.atlas.roots(covariances))
+    superpopulation, joint = superpopulation_from(design, priors, twin.transform.roots(covariances))
     thetas = {name: values[each.name] for name, each in twin.hyperparameters.items()}
     return Draws(
         "pymc",

@@ -21,14 +21,13 @@ from scipy import sparse
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL, Block, Term
-from mmanova_ppl.design.relatives.relationships import PedigreeRelationship
 from mmanova_ppl.mcmc import distributions
 from mmanova_ppl.mcmc.bases import level_basis
 from mmanova_ppl.mcmc.changes import Snapshot
-from mmanova_ppl.mcmc.coordinates.charts import Atlas, atlas_of
-from mmanova_ppl.mcmc.coordinates.conditional import conditional_levels
+from mmanova_ppl.mcmc.coordinates.covariances import CovarianceTransform, covariance_transform
+from mmanova_ppl.mcmc.coordinates.levels import conditional_levels
 from mmanova_ppl.mcmc.coordinates.plan import Plan
-from mmanova_ppl.mcmc.coordinates.scalar import LogVariances, scalar_levels
+from mmanova_ppl.mcmc.coordinates.scalar import ScalarVariances, scalar_levels
 from mmanova_ppl.mcmc.observable import observable
 from mmanova_ppl.mcmc.tensors import ScalarAlgebra, Tensor, is_identity, sparse_dot, unused
 from mmanova_ppl.mcmc.uncompiled import no_compiler
@@ -54,7 +53,7 @@ class Twin:
     model: pm.Model
     design: Design
     priors: Priors
-    atlas: Atlas
+    transform: CovarianceTransform
     covariance: Tensor
     hyperparameters: Mapping[str, Tensor]
     levels: Mapping[str, Tensor]
@@ -71,7 +70,7 @@ def build_twin(design: Design, priors: Priors, plan: Plan | None, scalar: bool =
     """In the coordinates of `plan`, or with none in the paper's. See `coordinates.scalar`."""
     responses = list(design.responses)
     coords = {"batch": list(design.super_names), "response": responses, "response_bis": responses}
-    atlas = atlas_of(design, priors, plan)
+    transform = covariance_transform(design, priors, plan)
     with no_compiler(), pm.Model(coords=coords, model=None) as model:
         model.add_coord("row", length=len(design.rows))
         names = {term.name: _level_names(design, term) for term in design.terms}
@@ -80,17 +79,26 @@ def build_twin(design: Design, priors: Priors, plan: Plan | None, scalar: bool =
             for name, prior in priors.items()
             if prior.hyperparameter_names
         }
-        covariance, covariances = _covariances(design, priors, hyperparameters, atlas, scalar)
+        covariance, covariances = _covariances(design, priors, hyperparameters, transform, scalar)
         coefficients: list[Coefficients] = []
         if plan is None:
             levels, coefficients = _levels(design, priors, covariances, names)
         elif scalar:
-            levels = scalar_levels(design, priors, plan, atlas.start, covariances, names)
+            levels = scalar_levels(design, priors, plan, transform.start, covariances, names)
         else:
-            levels = conditional_levels(design, priors, plan, atlas, covariances, names)
+            levels = conditional_levels(design, priors, plan, transform, covariances, names)
         _rows(design, levels, covariances, scalar)
-    found = (covariance, hyperparameters, levels, tuple(coefficients))
-    twin = model.mmanova_twin = Twin(model, design, dict(priors), atlas, *found, Snapshot.of(model))
+    twin = model.mmanova_twin = Twin(
+        model=model,
+        design=design,
+        priors=dict(priors),
+        transform=transform,
+        covariance=covariance,
+        hyperparameters=hyperparameters,
+        levels=levels,
+        coefficients=tuple(coefficients),
+        as_built=Snapshot.of(model),
+    )
     return twin
 
 
@@ -107,24 +115,24 @@ def _covariances(
     design: Design,
     priors: Priors,
     hyperparameters: Mapping[str, Tensor],
-    atlas: Atlas,
+    transform: CovarianceTransform,
     scalar: bool,
 ) -> tuple[Tensor, dict[str, Tensor]]:
     """The free variable, and each of `Design.covariance_sizes` by way of `covariance`."""
-    given = (design, priors, hyperparameters, atlas.start, ScalarAlgebra() if scalar else pt)
-    chart = LogVariances(atlas.start) if scalar else atlas
+    given = (design, priors, hyperparameters, transform.start, ScalarAlgebra() if scalar else pt)
+    used = ScalarVariances(transform.start) if scalar else transform
     dims, d = ("batch", "response", "response_bis"), len(design.responses)
     if tuple(design.covariance_sizes) == design.super_names:
-        free = distributions.Covariances("covariance", *given, dims=dims, default_transform=chart)
+        free = distributions.Covariances("covariance", *given, dims=dims, default_transform=used)
         return free, distributions.by_name(design, free)
 
     # With blocks of several terms or groups of rows, the d × d matrices are parts of others.
     model = pm.modelcontext(None)
     model.add_coord("block", list(design.covariance_sizes))
     for dim in ("column", "column_bis"):
-        model.add_coord(dim, range(atlas.start.shape[-1]))
+        model.add_coord(dim, range(transform.start.shape[-1]))
     free = distributions.Covariances(
-        "joint_covariance", *given, dims=("block", "column", "column_bis"), default_transform=chart
+        "joint_covariance", *given, dims=("block", "column", "column_bis"), default_transform=used
     )
     joint, residual = distributions.by_name(design, free), design.residual
     parts = {
@@ -184,20 +192,20 @@ def _block(
     hidden = {"name": unused(f"{block.name}_coefficients")}
     shown = names[first.name] | {"name": unused(names[first.name]["name"])}
     own = shown if len(block.terms) == 1 else hidden
-    if isinstance(block.relationship, PedigreeRelationship) and prior.structure != "confined":
+    form, relationship = prior.form(size), block.relationship
+    if relationship is not None and relationship.has_sparse_inverse and form.rank == size:
         free = distributions.PedigreeNormal(
-            pedigree=block.relationship, covariance=covariance, size=size, **own
+            pedigree=relationship, covariance=covariance, size=size, **own
         )
         return free, Coefficients(free, block.terms)
 
     basis, mean = level_basis(design, first), distributions.level_mean(prior, size)
     count = basis.matrix.shape[1]
-    if prior.structure == "confined":
-        span = prior.saved()["basis"]
-        within = np.linalg.pinv(span)
-        shape, covariance = (count, span.shape[1]), within @ covariance @ within.T
-        free = pm.MvNormal(mu=np.zeros(shape[1]), cov=covariance, shape=shape, **hidden)
-        values = sparse_dot(basis.matrix, free) @ span.T
+    if form.rank < size:
+        within = np.linalg.pinv(form.span)
+        shape, covariance = (count, form.rank), within @ covariance @ within.T
+        free = pm.MvNormal(mu=np.zeros(form.rank), cov=covariance, shape=shape, **hidden)
+        values = sparse_dot(basis.matrix, free) @ form.span.T
         return values, Coefficients(free, block.terms, basis.inverse, within.T)
     if is_identity(basis.matrix):
         free = pm.MvNormal(mu=mean, cov=covariance, size=(count,) if first.factors else (), **own)

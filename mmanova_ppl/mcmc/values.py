@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mmanova_ppl.draws import Draws
-from mmanova_ppl.mcmc.coordinates.charts import Atlas
+from mmanova_ppl.mcmc.coordinates.covariances import CovarianceTransform
 from mmanova_ppl.mcmc.distributions import stacked
 from mmanova_ppl.mcmc.model import Twin
 from mmanova_ppl.mcmc.tensors import is_worth_filling
@@ -18,7 +18,7 @@ def free_values(
     twin: Twin, covariances: Named, levels: Named, hyperparameters: Named
 ) -> dict[str, Floats]:
     """By the names of PyMC's value variables. Every array starts with one axis of draws."""
-    values = {twin.covariance: _charted(twin.atlas, stacked(twin.design, covariances))}
+    values = {twin.covariance: _unconstrained(twin.transform, stacked(twin.design, covariances))}
     values |= {own: hyperparameters[name] for name, own in twin.hyperparameters.items()}
     for each in twin.coefficients:
         found = np.concatenate([levels[term.name].swapaxes(0, 1) for term in each.terms], -1)
@@ -41,11 +41,11 @@ def values_of(twin: Twin, draws: Draws) -> dict[str, Floats]:
     return {name: each.reshape(*draws.shape, *each.shape[1:]) for name, each in found.items()}
 
 
-def _charted(atlas: Atlas, stacks: Floats) -> Floats:
+def _unconstrained(transform: CovarianceTransform, stacks: Floats) -> Floats:
     """NaN for a draw in which rounding has left a matrix singular."""
     try:
-        return atlas.coordinates(stacks, np)
+        return transform.coordinates(stacks, np)
     except np.linalg.LinAlgError:
         if len(stacks) == 1:
-            return np.full((1, atlas.ends[-1]), np.nan)
-    return np.concatenate([_charted(atlas, half) for half in np.array_split(stacks, 2)])
+            return np.full((1, transform.n_coordinates), np.nan)
+    return np.concatenate([_unconstrained(transform, half) for half in np.array_split(stacks, 2)])

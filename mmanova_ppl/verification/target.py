@@ -114,7 +114,7 @@ class TapeTarget(Target):
         super().__init__(model, start)
         with no_compiler(self.model):
             self.program = compile_model(model, start, []).density
-        threads = thread_count() if len(self.program.steps[-1]) > PRODUCTS_FOR_THREADS else 1
+        threads = thread_count() if self.program.n_products > PRODUCTS_FOR_THREADS else 1
         self._evaluators = [Evaluator(self.program) for _ in range(threads)]
 
     def with_gradient(self, points: Floats) -> tuple[Floats, Floats]:

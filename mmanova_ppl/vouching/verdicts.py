@@ -26,7 +26,7 @@ MOST_WITHOUT_TAPE = 50_000
 def _affordable(target: Target) -> int:
     if not isinstance(target, TapeTarget):
         return FEWEST_GRADIENTS
-    return max(int(PRODUCTS / len(target.program.steps[-1])), FEWEST_GRADIENTS)
+    return max(int(PRODUCTS / target.program.n_products), FEWEST_GRADIENTS)
 
 
 def verdict_on(

@@ -213,11 +213,16 @@ def test_gradient_is_pymcs_own(named_model, name):
 @pytest.mark.parametrize("name", ["mixed priors", "known correlations", "confined"])
 @pytest.mark.parametrize("dense_limit", [64, None], ids=["nuts", "paper"])
 def test_the_covariances_transform_goes_both_ways(named_model, name, dense_limit):
-    atlas, free = compiled(named_model(name), dense_limit)[0].atlas, pytensor.tensor.dvector()
-    function = interpreted([free], [atlas.forward(atlas.backward(free)), atlas.backward(free)])
-    point = np.random.default_rng(3).normal(size=atlas.ends[-1])
+    transform, free = (
+        compiled(named_model(name), dense_limit)[0].transform,
+        pytensor.tensor.dvector(),
+    )
+    function = interpreted(
+        [free], [transform.forward(transform.backward(free)), transform.backward(free)]
+    )
+    point = np.random.default_rng(3).normal(size=transform.n_coordinates)
     np.testing.assert_allclose(function(point)[0], point, atol=1e-7)
-    np.testing.assert_allclose(function(0 * point)[1], atlas.start, atol=1e-10)
+    np.testing.assert_allclose(function(0 * point)[1], transform.start, atol=1e-10)
 
 
 def test_imports_nothing_from_the_closed_form():

@@ -24,7 +24,7 @@ def test_a_diagonal_matrix_costs_only_its_diagonal():
     x = pt.tensor(shape=(30,))
     record, matrix = Recorder({x: (30,)}), pt.diag(pt.exp(x))
     (total,) = record([pt.linalg.cholesky(matrix @ matrix).sum()])
-    assert len(record.tape.density(total.slots).steps[-1]) < 10 * 30
+    assert record.tape.density(total.slots).n_products < 10 * 30
 
 
 def test_a_parameter_out_of_range_has_no_density():
@@ -54,7 +54,7 @@ def regression(rows):
 def test_cross_products_give_the_same_likelihood_at_a_cost_that_ignores_the_rows():
     model = regression(300)
     summed, by_row = (compile_model(model, model.initial_point(), [], way) for way in (True, False))
-    assert len(summed.density.steps[-1]) < 400 < len(by_row.density.steps[-1]) / 10
+    assert summed.density.n_products < 400 < by_row.density.n_products / 10
     point = summed.start + np.random.default_rng(2).normal(size=len(summed.start))
     for ours, plain in zip(
         *(Evaluator(each.density)(point) for each in (summed, by_row)), strict=True

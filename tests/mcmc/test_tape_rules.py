@@ -22,7 +22,7 @@ from pytensor.tensor.subtensor import advanced_inc_subtensor1, advanced_subtenso
 from mmanova_ppl.mcmc.tape import operations, scalars
 from mmanova_ppl.mcmc.tape.program import Evaluator
 from mmanova_ppl.mcmc.tape.recorder import Recorder
-from mmanova_ppl.mcmc.tape.traced import lifted
+from mmanova_ppl.mcmc.tape.traced import as_traced
 from mmanova_ppl.mcmc.uncompiled import interpreted
 
 pytestmark = pytest.mark.usefixtures("without_compiler")
@@ -48,7 +48,7 @@ class Both:
         self.free, output = free, graph(*inputs)
         variables = [each for each, is_free in zip(inputs, free, strict=True) if is_free]
         record = Recorder({each: each.type.shape for each in variables})
-        found = lifted(record.tape, record([output])[0])
+        found = as_traced(record.tape, record([output])[0])
         self.value = Evaluator(record.tape.function([found.slots]))
         weights = np.random.default_rng(0).normal(size=found.shape)
         self.density = Evaluator(record.tape.density((found * weights).sum().slots))

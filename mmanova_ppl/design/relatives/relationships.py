@@ -1,7 +1,7 @@
 """K: a known covariance among a batch's levels, so that they are N(0, K ⊗ Σ_b)."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +15,7 @@ class DenseRelationship:
 
     matrix: Floats
 
-    has_sparse_inverse: ClassVar[bool] = False
+    has_sparse_inverse: ClassVar[Literal[False]] = False
     origin: ClassVar[str] = "A known matrix"
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
@@ -55,7 +55,7 @@ class PedigreeRelationship:
     order: Integers
     inbreeding: Floats
 
-    has_sparse_inverse: ClassVar[bool] = True
+    has_sparse_inverse: ClassVar[Literal[True]] = True
     origin: ClassVar[str] = "A pedigree"
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:

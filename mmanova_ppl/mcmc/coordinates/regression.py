@@ -1,9 +1,9 @@
-"""The rows as a sparse regression on the levels, reduced to cross-products.
+"""The rows as one sparse regression y = Z u + e on the levels, reduced to cross-products.
 
-Responses are whitened by a rough Σ_ε, and each row is scaled by the root of its rough precision.
+Each row is multiplied by the root of its rough precision. Levels and errors are whitened.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -15,63 +15,71 @@ from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """A term's part of the regression.
+    """A term's part of Z.
+
+    A matrix covariate M adds M u to a row. That is written as Σ_jk M_jk (u L_jk): one scalar
+    covariate for each entry of M that is used, whose effect is the level times a loading L_jk.
 
     Attributes:
-        frame: Turns a working level into the user's units. It is the whitening factor, except
-            for a matrix covariate.
-        mixers: A matrix covariate is one scalar covariate for each entry that it uses. That
-            covariate's effect is the level times the entry's mixer.
+        to_units: Turns a whitened level into the user's units. It is the regression's
+            `error_root`, except for a matrix covariate.
         matrix: (row, level), or (row, entry × level) for a matrix covariate.
+        loadings: For a matrix covariate, L as (entry, d, d).
         information: For a matrix covariate, each level's mean precision.
     """
 
     term: Term
-    frame: Floats
+    to_units: Floats
     matrix: sparse.csr_array
-    mixers: Floats | None = None
+    loadings: Floats | None = None
     information: Floats | None = None
 
     def effects(self, levels: Floats) -> Floats:
         """What the columns of `matrix` multiply."""
-        if self.mixers is None:
+        if self.loadings is None:
             return levels
-        return (levels @ self.mixers).reshape(self.matrix.shape[1], len(self.frame))
+        return (levels @ self.loadings).reshape(self.matrix.shape[1], len(self.to_units))
 
-    def pull_back(self, effects: Floats) -> Floats:
-        """The transpose of `effects`."""
-        if self.mixers is None:
-            return effects
-        return (effects.reshape(len(self.mixers), self.term.n_levels, -1) @ self.mixers.mT).sum(
-            axis=0
-        )
+    def effects_transposed(self, values: Floats) -> Floats:
+        """The transpose of the linear map `effects`."""
+        if self.loadings is None:
+            return values
+        by_entry = values.reshape(len(self.loadings), self.term.n_levels, -1)
+        return (by_entry @ self.loadings.mT).sum(axis=0)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Regression:
     """Rows that lack the same responses share a pattern.
 
     Attributes:
-        whitener: Lower triangular. A response vector is this times its whitened form.
+        responses: y in the user's units, (row, response). NaN where it is missing.
+        error_root: The lower root of the pilot Σ_ε. A vector is this times its whitened form.
+        matrix: Z, with the `terms` side by side.
         observed: (pattern, response).
-        views: Orthonormal rows that span what each pattern sees of a whitened vector, padded
-            with zero rows where a response is missing.
-        columns: `matrix` with each pattern's rows in columns of their own, unused ones dropped.
-        gram: The cross-products of `columns` with `matrix`.
-        column_effect: For each of `columns`, the column of `matrix` that it came from.
+        projectors: (pattern, d, d), onto what each pattern sees of a whitened vector.
+        by_pattern: Z with each pattern's rows in columns of their own, and unused ones dropped.
+        gram: The cross-products of `by_pattern` with Z.
+        source_column: For each column of `by_pattern`, the column of Z that it came from.
+        column_pattern: For each column of `by_pattern`, its pattern.
     """
 
     terms: tuple[Columns, ...]
     responses: Floats
-    whitener: Floats
+    error_root: Floats
     matrix: sparse.csr_array
     observed: Booleans
     row_pattern: Integers
-    views: Floats
-    columns: sparse.csr_array
+    projectors: Floats
+    by_pattern: sparse.csr_array
     gram: sparse.csr_array
-    column_effect: Integers
+    source_column: Integers
     column_pattern: Integers
+
+    @property
+    def whitening(self) -> Floats:
+        """The inverse of `error_root`."""
+        return np.linalg.inv(self.error_root)
 
     @property
     def response_axes(self) -> Floats:
@@ -80,76 +88,79 @@ class Regression:
         That takes the responses themselves if some are missing, and otherwise any axes do.
         """
         if self.observed.all():
-            return np.eye(len(self.whitener))
-        return self.whitener / np.linalg.norm(self.whitener, axis=1, keepdims=True)
+            return np.eye(len(self.error_root))
+        return self.error_root / np.linalg.norm(self.error_root, axis=1, keepdims=True)
 
-    def errors(self, effects: Floats) -> Floats:
-        """Whitened errors. What stands in for a missing response is outside the row's view."""
-        errors = self.responses - self.matrix @ (effects @ self.whitener.T)
-        return np.nan_to_num(errors) @ np.linalg.inv(self.whitener).T
+    def effects(self, levels: list[Floats]) -> Floats:
+        """What the columns of Z multiply, from each term's whitened levels."""
+        pairs = zip(self.terms, levels, strict=True)
+        return np.concatenate([columns.effects(values) for columns, values in pairs])
+
+    def errors(self, levels: list[Floats]) -> Floats:
+        """y - Z u, whitened. A row's projector removes what stands in for a missing response."""
+        errors = self.responses - self.matrix @ (self.effects(levels) @ self.error_root.T)
+        return np.nan_to_num(errors) @ self.whitening.T
 
 
 def regression_of(
-    design: Design, terms: list[Term], whitener: Floats, weights: Floats
+    design: Design, terms: list[Term], error_root: Floats, weights: Floats
 ) -> Regression:
-    roots = np.sqrt(weights)
-    parts = tuple(_columns(design, term, whitener, roots) for term in terms)
+    """`weights` are the rows' rough precisions."""
+    scales = np.sqrt(weights)
+    parts = tuple(_columns(design, term, error_root, scales) for term in terms)
     matrix = sparse.hstack([part.matrix for part in parts], format="csr")
-    responses = design.rows.response_matrix() * roots[:, None]
+    responses = design.rows.response_matrix() * scales[:, None]
     seen = ~np.isnan(responses)
     if seen.all():
         observed, row_pattern = seen[:1], np.zeros(len(seen), int)
     else:
         observed, row_pattern = np.unique(seen, axis=0, return_inverse=True)
-    views = np.zeros((len(observed), *whitener.shape))
-    for view, present in zip(views, observed, strict=True):
-        view[present] = (
-            np.eye(len(view)) if present.all() else np.linalg.qr(whitener[present].T).Q.T
-        )
 
     width = matrix.shape[1]
     keys = np.repeat(row_pattern, np.diff(matrix.indptr)) * width + matrix.indices
     used, indices = np.unique(keys, return_inverse=True)
-    columns = sparse.csr_array((matrix.data, indices, matrix.indptr), (len(seen), len(used)))
-    gram = (columns.T @ matrix).tocsr()
-    patterns, effects = np.divmod(used, width)
+    by_pattern = sparse.csr_array((matrix.data, indices, matrix.indptr), (len(seen), len(used)))
     return Regression(
-        parts,
-        responses,
-        whitener,
-        matrix,
-        observed,
-        row_pattern,
-        views,
-        columns,
-        gram,
-        effects,
-        patterns,
+        terms=parts,
+        responses=responses,
+        error_root=error_root,
+        matrix=matrix,
+        observed=observed,
+        row_pattern=row_pattern,
+        projectors=_projectors(error_root, observed),
+        by_pattern=by_pattern,
+        gram=(by_pattern.T @ matrix).tocsr(),
+        source_column=used % width,
+        column_pattern=used // width,
     )
 
 
-def _columns(design: Design, term: Term, whitener: Floats, roots: Floats) -> Columns:
-    levels = design.row_levels(term).astype(np.intp)
+def _projectors(error_root: Floats, observed: Booleans) -> Floats:
+    """Onto the span of the rows of `error_root` that each pattern has."""
+    bases = np.zeros((len(observed), *error_root.shape))
+    for basis, present in zip(bases, observed, strict=True):
+        whole = present.all()
+        basis[present] = np.eye(len(basis)) if whole else np.linalg.qr(error_root[present].T).Q.T
+    return bases.mT @ bases
 
-    def indicator(weights: Floats) -> sparse.csr_array:
-        entries = (weights * roots, levels, np.arange(len(levels) + 1))
-        return sparse.csr_array(entries, (len(levels), term.n_levels))
 
+def _columns(design: Design, term: Term, error_root: Floats, scales: Floats) -> Columns:
     if term.covariate not in design.rows.matrices:
-        return Columns(term, whitener, indicator(design.row_weights(term)))
+        return Columns(term, error_root, design.indicators(term, scales))
 
-    matrices = design.rows.matrices[str(term.covariate)]
-    inverse = np.linalg.inv(whitener)
-    whitened = inverse @ matrices * roots[:, None, None]
-    # In this frame an average row says equally much about every direction of a level.
-    precision = np.einsum("nji,njk->ik", whitened, whitened) / len(levels)
-    frame = np.linalg.inv(np.linalg.cholesky(precision)).T
-    information = np.bincount(levels, ((whitened @ frame) ** 2).sum(axis=(1, 2)), term.n_levels)
+    matrices, factors = design.rows.matrices[str(term.covariate)], replace(term, covariate=None)
+    whitening = np.linalg.inv(error_root)
+    whitened = whitening @ matrices * scales[:, None, None]
+    # On this scale an average row says equally much about every direction of a level.
+    precision = np.einsum("nji,njk->ik", whitened, whitened) / len(scales)
+    to_units = np.linalg.inv(np.linalg.cholesky(precision)).T
+    information = design.indicators(factors).T @ ((whitened @ to_units) ** 2).sum(axis=(1, 2))
     entries = np.argwhere(matrices.any(axis=0))
+    parts = [design.indicators(factors, matrices[:, j, k] * scales) for j, k in entries]
     return Columns(
         term,
-        frame,
-        sparse.hstack([indicator(matrices[:, j, k]) for j, k in entries], format="csr"),
-        np.stack([np.outer(frame[k], inverse[:, j]) for j, k in entries]),
-        information / len(frame),
+        to_units,
+        matrix=sparse.hstack(parts, format="csr"),
+        loadings=np.stack([np.outer(to_units[k], whitening[:, j]) for j, k in entries]),
+        information=information / len(to_units),
     )

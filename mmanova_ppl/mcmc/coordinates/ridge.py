@@ -1,4 +1,4 @@
-"""Ridge regressions by conjugate gradients. They shape the coordinates, never the target."""
+"""The pilot fit's levels: a ridge regression of all responses, by conjugate gradients."""
 
 from collections.abc import Callable, Sequence
 
@@ -10,8 +10,15 @@ from mmanova_ppl.mcmc.coordinates.regression import Regression
 from mmanova_ppl.support.arrays import Floats
 
 
-def solve(apply: Callable[[Floats], Floats], diagonal: Floats, targets: Floats) -> Floats:
-    """Solve a positive definite system for every column at once, which SciPy's `cg` cannot."""
+def conjugate_gradients(
+    times: Callable[[Floats], Floats], diagonal: Floats, targets: Floats
+) -> Floats:
+    """A⁻¹ `targets`, for every column at once, which SciPy's `cg` cannot do.
+
+    Args:
+        times: Multiplies by A, which is positive definite.
+        diagonal: About A's, as a preconditioner.
+    """
     solution, residual = np.zeros_like(targets), targets.copy()
     direction = residual / diagonal[:, None]
     size = np.einsum("ij,ij->j", residual, direction)
@@ -20,7 +27,7 @@ def solve(apply: Callable[[Floats], Floats], diagonal: Floats, targets: Floats) 
         active = size > enough
         if not active.any():
             break
-        image = apply(direction)
+        image = times(direction)
         curvature = np.einsum("ij,ij->j", direction, image)
         step = np.divide(size, curvature, out=np.zeros_like(size), where=active & (curvature > 0))
         solution += step * direction
@@ -31,46 +38,44 @@ def solve(apply: Callable[[Floats], Floats], diagonal: Floats, targets: Floats) 
     return solution
 
 
-def effects_of(regression: Regression, levels: Sequence[Floats]) -> Floats:
-    pairs = zip(regression.terms, levels, strict=True)
-    return np.concatenate([part.effects(values) for part, values in pairs])
-
-
 def ridge_fit(
     regression: Regression, bases: Sequence[sparse.csr_array], penalties: Floats, diagonal: Floats
 ) -> list[Floats]:
-    """Each term's coefficients, with a penalty for each and whitened errors of unit variance."""
-    size = len(regression.whitener)
+    """Each term's whitened coefficients c, which minimise ‖y - Z B c‖² + Σ_j λ_j ‖c_j‖².
+
+    Args:
+        bases: Each term's B.
+        penalties: Each coefficient's λ.
+        diagonal: About that of Bᵀ Zᵀ Z B.
+    """
+    d = len(regression.error_root)
     term_ends = np.cumsum([basis.shape[1] for basis in bases])[:-1]
-    effect_ends = np.cumsum([part.matrix.shape[1] for part in regression.terms])[:-1]
-    projectors = regression.views.mT @ regression.views
+    column_ends = np.cumsum([part.matrix.shape[1] for part in regression.terms])[:-1]
     transposes = [basis.T for basis in bases]
 
-    def effects(coefficients: Floats) -> Floats:
+    def levels(coefficients: Floats) -> list[Floats]:
         parts = zip(bases, np.split(coefficients, term_ends), strict=True)
-        return effects_of(regression, [basis @ part for basis, part in parts])
+        return [basis @ part for basis, part in parts]
 
-    def pull_back(scores: Floats) -> Floats:
-        total = np.zeros((regression.matrix.shape[1], size))
-        seen = np.einsum("ij,ijk->ik", scores, projectors[regression.column_pattern])
-        np.add.at(total, regression.column_effect, seen)
-        parts = zip(transposes, regression.terms, np.split(total, effect_ends), strict=True)
-        return np.concatenate([basis @ term.pull_back(part) for basis, term, part in parts])
+    def for_coefficients(sums: Floats) -> Floats:
+        """Bᵀ Zᵀ e, from `by_pattern`ᵀ e. Each pattern counts only what it sees."""
+        total = np.zeros((regression.matrix.shape[1], d))
+        seen = np.einsum("ij,ijk->ik", sums, regression.projectors[regression.column_pattern])
+        np.add.at(total, regression.source_column, seen)
+        parts = zip(transposes, regression.terms, np.split(total, column_ends), strict=True)
+        return np.concatenate([basis @ own.effects_transposed(part) for basis, own, part in parts])
 
-    def apply(column: Floats) -> Floats:
-        coefficients = column.reshape(-1, size)
-        image = pull_back(regression.gram @ effects(coefficients))
+    def times(column: Floats) -> Floats:
+        coefficients = column.reshape(-1, d)
+        image = for_coefficients(regression.gram @ regression.effects(levels(coefficients)))
         return (image + penalties[:, None] * coefficients).reshape(-1, 1)
 
     # Start from the mean, which may dwarf everything else.
-    start = np.zeros((len(penalties), size))
-    names = [part.term.name for part in regression.terms]
-    if INTERCEPT in names:
-        roots = regression.terms[names.index(INTERCEPT)].matrix.data
-        mean = np.nanmean(regression.responses / roots[:, None], axis=0)
-        np.split(start, term_ends)[names.index(INTERCEPT)][:] = np.linalg.solve(
-            regression.whitener, mean
-        )
-    score = pull_back(regression.columns.T @ regression.errors(effects(start)))
-    change = solve(apply, np.repeat(diagonal + penalties, size), score.reshape(-1, 1))
-    return np.split(start + change.reshape(-1, size), term_ends)
+    start = np.zeros((len(penalties), d))
+    for columns, own in zip(regression.terms, np.split(start, term_ends), strict=True):
+        if columns.term.name == INTERCEPT:
+            mean = np.nanmean(regression.responses / columns.matrix.data[:, None], axis=0)
+            own[:] = np.linalg.solve(regression.error_root, mean)
+    score = for_coefficients(regression.by_pattern.T @ regression.errors(levels(start)))
+    change = conjugate_gradients(times, np.repeat(diagonal + penalties, d), score.reshape(-1, 1))
+    return np.split(start + change.reshape(-1, d), term_ends)

@@ -1,4 +1,6 @@
-"""The coordinates of `conditional`, for one response, with every matrix written as a number.
+"""The coordinates of `levels`, for one response, with every matrix written as a number.
+
+    σ² = σ₀² exp(x),    c = ρ ĉ + √(ρ N) z,    with the reliability ρ = σ² / (σ² + N)
 
 PyMC's own sampler compiles each kind of operation in a graph. With 1 × 1 factorisations and
 products in it, that takes several times as long as for the same model written by hand.
@@ -15,7 +17,7 @@ from pymc.distributions.transforms import Transform
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.mcmc import distributions
-from mmanova_ppl.mcmc.coordinates.conditional import shift
+from mmanova_ppl.mcmc.coordinates.levels import adjustment
 from mmanova_ppl.mcmc.coordinates.plan import Plan, prior_of
 from mmanova_ppl.mcmc.coordinates.stages import Stage
 from mmanova_ppl.mcmc.observable import observable
@@ -27,12 +29,12 @@ from mmanova_ppl.support.arrays import Floats
 
 def is_scalar(design: Design, plan: Plan) -> bool:
     """Whether every covariance is one number, and every term is taken in one stage."""
-    terms = [stage.columns.term.name for stage in plan.stages]
+    terms = [stage.term.name for stage in plan.stages]
     sizes = set(design.covariance_sizes.values())
     return sizes == {1} and len(set(terms)) == len(terms) and not design.rows.matrices
 
 
-class LogVariances(Transform):
+class ScalarVariances(Transform):
     """A stack of 1 × 1 covariances, by the logs of their ratios to `start`."""
 
     name = "chart"
@@ -52,7 +54,7 @@ class LogVariances(Transform):
 
 
 class StandardErrors(Transform):
-    """A flat term's levels, by their coefficients' distance from the estimates."""
+    """A flat term's levels, by their coefficients' distance from ĉ in fixed standard errors."""
 
     name = "z"
 
@@ -61,7 +63,7 @@ class StandardErrors(Transform):
 
     def backward(self, value: Tensor, *inputs: Any) -> Tensor:
         levels = sparse_dot(self.stage.basis.matrix, self.estimates + self.errors * value)
-        return levels if self.stage.columns.term.factors else levels.squeeze(0)
+        return levels if self.stage.term.factors else levels.squeeze(0)
 
     def forward(self, value: Tensor, *inputs: Any) -> Tensor:
         coefficients = sparse_dot(self.stage.basis.inverse, pt.atleast_2d(value))
@@ -72,14 +74,14 @@ class StandardErrors(Transform):
 
 
 def _noise(design: Design, plan: Plan, stage: Stage, variances: Mapping[str, Tensor]) -> Tensor:
-    """The variance of each coefficient's estimate, (coefficient, 1)."""
-    residual, sources = design.residual, [each.columns.term.name for each in plan.stages]
+    """N, the variance of each coefficient's estimate, (coefficient, 1)."""
+    residual, sources = design.residual, [each.term.name for each in plan.stages]
     errors = sum(
         share * (variances[group] + noise_parts(design, group).known)
         for group, share in zip(residual.groups, residual.group_shares, strict=True)
     )
-    units = (stage.columns.frame / plan.regression.whitener).item() ** 2
-    parts = zip([*sources, RESIDUAL], units * stage.weights[0][stage.group].T, strict=True)
+    units = (stage.to_units / plan.regression.error_root).item() ** 2
+    parts = zip([*sources, RESIDUAL], units * stage.noise_weights[0][stage.group].T, strict=True)
     known = {**variances, RESIDUAL: errors}
     return sum(
         (each[:, None] if np.ptp(each) else each[0]) * known[name]
@@ -99,30 +101,30 @@ def scalar_levels(
     """Add each term's levels to the current model. `start` is a guess at the `variances`."""
     levels: dict[str, Tensor] = {}
     for index, stage in enumerate(plan.stages):
-        term, matrix = stage.columns.term, stage.basis.matrix
+        term, matrix = stage.term, stage.basis.matrix
         name, dims = unused(names[term.name]["name"]), names[term.name]["dims"]
-        estimates, prior = stage.estimates * stage.columns.frame, prior_of(design, priors, term)
+        estimates, prior = stage.estimates * stage.to_units, prior_of(design, priors, term)
         if prior is None:
             errors = _noise(design, plan, stage, distributions.by_name(design, start)) ** 0.5
             errors = np.broadcast_to(errors, estimates.shape)
-            transform, origin = StandardErrors(stage, estimates, errors), matrix @ estimates
-            origin = origin if term.factors else origin[0]
+            transform, initial = StandardErrors(stage, estimates, errors), matrix @ estimates
+            initial = initial if term.factors else initial[0]
             levels[term.name] = distributions.Flat(
-                name, term.name, origin, dims=dims, default_transform=transform
+                name, term.name, initial, dims=dims, default_transform=transform
             )
             continue
         mean = distributions.level_mean(prior, 1)
         variance = prior.saved()["covariance"] if term.flat else variances[term.name]
-        if stage.couplings:
-            estimates = shift(stage, plan.stages[:index], list(levels.values())) + estimates
+        if stage.adjustments:
+            estimates = adjustment(stage, plan.stages[:index], list(levels.values())) + estimates
         noise = _noise(design, plan, stage, variances)
-        share = variance / (variance + noise)
-        centre, spread = share * (estimates - mean), pt.sqrt(share * noise)
+        reliability = variance / (variance + noise)
+        centre, deviation = reliability * (estimates - mean), pt.sqrt(reliability * noise)
         shape = stage.estimates.shape
         z = distributions.ScalarStandardised(
-            unused(f"{term.name}_z"), centre, spread, variance, shape
+            unused(f"{term.name}_z"), centre, deviation, variance, shape
         )
-        values = sparse_dot(matrix, centre + spread * z) + mean
+        values = sparse_dot(matrix, centre + deviation * z) + mean
         values = values if term.factors else values.squeeze(0)
         values = observable(values, stage.basis, mean, variance)
         levels[term.name] = pm.Deterministic(name, values, dims=dims)

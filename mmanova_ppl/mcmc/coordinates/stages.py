@@ -1,18 +1,23 @@
-"""How each term's coefficients are predicted from the terms before it.
+"""Each term's coefficients as the rows estimate them, given the terms before it.
 
-Terms are taken in turn, coarse to fine. With the earlier ones known and the later ones integrated
-out, a coefficient has a linear estimate whose noise is a weighted sum of the later covariances.
-The density shrinks that estimate by the current covariances and adds a scaled free coordinate. For
-an orthogonal design those coordinates are independent standard normals, and otherwise nearly so.
+Terms are taken in turn, coarse to fine. With the earlier levels u known and the later terms
+integrated out, coefficient j has the estimate
+
+    ĉ_j(u) = ĉ_j(û) + (A (u - û))_j  ~  N(c_j, N_j),    N_j = Σ_k w_jk Σ_k + w_jε Σ_ε
+
+where û is the pilot fit. A `Stage` holds ĉ(û), A and w. In an orthogonal design the estimates are
+independent, and otherwise nearly so.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from mmanova_ppl.design.records import Term
 from mmanova_ppl.mcmc.bases import Basis
-from mmanova_ppl.mcmc.coordinates.estimators import Coupling, Estimator, estimators_of
-from mmanova_ppl.mcmc.coordinates.regression import Columns, Regression
+from mmanova_ppl.mcmc.coordinates.equations import Adjustment, Equations, equations_of
+from mmanova_ppl.mcmc.coordinates.regression import Regression
 from mmanova_ppl.mcmc.coordinates.ridge import ridge_fit
 from mmanova_ppl.support.arrays import Floats, Integers
 
@@ -22,103 +27,127 @@ GROUP_WIDTHS = (0.3, 0.6, 1.2, 2.4)
 MOST_GROUPS = 24
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Stage:
-    """One term's coordinates. No value here but `basis` can change the posterior.
+    """One term, or one of its `staged_bases`. Only `basis` can change the posterior.
 
-    Where responses are missing, each has its own couplings and weights. Otherwise one serves all.
+    Levels and estimates are whitened. Where responses are missing, each has its own adjustment
+    and weights. Otherwise one serves all.
 
     Attributes:
-        levels: The ridge estimates of the levels.
-        estimates: The coefficients' unshrunk estimates, if earlier terms are at their `levels`.
-        rough: The same, but finite for a response that a coefficient's rows all lack.
-        couplings: For each response, the steps from the earlier levels to a shift in `estimates`.
-        group: Each coefficient's group.
-        weights: (response, group, term and then residual): the make-up of an estimate's noise.
+        to_units: Turns a whitened level into the user's units.
+        pilot_levels: û, (level, d).
+        estimates: ĉ(û), (coefficient, d), without shrinkage.
+        finite_estimates: The same, but finite for a response that a coefficient's rows all lack.
+        adjustments: A for each response. Empty if the earlier levels do not matter.
+        group: Each coefficient's group, which shares one N.
+        noise_weights: w, (response, group, stage and then residual).
     """
 
-    columns: Columns
+    term: Term
+    to_units: Floats
     basis: Basis
-    levels: Floats
+    pilot_levels: Floats
     estimates: Floats
-    rough: Floats
-    couplings: tuple[Coupling, ...]
+    finite_estimates: Floats
+    adjustments: tuple[Adjustment, ...]
     group: Integers
-    weights: Floats
+    noise_weights: Floats
+
+    @property
+    def n_groups(self) -> int:
+        return self.noise_weights.shape[1]
+
+
+class _Estimators(NamedTuple):
+    """The fields of a `Stage` that do not depend on y, and the rotation that its basis needs."""
+
+    group: Integers
+    noise_weights: Floats
+    adjustments: list[Adjustment]
+    rotation: Floats | None = None
 
 
 def plan_stages(
-    regression: Regression, bases: list[Basis], ratios: Floats, dense_limit: int
+    regression: Regression, bases: list[Basis], variance_ratios: Floats, dense_limit: int
 ) -> tuple[Stage, ...]:
-    """`ratios` guesses each term's variance over the residual's: infinite for a flat term.
+    """A stage for each of the regression's terms.
 
-    A term of up to `dense_limit` coefficients is rotated until their estimates are independent.
-    A larger one stays sparse.
+    Args:
+        variance_ratios: Each term's variance over the residual's: infinite for a flat term.
+        dense_limit: A term of up to so many coefficients is rotated until their estimates are
+            independent. A larger one stays sparse.
     """
     matrices = [basis.matrix for basis in bases]
-    estimators = estimators_of(regression, matrices, ratios)
-    first, axes = estimators[0], regression.response_axes
-    diagonal = np.mean([each.diagonal for each in estimators], axis=0)
+    equations = equations_of(regression, matrices, variance_ratios)
+    first, axes = equations[0], regression.response_axes
+    diagonal = np.mean([each.diagonal for each in equations], axis=0)
     fitted = ridge_fit(regression, matrices, first.penalties, diagonal)
     stages = []
-    for index, (part, basis) in enumerate(zip(regression.terms, bases, strict=True)):
-        coefficients = fitted[index]
-        levels = basis.matrix @ coefficients
-        if len(coefficients) <= dense_limit:
-            rotation, group, weights, couplings = _dense(estimators, index, len(coefficients))
-            basis, coefficients = basis.rotated(rotation), rotation.T @ coefficients
+    for index, (columns, basis) in enumerate(zip(regression.terms, bases, strict=True)):
+        shrunk = fitted[index]
+        levels = basis.matrix @ shrunk
+        if len(shrunk) <= dense_limit:
+            found = _rotated_estimators(equations, index, len(shrunk))
         else:
-            group, weights, couplings = _sparse(estimators, index, basis.is_orthogonal)
-        if not any(all(step.nnz for step in steps) for steps in couplings):
-            couplings = []
-        # Undo the ridge's shrinkage, so that shrinking at the guess gives the ridge back.
-        noise = first.noise(pairwise(weights)) / first.ratios[index]
+            found = _sparse_estimators(equations, index, basis.is_orthogonal)
+        if found.rotation is not None:
+            basis, shrunk = basis.rotated(found.rotation), found.rotation.T @ shrunk
+        is_adjusted = any(all(step.nnz for step in steps) for steps in found.adjustments)
+        # ĉ = (I + N Σ⁻¹) c undoes the shrinkage, so that shrinking at the pilot Σ gives c back.
+        noise = first.noise(pairwise(found.noise_weights)) / first.variance_ratios[index]
         whitened = np.linalg.solve(axes, np.linalg.solve(axes, noise * (axes @ axes.T)).mT)
-        estimates = coefficients + np.einsum("mi,mij->mj", coefficients, whitened[group])
-        rough = coefficients * (1 + noise.min(axis=(1, 2))[group, None])
         stages.append(
-            Stage(part, basis, levels, estimates, rough, tuple(couplings), group, weights)
+            Stage(
+                term=columns.term,
+                to_units=columns.to_units,
+                basis=basis,
+                pilot_levels=levels,
+                estimates=shrunk + np.einsum("mi,mij->mj", shrunk, whitened[found.group]),
+                finite_estimates=shrunk * (1 + noise.min(axis=(1, 2))[found.group, None]),
+                adjustments=tuple(found.adjustments) if is_adjusted else (),
+                group=found.group,
+                noise_weights=found.noise_weights,
+            )
         )
     return tuple(stages)
 
 
-def pairwise(weights: Floats) -> Floats:
+def pairwise(noise_weights: Floats) -> Floats:
     """(group, response, response, source): two responses' noises share the smaller weight."""
-    return np.moveaxis(np.minimum(weights[:, None], weights[None]), 2, 0)
+    return np.moveaxis(np.minimum(noise_weights[:, None], noise_weights[None]), 2, 0)
 
 
-def _dense(
-    estimators: list[Estimator], index: int, count: int
-) -> tuple[Floats, Integers, Floats, list[Coupling]]:
-    plain = [(each, each.moves(index, np.eye(count))) for each in estimators]
-    rotation = _rotation([each.precision(index, moves) for each, moves in plain])
-    rotated = [(each, moves @ rotation) for each, moves in plain]
-    weights = np.stack([each.noise_weights(index, moves) for each, moves in rotated])
-    group = _groups(1 / estimators[0].noise(weights))
+def _rotated_estimators(equations: list[Equations], term: int, count: int) -> _Estimators:
+    """Exact ones, for the eigenvectors of the term's precision."""
+    plain = [(each, each.directions(term, np.eye(count))) for each in equations]
+    rotation = _rotation([each.precision(term, directions) for each, directions in plain])
+    rotated = [(each, directions @ rotation) for each, directions in plain]
+    weights = np.stack([each.noise_weights(term, directions) for each, directions in rotated])
+    group = _groups(1 / equations[0].noise(weights))
     pooled = np.stack([weights[:, group == each].mean(axis=1) for each in np.unique(group)], 1)
-    return rotation, group, pooled, [each.dense_coupling(index, moves) for each, moves in rotated]
+    adjustments = [each.dense_adjustment(term, directions) for each, directions in rotated]
+    return _Estimators(group, pooled, adjustments, rotation)
 
 
-def _sparse(
-    estimators: list[Estimator], index: int, orthogonal: bool
-) -> tuple[Integers, Floats, list[Coupling]]:
-    group = _groups(np.stack([each.diagonal[each.owner == index] for each in estimators]))
-    # One unit vector of mixed signs measures a group's average member.
+def _sparse_estimators(equations: list[Equations], term: int, orthogonal: bool) -> _Estimators:
+    """Approximate ones, with one solve for each group."""
+    group = _groups(np.stack([each.diagonal_of(term) for each in equations]))
+    # As in Hutchinson's trace estimate, a unit vector of random signs gives a group's average.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], len(group))
     probes = np.zeros((len(group), group.max() + 1))
     probes[np.arange(len(group)), group] = signs / np.sqrt(np.bincount(group))[group]
     weights = np.stack(
-        [each.noise_weights(index, each.moves(index, probes)) for each in estimators]
+        [each.noise_weights(term, each.directions(term, probes)) for each in equations]
     )
     if orthogonal:
-        return group, weights, [each.sparse_coupling(index) for each in estimators]
-    noises = estimators[0].noise(weights)[:, group]
-    pairs = zip(estimators, noises, strict=True)
-    return group, weights, [each.ridge_coupling(index, noise) for each, noise in pairs]
+        return _Estimators(group, weights, [each.sparse_adjustment(term) for each in equations])
+    pairs = zip(equations, equations[0].noise(weights)[:, group], strict=True)
+    return _Estimators(group, weights, [each.ridge_adjustment(term, own) for each, own in pairs])
 
 
 def _rotation(precisions: list[Floats]) -> Floats:
-    """Make the responses' precisions nearly diagonal, and keep apart what any cannot see."""
+    """Make the responses' precisions nearly diagonal, and keep apart the null space of each."""
     spaces = [np.eye(len(precisions[0]))]
     off_diagonal = max(np.abs(np.tril(each, -1)).max() for each in precisions)
     total = np.sum(precisions, axis=0)
@@ -128,14 +157,14 @@ def _rotation(precisions: list[Floats]) -> Floats:
         parts = []
         for space in spaces:
             values, vectors = np.linalg.eigh(space.T @ precision @ space)
-            blind = values < 1e-10 * total.max()
-            parts += [space @ vectors[:, blind], space @ vectors[:, ~blind]]
+            null = values < 1e-10 * total.max()
+            parts += [space @ vectors[:, null], space @ vectors[:, ~null]]
         spaces = [part for part in parts if part.size]
     return np.hstack([space @ np.linalg.eigh(space.T @ total @ space)[1] for space in spaces])
 
 
 def _groups(precisions: Floats) -> Integers:
-    """From (response, coefficient)."""
+    """Each coefficient's group, from precisions by (response, coefficient)."""
     for width in GROUP_WIDTHS:
         steps = np.round(np.log(precisions / precisions.max()) / width).astype(int)
         group = np.unique(steps.T, axis=0, return_inverse=True)[1]

@@ -17,7 +17,7 @@ from mmanova_ppl.mcmc.tape.cross_products import summed_log_density
 from mmanova_ppl.mcmc.tape.operations import checked, name_of
 from mmanova_ppl.mcmc.tape.program import Program
 from mmanova_ppl.mcmc.tape.recorder import Recorder
-from mmanova_ppl.mcmc.tape.traced import Traced, lifted, slots_of
+from mmanova_ppl.mcmc.tape.traced import Traced, as_traced, slots_of
 from mmanova_ppl.support.arrays import Floats
 
 
@@ -83,11 +83,12 @@ def _record(
     parameters = [each.owner.op.dist_params(each.owner) for each in normal]
     # One call copies the graph once.
     valued = iter(model.replace_rvs_by_values([*chain(*parameters), *outputs]))
+    # For each normal variable: y, then its mean, its covariance and any mask of what is seen.
     given = {
         variable: [model.rvs_to_values[variable], *(next(valued) for _ in own)]
         for variable, own in zip(normal, parameters, strict=True)
     }
-    total = lifted(tape, 0.0)
+    total = as_traced(tape, 0.0)
     for variable, term in zip(variables, terms, strict=True):
         summed = (
             _from_cross_products(start, *record(given[variable])) if variable in given else None
@@ -96,7 +97,12 @@ def _record(
     wanted = list(valued)
     kept = [slots_of(tape, each) for each in record(wanted)]
     reference = Reference(shapes, terms, wanted, [each.name for each in outputs])
-    return Compiled(tape.density(total.slots), tape.function(kept), start, reference)
+    return Compiled(
+        density=tape.density(total.slots),
+        outputs=tape.function(kept),
+        start=start,
+        reference=reference,
+    )
 
 
 def _sum(record: Recorder, term: Any) -> Traced:
@@ -104,7 +110,7 @@ def _sum(record: Recorder, term: Any) -> Traced:
     if term.owner and name_of(term.owner.op) == "CheckParameterValue":
         value, *conditions = term.owner.inputs
         return checked(_sum(record, value), *record(conditions))
-    return lifted(record.tape, record([term])[0]).sum()
+    return as_traced(record.tape, record([term])[0]).sum()
 
 
 def _is_normal_rows(variable: Any) -> bool:

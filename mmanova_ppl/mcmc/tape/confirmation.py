@@ -17,7 +17,7 @@ CONFIRMED_DRAWS = 8
 # An error of this size in a log density moves no probability by more than about 0.1%.
 HARMLESS_ERROR = 1e-3
 PROBED_COORDINATES = 200
-CONFIRMED_WALLS = 16
+CONFIRMED_OUTSIDE = 16
 # So far below a draw's log density, it does not matter whether a point can be reached.
 NEGLIGIBLE_DROP = 20.0
 
@@ -53,7 +53,7 @@ class Reference:
         for point in _spaced(points, CONFIRMED_DRAWS):
             if not self._confirm(density, outputs, point, HARMLESS_ERROR):
                 raise Unrecordable("the tape gave a draw where PyMC's log density is not finite")
-        for point, inside in _spaced(list(_walls(density, points)), CONFIRMED_WALLS):
+        for point, inside in _spaced(list(_outside_support(density, points)), CONFIRMED_OUTSIDE):
             theirs = self._evaluate(self._stable, point)
             if theirs is not None and inside - NEGLIGIBLE_DROP < (value := sum(theirs)) < np.inf:
                 raise Unrecordable(f"the tape gave no density where PyMC gave {value:.10g}")
@@ -106,8 +106,8 @@ def _spaced(items: Any, most: int) -> list[Any]:
     return [items[at] for at in np.linspace(0, len(items) - 1, min(most, len(items)), dtype=int)]
 
 
-def _walls(density: Program, points: Floats) -> Iterator[tuple[Floats, float]]:
-    """Points a short step past the outermost draws that have no density, with those draws'."""
+def _outside_support(density: Program, points: Floats) -> Iterator[tuple[Floats, float]]:
+    """Points just past the outermost draws where the tape has no density, and the draws' own."""
     ours = Evaluator(density)
     for coordinate in _spaced(range(density.size), PROBED_COORDINATES):
         values = points[:, coordinate]

@@ -19,9 +19,10 @@ LINEAR, BILINEAR = range(2)
 EXP, LOG, SQRT, RECIPROCAL, LOG1P, SOFTPLUS, GAMMALN, TANH = range(2, 10)
 # Functions of both. A gate is the right operand wherever the left is not zero.
 POWER, ABOVE, AT_LEAST, GATE = range(10, 14)
-# `table` holds these arrays' addresses, in this order. COUNTS is of slots, steps and products,
-# and then says whether the gradient is wanted.
-COUNTS, KINDS, STARTS, LEFT, RIGHT, VALUES, ADJOINTS, ITERATIONS = range(8)
+# nutpie passes one pointer, `table`. These are the places in it of the arrays' addresses.
+HEADER, KINDS, STARTS, LEFT, RIGHT, VALUES, ADJOINTS, ITERATIONS = range(8)
+HEADER_SIZE = 4
+N_SLOTS, N_STEPS, N_PRODUCTS, WANTS_GRADIENT = range(HEADER_SIZE)
 
 _DOUBLES, _TABLE = types.CPointer(types.double), types.CPointer(types.voidptr)
 
@@ -44,8 +45,8 @@ def evaluate(size: int, point: Any, gradient: Any, result: Any, table: Any) -> i
 
     Returns one, which nutpie takes as a divergence, if anything is not finite.
     """
-    counts = carray(table[COUNTS], 4, np.uint64)
-    slots, steps, products = counts[0], counts[1], counts[2]
+    header = carray(table[HEADER], HEADER_SIZE, np.uint64)
+    slots, steps, products = header[N_SLOTS], header[N_STEPS], header[N_PRODUCTS]
     # Unsigned indices spare numba a test for negative ones.
     one, first = np.uint64(1), slots - steps
     kinds = carray(table[KINDS], steps, np.uint8)
@@ -55,13 +56,14 @@ def evaluate(size: int, point: Any, gradient: Any, result: Any, table: Any) -> i
     values = carray(table[VALUES], slots, np.float64)
     adjoints = carray(table[ADJOINTS], slots, np.float64)
 
+    # The forward pass.
     for slot in range(size):
         values[slot], adjoints[slot] = point[slot], 0.0
     for step in range(steps):
         kind, start, value = kinds[step], starts[step], 0.0
         if kind <= BILINEAR:
-            for term in range(start, starts[step + one]):
-                value += values[left[term]] * values[right[term]]
+            for product in range(start, starts[step + one]):
+                value += values[left[product]] * values[right[product]]
         else:
             x = values[right[start]]
             if kind == EXP:
@@ -89,9 +91,10 @@ def evaluate(size: int, point: Any, gradient: Any, result: Any, table: Any) -> i
             elif values[left[start]] != 0:
                 value = x
         values[first + step], adjoints[first + step] = value, 0.0
-    if not counts[3]:
+    if not header[WANTS_GRADIENT]:
         return 0
 
+    # The reverse pass: each step adds its adjoint times ∂ step / ∂ operand to that operand's.
     adjoints[slots - one] = 1.0
     for done in range(steps):
         step = steps - one - done
@@ -100,12 +103,12 @@ def evaluate(size: int, point: Any, gradient: Any, result: Any, table: Any) -> i
         if adjoint == 0:  # The branch that a switch does not take may hold NaN.
             continue
         if kind == LINEAR:
-            for term in range(start, starts[step + one]):
-                adjoints[right[term]] += adjoint * values[left[term]]
+            for product in range(start, starts[step + one]):
+                adjoints[right[product]] += adjoint * values[left[product]]
         elif kind == BILINEAR:
-            for term in range(start, starts[step + one]):
-                adjoints[right[term]] += adjoint * values[left[term]]
-                adjoints[left[term]] += adjoint * values[right[term]]
+            for product in range(start, starts[step + one]):
+                adjoints[right[product]] += adjoint * values[left[product]]
+                adjoints[left[product]] += adjoint * values[right[product]]
         else:
             x, slope = values[right[start]], 0.0
             if kind == EXP:

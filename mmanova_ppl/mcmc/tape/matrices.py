@@ -6,11 +6,12 @@ from scipy import sparse
 from mmanova_ppl.mcmc.tape import kernel
 from mmanova_ppl.mcmc.tape.scalars import RULES
 from mmanova_ppl.mcmc.tape.steps import ONE, ZERO, Tape
-from mmanova_ppl.mcmc.tape.traced import Traced, lifted, traced
+from mmanova_ppl.mcmc.tape.traced import Traced, as_traced, traced
 from mmanova_ppl.support.arrays import Integers
 
 
 def matmul(tape: Tape, left: Integers, right: Integers) -> Integers:
+    """Of a product A Aᵀ, only one triangle is computed."""
     if not np.array_equal(left, right.mT):
         return tape.inner(left[..., :, None, :], right.mT[..., None, :, :])
     rows, columns = np.tril_indices(left.shape[-2])
@@ -22,9 +23,9 @@ def matmul(tape: Tape, left: Integers, right: Integers) -> Integers:
 
 def sparse_matmul(tape: Tape, matrix: sparse.csr_array, right: Integers) -> Integers:
     count = matrix.shape[0]
-    owner, weights = np.repeat(np.arange(count), np.diff(matrix.indptr)), tape.constant(matrix.data)
+    row, weights = np.repeat(np.arange(count), np.diff(matrix.indptr)), tape.constant(matrix.data)
     return np.column_stack(
-        [tape.sums(count, owner, weights, column[matrix.indices]) for column in right.T]
+        [tape.sums(count, row, weights, column[matrix.indices]) for column in right.T]
     )
 
 
@@ -32,23 +33,25 @@ def _times(tape: Tape, left: Integers, right: Integers) -> Integers:
     return tape.inner(left[..., None], right[..., None])
 
 
-def _less(tape: Tape, start: Integers, left: Integers, right: Integers) -> Integers:
+def _minus_inner(tape: Tape, start: Integers, left: Integers, right: Integers) -> Integers:
     """`start` less the sums of products along the last axis. `right` should be the smaller."""
     right = _times(tape, tape.constant(-1.0), right)
     shape = np.broadcast_shapes(start.shape, left.shape[:-1], right.shape[:-1])
 
-    def led(first: Integers, rest: Integers) -> Integers:
+    def prepended(first: Integers, rest: Integers) -> Integers:
         rest = np.broadcast_to(rest, (*shape, rest.shape[-1]))
         return np.concatenate([np.broadcast_to(first, shape)[..., None], rest], axis=-1)
 
-    return tape.inner(led(start, left), led(np.array(ONE, np.int32), right))
+    return tape.inner(prepended(start, left), prepended(np.array(ONE, np.int32), right))
 
 
 def cholesky(tape: Tape, matrices: Integers) -> Integers:
-    """Lower factors, with NaN for a matrix that is not positive definite."""
+    """L_ij = (A_ij - Σ_{k<j} L_ik L_jk) / L_jj. NaN for an A that is not positive definite."""
     factors = np.full(matrices.shape, ZERO, np.int32)
     for j in range(matrices.shape[-1]):
-        rest = _less(tape, matrices[..., j:, j], factors[..., j:, :j], factors[..., j : j + 1, :j])
+        rest = _minus_inner(
+            tape, matrices[..., j:, j], factors[..., j:, :j], factors[..., j : j + 1, :j]
+        )
         root = tape.apply(kernel.SQRT, rest[..., :1])
         below = _times(tape, rest[..., 1:], tape.apply(kernel.RECIPROCAL, root))
         factors[..., j:, j] = np.concatenate([root, below], axis=-1)
@@ -58,6 +61,7 @@ def cholesky(tape: Tape, matrices: Integers) -> Integers:
 def solve_triangular(
     tape: Tape, triangles: Integers, right: Integers, lower: bool = True, unit: bool = False
 ) -> Integers:
+    """x_i = (b_i - Σ_{k<i} L_ik x_k) / L_ii. With `unit`, the diagonal is taken to be ones."""
     if not lower:
         flipped = solve_triangular(tape, triangles[..., ::-1, ::-1], right[..., ::-1, :], unit=unit)
         return flipped[..., ::-1, :]
@@ -67,7 +71,9 @@ def solve_triangular(
     shape = (*np.broadcast_shapes(triangles.shape[:-2], right.shape[:-2]), *right.shape[-2:])
     solution = np.full(shape, ZERO, np.int32)
     for i in range(triangles.shape[-1]):
-        rest = _less(tape, right[..., i, :], solution[..., :i, :].mT, triangles[..., i : i + 1, :i])
+        rest = _minus_inner(
+            tape, right[..., i, :], solution[..., :i, :].mT, triangles[..., i : i + 1, :i]
+        )
         solution[..., i, :] = _times(tape, rest, divisors[..., i : i + 1])
     return solution
 
@@ -91,7 +97,7 @@ def eliminate(tape: Tape, matrices: Integers) -> tuple[Integers, Traced]:
     A tape cannot branch, so rows are swapped by sums with weights of zero and one. Columns beyond
     the square are carried along.
     """
-    upper, sign = np.array(matrices, np.int32), lifted(tape, np.ones(matrices.shape[:-2]))
+    upper, sign = np.array(matrices, np.int32), as_traced(tape, np.ones(matrices.shape[:-2]))
     for j in range(matrices.shape[-2] - 1):
         rows = upper[..., j:, j:]
         chosen = _choose_pivot(tape, rows[..., 0])
@@ -101,7 +107,9 @@ def eliminate(tape: Tape, matrices: Integers) -> tuple[Integers, Traced]:
         # A column of zeros needs no elimination.
         divisor = tape.gate(pivot[..., :1], tape.apply(kernel.RECIPROCAL, pivot[..., :1]))
         multiples = _times(tape, below[..., 0], divisor)[..., None, None]
-        rows[..., 1:, 1:] = _less(tape, below[..., 1:], multiples, pivot[..., None, 1:, None])
+        rows[..., 1:, 1:] = _minus_inner(
+            tape, below[..., 1:], multiples, pivot[..., None, 1:, None]
+        )
         rows[..., 0, :], rows[..., 1:, 0] = pivot, ZERO
         sign = sign * (2 * traced(tape, chosen[..., 0]) - 1)
     return upper, sign
@@ -115,5 +123,5 @@ def solve(tape: Tape, matrices: Integers, right: Integers) -> Integers:
 
 
 def solve_by_root(tape: Tape, roots: Integers, right: Integers) -> Integers:
-    """`roots` are lower Cholesky factors."""
+    """(L Lᵀ)⁻¹ b, from the lower Cholesky factors L."""
     return solve_triangular(tape, roots.mT, solve_triangular(tape, roots, right), lower=False)

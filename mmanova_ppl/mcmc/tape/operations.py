@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from mmanova_ppl.mcmc.tape import Unrecordable, matrices, scalars
-from mmanova_ppl.mcmc.tape.steps import Tape
-from mmanova_ppl.mcmc.tape.traced import Traced, lifted, slots_of, traced
+from mmanova_ppl.mcmc.tape.steps import DenseProduct, Tape
+from mmanova_ppl.mcmc.tape.traced import Traced, as_traced, slots_of, traced
 from mmanova_ppl.support.arrays import Integers
 
 Rule = Callable[..., Any]
@@ -26,6 +26,7 @@ def name_of(op: Any) -> str:
 
 
 def perform(node: Any, values: list[Any]) -> list[Any]:
+    """A node's outputs for known inputs, by PyTensor's own Python code."""
     storage: list[list[Any]] = [[None] for _ in node.outputs]
     if name_of(node.op) == "Elemwise":
         # Otherwise NumPy takes the log of a small integer in half precision.
@@ -69,6 +70,7 @@ def _make_vector(tape: Tape, node: Any, *values: Any) -> Traced:
 
 
 def _increment(tape: Tape, node: Any, target: Any, change: Any, *index: Any) -> Any:
+    """`target[index] += change`, or `= change`."""
     from pytensor.tensor.subtensor import indices_from_subtensor
 
     if not node.outputs[0].dtype.startswith("float"):
@@ -80,7 +82,7 @@ def _increment(tape: Tape, node: Any, target: Any, change: Any, *index: Any) -> 
     if hasattr(node.op, "idx_list") and name_of(node.op) != "AdvancedIncSubtensor1":
         index = indices_from_subtensor(list(index), node.op.idx_list)
     places = np.arange(np.prod(target.shape, dtype=int)).reshape(target.shape)[tuple(index)]
-    added = lifted(tape, change).scatter(np.asarray(places), target.shape)
+    added = as_traced(tape, change).scatter(np.asarray(places), target.shape)
     return added + target if isinstance(target, Traced) or target.any() else added
 
 
@@ -142,7 +144,7 @@ def checked(value: Any, *conditions: Any) -> Any:
 def _dot(tape: Tape, op: Any, left: Any, right: Any) -> Traced:
     product = matrices.matmul(tape, slots_of(tape, left), slots_of(tape, right))
     if not isinstance(left, Traced) and left.size >= LEAST_DENSE_PRODUCT and product.ndim == 2:
-        tape.dense_products.append((left, right.slots, product))
+        tape.dense_products.append(DenseProduct(left, right.slots, product))
     return traced(tape, product)
 
 
@@ -171,7 +173,7 @@ def _by_cholesky(tape: Tape, op: Any, factor: Any, right: Integers) -> Integers:
     return matrices.solve_by_root(tape, slots if op.lower else slots.mT, right)
 
 
-def _by_structure(tape: Tape, op: Any, matrix: Any, right: Integers) -> Integers:
+def _by_assumption(tape: Tape, op: Any, matrix: Any, right: Integers) -> Integers:
     """As LAPACK does, it reads only one triangle of a matrix that is said to be symmetric."""
     if op.assume_a not in ("gen", "sym", "her", "pos"):
         raise Unrecordable(f"it solves a system that is assumed to be {op.assume_a}")
@@ -203,7 +205,7 @@ STACKED: dict[str, Rule] = {
     "Cholesky": _cholesky,
     "SolveTriangular": _solving(_by_triangle),
     "CholeskySolve": _solving(_by_cholesky),
-    "Solve": _solving(_by_structure),
+    "Solve": _solving(_by_assumption),
     "MatrixInverse": _inverse,
     "Det": _determinant,
 }
@@ -213,7 +215,7 @@ def _shape(tape: Tape, node: Any, value: Traced) -> Integers:
     return np.array(value.shape[getattr(node.op, "i", slice(None))], np.int64)
 
 
-_ALIKE: dict[str, Rule] = {
+_RULES_BY_NAMES: dict[str, Rule] = {
     "DimShuffle Reshape JoinDims SplitDims ExtractDiag Split Repeat": _moving(slice(1)),
     "Subtensor AdvancedSubtensor AdvancedSubtensor1": _moving(slice(1)),
     "IncSubtensor AdvancedIncSubtensor AdvancedIncSubtensor1": _increment,
@@ -228,4 +230,4 @@ _ALIKE: dict[str, Rule] = {
     "CheckParameterValue": lambda tape, node, *values: checked(*values),
     "Shape Shape_i": _shape,
 }
-RULES = {name: rule for names, rule in _ALIKE.items() for name in names.split()}
+RULES = {name: rule for names, rule in _RULES_BY_NAMES.items() for name in names.split()}

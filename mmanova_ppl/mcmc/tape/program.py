@@ -9,19 +9,30 @@ from mmanova_ppl.mcmc.tape import kernel
 from mmanova_ppl.support.arrays import Floats, Integers
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Program:
     """Its slots hold a point of `size` numbers, then the constants, then one value a step.
 
     Attributes:
-        steps: Each step's kind, where its products start, and their left and right slots.
+        kinds: Each step's operation, as `kernel` numbers them.
+        starts: Step s has the operands from starts[s] up to starts[s + 1].
+        left: The slot of each product's left operand. A function of one operand ignores it.
+        right: The slot of its right operand.
         outputs: The slots of the arrays that it computes. With none, it is a log density.
     """
 
     size: int
     constants: Floats
-    steps: tuple[Integers, Integers, Integers, Integers]
+    kinds: Integers
+    starts: Integers
+    left: Integers
+    right: Integers
     outputs: tuple[Integers, ...]
+
+    @property
+    def n_products(self) -> int:
+        """The cost of one evaluation."""
+        return len(self.right)
 
 
 class Evaluator:
@@ -29,15 +40,27 @@ class Evaluator:
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        kinds, _, left, _ = program.steps
-        self.values = np.concatenate(
-            [np.zeros(program.size), program.constants, np.zeros(len(kinds))]
-        )
+        n_steps = len(program.kinds)
+        self.values = np.concatenate([np.zeros(program.size), program.constants, np.zeros(n_steps)])
         self.iterations = np.zeros(1, np.int64)
-        counts = np.array([len(self.values), len(kinds), len(left), not program.outputs], np.uint64)
-        adjoints = np.zeros_like(self.values)
-        self._arrays = (counts, *program.steps, self.values, adjoints, self.iterations)
-        self.table = np.array([array.ctypes.data for array in self._arrays], np.uintp)
+        header = np.zeros(kernel.HEADER_SIZE, np.uint64)
+        header[kernel.N_SLOTS] = len(self.values)
+        header[kernel.N_STEPS] = n_steps
+        header[kernel.N_PRODUCTS] = program.n_products
+        header[kernel.WANTS_GRADIENT] = not program.outputs
+        self._arrays = {
+            kernel.HEADER: header,
+            kernel.KINDS: program.kinds,
+            kernel.STARTS: program.starts,
+            kernel.LEFT: program.left,
+            kernel.RIGHT: program.right,
+            kernel.VALUES: self.values,
+            kernel.ADJOINTS: np.zeros_like(self.values),
+            kernel.ITERATIONS: self.iterations,
+        }
+        self.table = np.zeros(len(self._arrays), np.uintp)
+        for place, array in self._arrays.items():
+            self.table[place] = array.ctypes.data
 
         self._point, self._gradient, self._result = map(np.zeros, (program.size, program.size, 1))
         doubles = ctypes.POINTER(ctypes.c_double)

@@ -28,13 +28,16 @@ class Recorder:
         self._values = {
             variable: traced(self.tape, self.tape.free(shape)) for variable, shape in shapes.items()
         }
-        self._done: dict[Any, tuple[list[Any], list[Any]]] = {}
+        self._done: dict[Any, list[Any]] = {}
+        # Keys of `_done` hold the identities of inputs, which no other object may take.
+        self._kept_alive: list[list[Any]] = []
 
     def __call__(self, variables: Sequence[Any]) -> list[Any]:
         with np.errstate(all="ignore"):
             return self._walk(variables, self._values)
 
     def _walk(self, variables: Sequence[Any], values: dict[Any, Any]) -> list[Any]:
+        """Depth first, with a stack of its own, since graphs go deeper than Python may."""
         waiting = list(variables)
         while waiting:
             variable = waiting[-1]
@@ -49,9 +52,9 @@ class Recorder:
                 inputs = [values[each] for each in node.inputs]
                 key = (node.op, getattr(variable, "dtype", None), *map(_identity, inputs))
                 if key not in self._done:
-                    # The inputs are kept too, so that no other object takes their identities.
-                    self._done[key] = inputs, self._outputs(node, inputs)
-                values.update(zip(node.outputs, self._done[key][1], strict=True))
+                    self._kept_alive.append(inputs)
+                    self._done[key] = self._outputs(node, inputs)
+                values.update(zip(node.outputs, self._done[key], strict=True))
         return [values[each] for each in variables]
 
     def _outputs(self, node: Any, inputs: list[Any]) -> list[Any]:

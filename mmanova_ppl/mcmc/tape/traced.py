@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,23 @@ from mmanova_ppl.mcmc.tape import kernel
 from mmanova_ppl.mcmc.tape.steps import ONE, Tape
 from mmanova_ppl.support.arrays import Integers
 
-# Weights, which are known numbers if they are floats and else slots, times slots.
-Product: TypeAlias = tuple[np.ndarray, Integers]
 MOST_PENDING = 64
+
+
+class Product(NamedTuple):
+    """`weights` times the values in `slots`. The weights are known numbers, or slots as well."""
+
+    weights: np.ndarray
+    slots: Integers
+
+    @classmethod
+    def of(cls, slots: Integers) -> "Product":
+        return cls(np.ones(()), slots)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the weights are known numbers."""
+        return self.weights.dtype.kind == "f"
 
 
 @dataclass(eq=False)
@@ -42,7 +56,7 @@ class Traced:
         """What a sum that includes this array has still to add up."""
         if self.recorded is None and len(self.products) <= MOST_PENDING:
             return self.products
-        return [(np.ones(()), self.slots)]
+        return [Product.of(self.slots)]
 
     def broadcast(self, shape: tuple[int, ...]) -> "Traced":
         if shape == self.shape:
@@ -61,9 +75,9 @@ class Traced:
         """An array of `shape`, to whose flat `places` these entries are added."""
         left, right = self._operands(places.shape)
         order = np.argsort(places, axis=None, kind="stable")
-        owner = np.repeat(places.ravel()[order], left.shape[-1])
+        sum_of = np.repeat(places.ravel()[order], left.shape[-1])
         left, right = (each.reshape(-1, each.shape[-1])[order].ravel() for each in (left, right))
-        return traced(self.tape, self.tape.sums(prod(shape), owner, left, right).reshape(shape))
+        return traced(self.tape, self.tape.sums(prod(shape), sum_of, left, right).reshape(shape))
 
     def apply(self, kind: int) -> "Traced":
         return traced(self.tape, self.tape.apply(kind, self.slots))
@@ -72,27 +86,27 @@ class Traced:
         return traced(self.tape, self.slots[index])
 
     def __add__(self, other: Any) -> "Traced":
-        other = lifted(self.tape, other)
+        other = as_traced(self.tape, other)
         shape = np.broadcast_shapes(self.shape, other.shape)
         return Traced(self.tape, shape, self.pending + other.pending)
 
     def __mul__(self, other: Any) -> "Traced":
         if isinstance(other, Traced):
             shape = np.broadcast_shapes(self.shape, other.shape)
-            return Traced(self.tape, shape, [(self.slots, other.slots)])
+            return Traced(self.tape, shape, [Product(self.slots, other.slots)])
         factor = np.asarray(other, dtype=float)
         shape, products = np.broadcast_shapes(self.shape, factor.shape), self.pending
         # Scaling a difference term by term would lose the digits that subtracting first keeps.
         rescales_sum = len(products) > 1 and np.any(np.abs(factor) != 1)
-        if rescales_sum or any(weights.dtype.kind != "f" for weights, _ in products):
-            products = [(np.ones(()), self.slots)]
-        return Traced(self.tape, shape, [(weights * factor, slots) for weights, slots in products])
+        if rescales_sum or not all(each.is_linear for each in products):
+            products = [Product.of(self.slots)]
+        return Traced(self.tape, shape, [Product(p.weights * factor, p.slots) for p in products])
 
     def __neg__(self) -> "Traced":
         return self * -1.0
 
     def __sub__(self, other: Any) -> "Traced":
-        return self + -lifted(self.tape, other)
+        return self + -as_traced(self.tape, other)
 
     def __rsub__(self, other: Any) -> "Traced":
         return -self + other
@@ -112,8 +126,8 @@ class Traced:
         """The products' left and right slots, along a last axis."""
         full = self.shape if shape is None else shape
         pairs = [
-            (self.tape.constant(weights) if weights.dtype.kind == "f" else weights, slots)
-            for weights, slots in (self.products if self.recorded is None else self.pending)
+            (self.tape.constant(each.weights) if each.is_linear else each.weights, each.slots)
+            for each in (self.products if self.recorded is None else self.pending)
         ]
         left, right = (
             np.stack([np.broadcast_to(each, full) for each in side], axis=-1)
@@ -123,17 +137,19 @@ class Traced:
 
 
 def traced(tape: Tape, slots: Any) -> Traced:
+    """The array whose values are in these slots."""
     slots = np.asarray(slots, dtype=np.int32)
-    return Traced(tape, slots.shape, [(np.ones(()), slots)], slots)
+    return Traced(tape, slots.shape, [Product.of(slots)], slots)
 
 
-def lifted(tape: Tape, values: Any) -> Traced:
+def as_traced(tape: Tape, values: Any) -> Traced:
     """A traced array as it is, or a constant as one."""
     if isinstance(values, Traced):
         return values
     values = np.asarray(values, dtype=float)
-    return Traced(tape, values.shape, [(values, np.array(ONE, np.int32))])
+    return Traced(tape, values.shape, [Product(values, np.array(ONE, np.int32))])
 
 
 def slots_of(tape: Tape, values: Any) -> Integers:
+    """Of a traced array, or of a constant."""
     return values.slots if isinstance(values, Traced) else tape.constant(values)
