@@ -29,14 +29,15 @@ from mmanova_ppl.design.records import Residual, Term
 from mmanova_ppl.design.relatives.related import relate
 from mmanova_ppl.design.rows.cells import summarise
 from mmanova_ppl.design.rows.least_squares import NormalEquations
-from mmanova_ppl.design.rows.residuals import fit_residual, without_vague_values
-from mmanova_ppl.design.rows.row_errors import RowErrors
+from mmanova_ppl.design.rows.residuals import fit_residual, with_estimate
+from mmanova_ppl.design.rows.row_errors import FittedErrors, RowErrors
 from mmanova_ppl.design.rows.selection import Selection, select_rows, standardized
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.design.terms.constraints import centred_factors, constraint_notes
 from mmanova_ppl.design.terms.flat import overlapping_terms, reduce_flat_terms, with_free_df
-from mmanova_ppl.design.terms.levels import absorbed_by_residual, build_terms
+from mmanova_ppl.design.terms.levels import build_terms
 from mmanova_ppl.design.terms.matrix_covariates import read_matrices
+from mmanova_ppl.design.terms.one_row_levels import term_or_residual
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, check_choice, listing
 from mmanova_ppl.support.limits import check_responses
@@ -45,21 +46,25 @@ from mmanova_ppl.tables.table import Table
 
 
 def _structure(
-    request: Request, selection: Selection, interactions: str | None
-) -> tuple[Structure, list[str]]:
-    """The terms with their levels, constraints and margins, and notes."""
+    request: Request, selection: Selection, interactions: str | None, errors: FittedErrors
+) -> tuple[Structure, bool, list[str]]:
+    """The terms with their levels, constraints and margins; whether there is a residual; notes."""
     shapes = selection.shapes
     with np.errstate(over="ignore", invalid="ignore"):
         cells = summarise(selection.rows, shapes)
     related, factors, notes = relate(
         request.relationship, shapes, request.flat, cells, selection.factors
     )
-    absorbed = absorbed_by_residual(shapes, cells, related)
-    notes += [routine(f"`{s.name}` has one row a cell, so it is the residual.") for s in absorbed]
-    shapes = [shape for shape in shapes if shape not in absorbed]
+    kept = term_or_residual(shapes, cells, errors, flat=request.flat, related=related)
+    shapes = kept.shapes
     centred = centred_factors(shapes, request.fixed, {*request.flat, *related}, interactions)
     terms, contrasts = build_terms(
-        shapes, cells, flat=request.flat, centred=centred, related=related
+        shapes,
+        cells,
+        flat=request.flat,
+        centred=centred,
+        related=related,
+        has_residual=kept.has_residual,
     )
     structure = Structure(
         responses=tuple(variable.name for variable in request.responses),
@@ -71,7 +76,7 @@ def _structure(
         known_contrasts=contrasts,
     )
     check_magnitudes(structure)
-    return structure, notes + constraint_notes(terms)
+    return structure, kept.has_residual, notes + kept.notes + constraint_notes(terms)
 
 
 def _reduced(structure: Structure) -> tuple[Structure, tuple[str, ...], list[str]]:
@@ -119,6 +124,7 @@ def build_design(
     residual_by: str | None = None,
     weights: Any = None,
     known_error: Any = None,
+    residual: bool = True,
     with_covariance: Iterable[str] = (),
     known_correlation: bool = False,
 ) -> Design:
@@ -132,7 +138,7 @@ def build_design(
         raise MmanovaError("`matrix_covariates` takes a dict whose keys are not column names.")
     if not len(table):
         raise MmanovaError("The table has no rows. Check the file or the filter that made it.")
-    errors = RowErrors(residual_by, weights, known_error)
+    errors = RowErrors(residual_by, weights, known_error, residual)
 
     request = read_request(
         formula,
@@ -151,26 +157,27 @@ def build_design(
     on_values = discrete_notes(responses, selection.rows.responses) if known_error is None else []
     selection, scales = standardized(selection) if standardize else (selection, np.ones(d))
 
-    structure, on_terms = _structure(request, selection, interactions)
+    given_errors = errors.fitted(table, selection.rows, responses, scales)
+    structure, has_residual, on_terms = _structure(request, selection, interactions, given_errors)
     structure, obstacles, on_flat_terms = _reduced(structure)
-    fields = errors.fields(table, structure.rows, structure.responses, scales)
+    fields = given_errors.fields | ({} if has_residual else {"groups": ()})
     fit = fit_residual(structure, fields.get("weights"), orthogonal=not obstacles)
-    residual = Residual(int(fit.dfs.min()), fit.scatter, fit.estimate, **fields)
-    row_errors = errors_of(residual, len(structure.rows))
-    terms, unidentified = identification.judge_terms(structure, residual.groups)
+    record = Residual(int(fit.dfs.min()), fit.scatter, fit.estimate, **fields)
+    row_errors = errors_of(record, len(structure.rows))
+    terms, unidentified = identification.judge_terms(structure, record.groups)
     unidentified += identification.judge_residual(structure, row_errors, fit)
     found = identification.without_repeats(unidentified)
-    fit = without_vague_values(structure, residual, fit)
-    residual = replace(residual, estimate=fit.estimate)
-    clear = without_values(structure, residual.vague_values(by_weight=True))
-    left = Leftovers(structure, residual, fit)
+    fit = with_estimate(structure, record, fit)
+    record = replace(record, estimate=fit.estimate)
+    clear = without_values(structure, record.vague_values(by_weight=True))
+    left = Leftovers(structure, record, fit)
     notes = (
         *table.notes,
         *request.notes,
         *selection.notes,
         *on_terms,
         *on_flat_terms,
-        *([] if known_correlation else fit.check(structure)),
+        *(fit.check(structure) if has_residual and not known_correlation else []),
         *on_values,
         *scale_notes(clear),
         *identification.identification_notes(found),
@@ -183,14 +190,14 @@ def build_design(
         *hints.long_table_hints(structure.responses, table),
     )
     structure = replace(
-        structure, terms=_weighted(replace(structure, terms=terms), residual.counted_weights)
+        structure, terms=_weighted(replace(structure, terms=terms), record.counted_weights)
     )
     return Design(
         **vars(structure),
         formula=formula,
         interactions=interactions,
         scales=scales,
-        residual=residual,
+        residual=record,
         obstacles=(*obstacles, *row_errors.obstacles),
         notes=notes,
         unidentified=found,
@@ -213,7 +220,7 @@ def with_responses(
     fit = fit_residual(
         design, design.residual.weights, orthogonal=design.is_orthogonal, equations=equations
     )
-    fit = without_vague_values(design, design.residual, fit)
-    if check:
+    fit = with_estimate(design, design.residual, fit)
+    if check and design.has_residual:
         fit.check(design)
     return design.with_residual(scatter=fit.scatter, estimate=fit.estimate)

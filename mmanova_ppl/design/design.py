@@ -71,8 +71,13 @@ class Design(Structure):
         return sizes | dict.fromkeys(self.residual.groups, d)
 
     @property
+    def has_residual(self) -> bool:
+        """Whether there is any Σ_ε. Without one, no list of names here has `residual`."""
+        return bool(self.residual.groups)
+
+    @property
     def _residual_names(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*self.residual.groups, RESIDUAL]))
+        return tuple(dict.fromkeys([*self.residual.groups, RESIDUAL])) * self.has_residual
 
     @property
     def super_names(self) -> tuple[str, ...]:
@@ -108,7 +113,7 @@ class Design(Structure):
 
     @property
     def noise(self) -> Floats:
-        """Σ̂_ε."""
+        """Σ̂_ε, with the known errors left in."""
         return self.residual.estimate
 
     def with_residual(self, **changes: Any) -> "Design":
@@ -126,7 +131,8 @@ class Design(Structure):
             )
             for term in self.terms
         }
-        lines[RESIDUAL] = ("batch", len(self.rows), self.residual_df, 1.0)
+        if self.has_residual:
+            lines[RESIDUAL] = ("batch", len(self.rows), self.residual_df, 1.0)
         columns = ["kind", "levels", "df", "replication"]
         return pd.DataFrame.from_dict(lines, orient="index", columns=columns)
 

@@ -136,8 +136,9 @@ class Residual:
             missing responses, `df` times `estimate`.
         estimate: Σ̂_ε, positive definite, pooled over the groups, with the known errors left in.
             What the residuals cannot give of it is filled in roughly. Values whose known error
-            is far above the typical one are left out.
+            is far above the typical one are left out. With no Σ_ε, the typical known error.
         groups: The names of its covariances: `residual`, or `residual[label]` for each group.
+            Empty if there is no Σ_ε, and the errors are the known ones alone.
         group_of_row: Each row's place in `groups`, or None for one group.
         known: The known errors' covariances, (row, response, response).
         by: The column that the groups come from.
@@ -166,7 +167,7 @@ class Residual:
     def group_shares(self) -> Floats:
         """Each group's share of the rows. `residual` is their covariances' mean, weighted so."""
         if self.group_of_row is None:
-            return np.ones(1)
+            return np.ones(len(self.groups))
         return np.bincount(self.group_of_row, minlength=len(self.groups)) / len(self.group_of_row)
 
     def _rows_of(self, name: str) -> Booleans | slice:

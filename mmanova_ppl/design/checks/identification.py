@@ -6,9 +6,9 @@ from itertools import combinations
 
 import numpy as np
 
-from mmanova_ppl.design.linear.errors import Errors
 from mmanova_ppl.design.checks.group_information import group_dfs
-from mmanova_ppl.design.records import RESIDUAL, Residual, Term, Unidentified
+from mmanova_ppl.design.linear.errors import Errors
+from mmanova_ppl.design.records import RESIDUAL, Term, Unidentified
 from mmanova_ppl.design.rows.cells import sum_by
 from mmanova_ppl.design.rows.least_squares import least_squares
 from mmanova_ppl.design.rows.residuals import ResidualFit, patterns, presence
@@ -66,7 +66,7 @@ def _variances(
                 where += ", which other terms fit" * (term.n_observed > 1)
                 reason = f"`{name}` is measured in only {where}, so its variance there {_LEFT}."
                 yield Unidentified(term.name, "variance", (name,), reason)
-            elif term.n_observed == len(part.rows) and term.relationship is None:
+            elif groups and term.n_observed == len(part.rows) and term.relationship is None:
                 reason = (
                     f"`{name}` has one value a level of `{term.name}`, so how its variance is "
                     f"split between `{term.name}` and the residual {_LEFT}."
@@ -151,6 +151,8 @@ def _judge_group(
 
 def judge_residual(design: Structure, errors: Errors, fit: ResidualFit) -> list[Unidentified]:
     """What is unidentified in each residual group."""
+    if not errors.groups:
+        return []
     present = presence(design)
     if len(errors.groups) == 1:
         if present is None:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mmanova_ppl.design.linear.errors import Errors
 from mmanova_ppl.design.checks.responses import (
     COLLINEAR,
     check_collinearity,
@@ -13,6 +12,7 @@ from mmanova_ppl.design.checks.responses import (
     response_variances,
     without_values,
 )
+from mmanova_ppl.design.linear.errors import Errors
 from mmanova_ppl.design.records import RESIDUAL, Residual
 from mmanova_ppl.design.rows.least_squares import NormalEquations, least_squares
 from mmanova_ppl.design.rows.typical import typical
@@ -146,11 +146,13 @@ def fit_residual(
     )
 
 
-def without_vague_values(design: Structure, residual: Residual, fit: ResidualFit) -> ResidualFit:
+def with_estimate(design: Structure, residual: Residual, fit: ResidualFit) -> ResidualFit:
     """`fit`, with the estimate and the checks of the values that have an ordinary known error.
 
-    Least squares allows for weights, and not for known errors.
+    Least squares allows for weights, and not for known errors. With no Σ_ε, nothing is estimated.
     """
+    if not residual.groups:
+        return replace(fit, estimate=residual.typical_known)
     clear = without_values(design, residual.vague_values(by_weight=False))
     if clear is design:
         return fit

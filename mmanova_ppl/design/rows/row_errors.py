@@ -1,4 +1,4 @@
-"""Read `residual_by`, `weights` and `known_error`: how the errors differ from row to row."""
+"""Read `residual`, `residual_by`, `weights` and `known_error`, which describe the rows' errors."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mmanova_ppl.design.records import RESIDUAL, Factor, Residual, Rows
+from mmanova_ppl.design.records import RESIDUAL, Factor, Rows
 from mmanova_ppl.design.rows.alignment import row_matrices, row_values
 from mmanova_ppl.design.rows.typical import stand_in, typical
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
@@ -18,6 +18,8 @@ from mmanova_ppl.tables.table import Table
 MOST_GROUPS = 200
 # Sums of weights keep 16 digits. Past this ratio too few are left for the other rows.
 MOST_WEIGHT_RATIO = 1e11
+# Of a known correlation matrix that no residual is added to.
+LEAST_KNOWN_EIGENVALUE = 1e-10
 _VARIANCES = re.compile(r"(.*[ _.])?(vi|var|variances?|sigma2|se2)([ _.].*|[0-9]+)?|v[0-9]*", re.I)
 _ERRORS = re.compile(r"(.*[ _.])?(sei?|sem|std[ _.]?err(or)?)([ _.].*|[0-9]+)?", re.I)
 # Only the bare names, since `inv_var` is a proper weight.
@@ -45,14 +47,37 @@ def _note_variances(table: Table, column: str) -> None:
 
 
 @dataclass(frozen=True)
+class FittedErrors:
+    """The options, read for the rows that are fitted.
+
+    Attributes:
+        fields: What a `Residual` holds of them.
+        needs_residual: Why the known errors could not be the only ones, if they could not.
+    """
+
+    fields: dict[str, Any]
+    has_residual: bool
+    needs_residual: str | None
+
+    @property
+    def are_known(self) -> bool:
+        return "known" in self.fields
+
+
+@dataclass(frozen=True)
 class RowErrors:
-    """The three options as the user gave them."""
+    """The options as the user gave them."""
 
     by: Any = None
     weights: Any = None
     known: Any = None
+    residual: Any = True
 
     def __post_init__(self) -> None:
+        if not isinstance(self.residual, bool | np.bool_):
+            raise MmanovaError(
+                "`residual` takes True or False. For a covariance by group, use `residual_by`."
+            )
         if not isinstance(self.by, str | None):
             raise MmanovaError('`residual_by` takes one column\'s name, as in residual_by="sex".')
         if isinstance(self.known, Mapping) and not all(
@@ -173,10 +198,30 @@ class RowErrors:
         _refuse_rows(table, indefinite, f"{what} positive semidefinite", advice)
         return (known + known.mT) / 2
 
-    def fields(
+    def _needs_residual(
+        self, table: Table, rows: Rows, responses: Sequence[str], known: Floats | None
+    ) -> str | None:
+        if known is None:
+            return "there are no known errors. Give `known_error`"
+        for option, given in (("weights", self.weights), ("residual_by", self.by)):
+            if given is not None:
+                return f"`{option}` acts on the residual. Take it out"
+        variances = np.einsum("nii->ni", known)
+        positions = np.arange(len(rows)) if rows.positions is None else rows.positions
+        # A missing value has a stand-in, so the row to name is one that has the response.
+        if len(exact := np.argwhere((variances <= 0) & ~np.isnan(rows.response_matrix()))):
+            row, response = table.row(int(positions[exact[0, 0]])), responses[exact[0, 1]]
+            return f"`{response}` has no known error in {row}. Give it a positive one"
+        deviations = np.sqrt(variances)
+        least = np.linalg.eigvalsh(known / deviations[:, None] / deviations[:, :, None])[:, 0]
+        if least.min() < LEAST_KNOWN_EIGENVALUE:
+            row = table.row(int(positions[least.argmin()]))
+            return f"the known covariance is singular in {row}. Make it positive definite"
+        return None
+
+    def fitted(
         self, table: Table, rows: Rows, responses: Sequence[str], scales: Floats
-    ) -> dict[str, Any]:
-        """What a `Residual` holds of them, for the rows that are fitted."""
+    ) -> FittedErrors:
         chosen = slice(None) if rows.positions is None else rows.positions
         fields = {} if self.by is None else self._groups(table, chosen)
         if self.weights is not None:
@@ -189,4 +234,9 @@ class RowErrors:
             for place, seen in enumerate(present[chosen].T):
                 known[~seen, place, place] = stand_in(known[seen, place, place])
             fields |= {"known": known, "known_columns": self._known_columns(responses)}
-        return fields
+        reason = self._needs_residual(table, rows, responses, fields.get("known"))
+        if reason and not self.residual:
+            raise MmanovaError(
+                f"residual=False leaves only the known errors, but {reason}, or keep the residual."
+            )
+        return FittedErrors(fields, bool(self.residual), reason)

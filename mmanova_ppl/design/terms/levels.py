@@ -18,27 +18,6 @@ from mmanova_ppl.support.errors import MmanovaError, listing
 MOST_LATENT_LEVELS = 50_000
 
 
-def absorbed_by_residual(
-    shapes: Sequence[Shape], cells: Cells, related: Collection[str]
-) -> list[Shape]:
-    """The interactions with one row a cell. A lone factor like that is an error."""
-    n_rows = len(cells.counts)
-    if cells.counts.max() > 1:
-        return []
-    absorbed = []
-    for shape in shapes:
-        columns = [cells.codes[name] for name in shape.factors]
-        if shape.name in related or len(number_combinations(columns, n_rows)[1]) < n_rows:
-            continue
-        if len(shape.factors) < 2:
-            raise MmanovaError(
-                f"`{shape.name}` has {n_rows:,} levels in {n_rows:,} rows, so it cannot be told "
-                "from the residual. Drop it, or add replicates."
-            )
-        absorbed.append(shape)
-    return absorbed
-
-
 def _with_levels(shape: Shape, flat: bool, centred: tuple[str, ...], cells: Cells) -> Term:
     others = [name for name in shape.factors if name not in centred]
     outer, outer_codes = number_combinations(
@@ -138,6 +117,7 @@ def build_terms(
     flat: Collection[str],
     centred: Mapping[str, tuple[str, ...]],
     related: Mapping[str, RelatedLevels],
+    has_residual: bool = True,
 ) -> tuple[tuple[Term, ...], dict[str, Contrasts]]:
     """The terms, and each one's P_b."""
     plain = [
@@ -145,7 +125,7 @@ def build_terms(
     ]
     plain = [related[term.name].given_to(term) if term.name in related else term for term in plain]
     for term in (each for each in plain if each.name in related and not each.covariate):
-        if term.n_observed == cells.counts.sum() and is_unrelated(term):
+        if has_residual and term.n_observed == cells.counts.sum() and is_unrelated(term):
             raise MmanovaError(
                 f"`{term.name}` has one row a level, and no two of those levels are related, so it "
                 "cannot be told from the residual. Check the `relationship`."
