@@ -55,6 +55,8 @@ class Term:
         block: The name of the block in which it is correlated with other batches, or None.
         finite_margins: Those that S_b projects out, if they are not `margins`. Related levels
             lose only their mean: sisters share genes as well as a mother.
+        served: The places of the responses whose formulas have it, or None if all do. Its levels
+            are zero for the others.
     """
 
     name: str
@@ -75,6 +77,7 @@ class Term:
     source: str = ""
     block: str | None = None
     finite_margins: tuple[str, ...] | None = None
+    served: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         if not self.source:
@@ -91,6 +94,9 @@ class Term:
     @property
     def n_observed(self) -> int:
         return int(self.observed.sum())
+
+    def serves(self, response: int) -> bool:
+        return self.served is None or response in self.served
 
     def centre(self, values: Floats) -> Floats:
         """Apply the sum-to-zero constraints along the first axis, which holds the levels."""

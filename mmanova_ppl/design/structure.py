@@ -47,6 +47,36 @@ class Structure:
         return {name: tuple(t for t in self.terms if t.source == name) for name in names}
 
     @property
+    def terms_differ(self) -> bool:
+        """Whether some term is in the formulas of only some responses."""
+        return any(term.served is not None for term in self.terms)
+
+    @property
+    def alike_responses(self) -> list[list[int]]:
+        """The responses' places, gathered by the terms that they have."""
+        if not self.terms_differ:
+            return [list(range(len(self.responses)))]
+        sharing: dict[tuple[Term, ...], list[int]] = {}
+        for place in range(len(self.responses)):
+            sharing.setdefault(self.terms_of(place), []).append(place)
+        return list(sharing.values())
+
+    def terms_of(self, response: int) -> tuple[Term, ...]:
+        return tuple(term for term in self.terms if term.serves(response))
+
+    def served(self, name: str) -> Booleans:
+        """Which responses a term, a source or a residual has. A block's terms follow each other."""
+
+        def responses_of(term: Term) -> Booleans:
+            places = np.arange(len(self.responses))
+            return places >= 0 if term.served is None else np.isin(places, term.served)
+
+        if block := [term for term in self.terms if term.block == name]:
+            return np.concatenate([responses_of(term) for term in block])
+        own = [responses_of(term) for term in self.terms if name in (term.name, term.source)]
+        return np.any(own, axis=0) if own else np.ones(len(self.responses), dtype=bool)
+
+    @property
     def cells(self) -> Cells:
         """Counts and sums for each combination of the factors."""
         if not self.known_cells:
@@ -108,13 +138,17 @@ class Structure:
         ]
 
     def part(self, chosen: Booleans | slice, responses: Sequence[int] | None = None) -> "Structure":
-        """Some rows of some responses. A level that has none of these rows becomes latent."""
+        """Some rows of some responses, with the terms that any of those has.
+
+        A level that has none of these rows becomes latent.
+        """
         places = range(len(self.responses)) if responses is None else responses
         rows = replace(self.rows, responses=tuple(self.rows.responses[at] for at in places))
         rows = rows.select(chosen)
         cells = summarise(rows, self.terms)
         terms, contrasts = [], {}
-        for term in self.terms:
+        for term in (each for each in self.terms if any(map(each.serves, places))):
+            term = replace(term, served=None)
             observed = np.bincount(cells.levels(term), minlength=term.n_levels) > 0
             if (observed != term.observed).any() and not term.flat:
                 term = replace(term, observed=observed)

@@ -105,10 +105,10 @@ def judge_terms(
     found: list[Unidentified] = []
     # Only its ranks are needed, so any response will do.
     whole = design.on(replace(design.rows, responses=(np.zeros(len(design.rows)),)))
-    for rows, places in patterns(present):
+    for rows, places in patterns(design, present):
         if not rows.all():
             part = design.part(rows, places)
-            _check_flat_terms(whole, part)
+            _check_flat_terms(replace(whole, terms=design.terms_of(places[0])), part)
             taken = taken_by_flat_terms(part)
             free_dfs = {name: max(part.term(name).df - taken[name][0], 0) for name in taken}
             found += _variances(part, groups, free_dfs)
@@ -117,6 +117,7 @@ def judge_terms(
         # Relatives tie together responses that no one level has.
         if term.factors and term.relationship is None:
             seen = sum_by(design.row_levels(term), present.T * 1.0, term.n_levels).T > 0
+            seen &= design.served(term.name)
             found += _never_together(design, term.name, seen, f"level of `{term.name}`")
     return tuple(replace(term, free_df=least[term.name]) for term in design.terms), found
 
@@ -166,10 +167,11 @@ def judge_residual(design: Structure, errors: Errors, fit: ResidualFit) -> list[
 
     groups = errors.group_of_row
     measured = np.zeros((len(errors.groups), len(design.responses)), dtype=bool)
-    for rows, places in patterns(present):
+    for rows, places in patterns(design, present):
         told = np.array([df_of(rows & (groups == at), places) > 0 for at in range(len(measured))])
         if not told.all():
-            told |= group_dfs(design.on(design.rows.select(rows)), groups[rows], len(told)) > 1
+            own_terms = replace(design, terms=design.terms_of(places[0]))
+            told |= group_dfs(own_terms.on(design.rows.select(rows)), groups[rows], len(told)) > 1
         measured[:, places] = told[:, None]
     found = []
     for group, name in enumerate(errors.groups):

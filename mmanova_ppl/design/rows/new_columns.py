@@ -54,5 +54,3 @@ def positive_numbers(table: Table, column: str, allow_zero: bool) -> Floats:
             "the new rows. Give it a positive number."
         )
     return values
-
-

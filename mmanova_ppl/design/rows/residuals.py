@@ -55,18 +55,19 @@ class ResidualFit:
 
 
 def presence(design: Structure) -> Booleans | None:
-    """Which (row, response) have a value, or None if all do."""
-    if not np.isnan(design.cells.scatter.diagonal()).any():
+    """Which (row, response) have a value. None if all do, and one fit serves them all."""
+    if not design.terms_differ and not np.isnan(design.cells.scatter.diagonal()).any():
         return None
     return ~np.isnan(design.rows.response_matrix())
 
 
-def patterns(present: Booleans) -> Iterator[tuple[Booleans, list[int]]]:
-    """Each set of rows that some responses have values in, with those responses."""
-    sharing: dict[bytes, list[int]] = {}
-    for place, column in enumerate(present.T):
-        sharing.setdefault(np.packbits(column).tobytes(), []).append(place)
-    return ((present[:, places[0]], places) for places in sharing.values())
+def patterns(design: Structure, present: Booleans) -> Iterator[tuple[Booleans, list[int]]]:
+    """Each set of responses that have the same terms and the same rows, after those rows."""
+    for alike in design.alike_responses:
+        sharing: dict[bytes, list[int]] = {}
+        for place in alike:
+            sharing.setdefault(np.packbits(present[:, place]).tobytes(), []).append(place)
+        yield from ((present[:, places[0]], places) for places in sharing.values())
 
 
 def _pairwise_correlations(errors: Floats, present: Booleans) -> Floats:
@@ -93,7 +94,7 @@ def _filled_in(design: Structure, variances: Floats, weights: Floats | None) -> 
 def _with_gaps(design: Structure, present: Booleans, weights: Floats | None) -> ResidualFit:
     d = len(design.responses)
     dfs, errors = np.zeros(d, dtype=np.intp), np.zeros(present.shape)
-    for rows, places in patterns(present):
+    for rows, places in patterns(design, present):
         fit = least_squares(design.part(rows, places), None if weights is None else weights[rows])
         dfs[places] = fit.df
         errors[np.flatnonzero(rows)[:, None], places] = fit.residuals() if fit.df else 0
@@ -170,7 +171,7 @@ def check_group_varies(design: Structure, errors: Errors, name: str) -> None:
     in_group = errors.group_of_row == errors.groups.index(name)
     own = ~np.isnan(design.rows.response_matrix()) & in_group[:, None]
     own &= np.einsum("nii->ni", errors.known) == 0
-    for rows, places in patterns(own):
+    for rows, places in patterns(design, own):
         if not rows.any() or not (fit := least_squares(design.part(rows, places))).df:
             continue
         deviations = np.sqrt(response_variances(design)[places])

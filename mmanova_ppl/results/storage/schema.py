@@ -74,7 +74,7 @@ LAYOUTS = {
     "term": Layout(
         records.Term,
         "name factors covariate flat centred grid margins finer df free_df replication "
-        "relationship source block finite_margins",
+        "relationship source block finite_margins served",
         {
             "levels": "level factor",
             "observed": "level",
