@@ -77,7 +77,7 @@ def test_no_folder_has_a_circle_of_imports():
     "part, barred",
     [
         ("analytic", ("pymc", "pytensor")),
-        ("gibbs", ("pymc", "pytensor")),
+        ("gibbs", ("pymc", "pytensor", "mmanova_ppl.analytic")),
         ("mcmc", ("mmanova_ppl.analytic",)),
         ("verification", ("mmanova_ppl.analytic", "mmanova_ppl.gibbs")),
         ("results", ("mmanova_ppl.analytic", "mmanova_ppl.gibbs", "mmanova_ppl.mcmc")),

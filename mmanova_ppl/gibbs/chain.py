@@ -1,11 +1,13 @@
 """`Chain`: one state of the sweep, which can be advanced, read and set."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 
 import numpy as np
 
 from mmanova_ppl.gibbs.compiled.packing import Packed
-from mmanova_ppl.gibbs.compiled.tables import Errors, Record
+from mmanova_ppl.gibbs.compiled.tables import Errors, Record, State
+from mmanova_ppl.gibbs.covariances import for_each_term
 from mmanova_ppl.gibbs.levels import coefficients_from, levels_from
 from mmanova_ppl.gibbs.problem import Problem
 from mmanova_ppl.priors import hyperparameters
@@ -17,32 +19,69 @@ SETTLING = 10
 CALL_WORK = 2e8
 
 
+def _errors_about(problem: Problem, origin: Floats, imputed: Floats) -> Errors:
+    """The errors' scatters, expanded about the (response, coefficient) `origin`."""
+    layout = problem.layout
+    errors = problem.responses - layout.indicators @ (layout.basis @ origin.T)
+    augmented = np.hstack([origin, layout.groups.right_hand_sides(errors).T]).copy()
+    n_rows = np.bincount(layout.group_of_row).astype(float)
+
+    def scatters() -> Floats:
+        if len(n_rows) == 1:
+            return (errors.T @ errors)[None]
+        parts = (errors[layout.group_of_row == group] for group in range(len(n_rows)))
+        return np.array([part.T @ part for part in parts])
+
+    at_origin = present = scatters()
+    if layout.latent.n_kinds:
+        errors[layout.latent.rows] += (imputed - problem.tables.latent.responses).T
+        present = scatters()
+    return Errors(
+        n_rows=n_rows,
+        origin=origin.copy(),
+        origin_scatters=at_origin,
+        augmented=augmented,
+        scatters=present.copy(),
+    )
+
+
 class Chain:
     """It starts with covariances that are too large and differ from other chains'."""
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        self.problem, self.rng = problem, rng
-        layout, d = problem.layout, len(problem.whitener)
-        self._state = np.hstack([np.zeros((d, layout.size)), problem.scores], dtype=float).copy()
-        self._precisions = problem.precisions.copy()
-        self._loose = problem.loose._replace(completed=problem.loose.responses.copy())
-        self._roots = np.zeros(problem.totals.scales.shape)
-        totals = problem.totals
-        totals = totals._replace(scales=totals.scales.copy(), phantoms=totals.phantoms.copy())
-        self._hierarchy = problem.hierarchy._replace(thetas=problem.hierarchy.thetas.copy())
-        self._set_covariances(self._start())
-        for name, theta in problem.thetas_by_name(self._hierarchy.thetas).items():
+        self.problem, self.rng, tables = problem, rng, problem.tables
+        # A sweep writes to the priors that have hyperparameters, so each chain has its own.
+        self._tables = Packed(tables._replace(covariances=deepcopy(tables.covariances)))
+        zeros = np.zeros((len(problem.whitener), problem.layout.size))
+        state = State(
+            augmented=np.hstack([zeros, problem.right_hand_sides]).copy(),
+            roots=np.zeros(problem.shape_of_roots),
+            precisions=problem.precisions.copy(),
+            thetas=np.zeros(problem.shape_of_thetas),
+            imputed=tables.latent.responses.copy(),
+            errors=_errors_about(problem, zeros, tables.latent.responses),
+        )
+        self._packed = Packed(state)
+        self._set_covariances(self._starting_covariances())
+        for name, theta in problem.thetas_by_name(state.thetas).items():
             theta[:] = hyperparameters.start(rng, problem.priors[name].constants)  # type: ignore[attr-defined]
-        self._tables = [*layout.tables, *map(Packed, (totals, self._loose, self._hierarchy))]
-        self._anchor()
         self._run(1, SETTLING, levels_only=True)
-        self._anchor()
+        self.settle()
 
-    def _start(self) -> dict[str, Floats]:
-        design, noise = self.problem.design, self.problem.whitener @ self.problem.whitener.T
+    @property
+    def _state(self) -> State:
+        return self._packed.table
+
+    @property
+    def _coefficients(self) -> Floats:
+        """A view of βᵀ."""
+        return self._state.augmented[:, : self.problem.layout.size]
+
+    def _starting_covariances(self) -> dict[str, Floats]:
+        """Each block starts with about half of the responses' whole variance."""
+        design, noise = self.problem.design, self.problem.noise_root @ self.problem.noise_root.T
         start = dict.fromkeys(design.residual.groups, noise)
-        weights = design.residual.counted_weights
-        total = len(design.rows) if weights is None else weights.sum()
+        total = design.residual.counted(np.ones(len(design.rows))).sum()
         for block in design.blocks:
             squares = block.replication.diagonal() * block.terms[0].n_observed / total
             related = 1 if block.relationship is None else block.relationship.diagonal().mean()
@@ -50,34 +89,16 @@ class Chain:
             start[block.name] = np.diag(np.outer(0.5 / squares / related, variances).ravel())
         return {name: matrix * np.exp(self.rng.normal(0, 0.5)) for name, matrix in start.items()}
 
-    def _anchor(self) -> None:
-        """Expand the errors' scatter about the present state."""
-        problem, layout = self.problem, self.problem.layout
-        origin = self._state[:, : layout.size].copy()
-        errors = problem.responses - layout.rows @ (layout.basis @ origin.T)
-        change = np.hstack([origin, layout.groups.scores(errors).T]).copy()
-        counts = np.bincount(layout.group_of_row).astype(float)
-
-        def scatters() -> Floats:
-            if len(counts) == 1:
-                return (errors.T @ errors)[None]
-            parts = (errors[layout.group_of_row == group] for group in range(len(counts)))
-            return np.array([part.T @ part for part in parts])
-
-        there = latest = scatters()
-        if len(layout.kinds.rows):
-            errors[layout.kinds.rows] += (self._loose.completed - self._loose.responses).T
-            latest = scatters()
-        self._errors = Packed(Errors(counts, origin, there, change, latest.copy()))
-
     def _run(self, count: int, thin: int, levels_only: bool = False) -> Record:
-        layout, errors = self.problem.layout, self._errors.table
-        kept = self._roots, errors.latest, errors.origin, self._hierarchy.thetas
-        record = Record(*(np.zeros((count, *each.shape)) for each in kept))
-        self.problem.sweeps(
-            *(self.rng, layout.program.stages, layout.sources, *self._tables, self._errors),
-            *(self._state, self._roots, self._precisions, thin, levels_only, Packed(record)),
+        state = self._state
+        record = Record(
+            roots=np.zeros((count, *state.roots.shape)),
+            scatters=np.zeros((count, *state.errors.scatters.shape)),
+            coefficients=np.zeros((count, *self._coefficients.shape)),
+            thetas=np.zeros((count, *state.thetas.shape)),
         )
+        run = self.problem.run_sweeps
+        run(self.rng, self._tables, self._packed, thin, levels_only, Packed(record))
         return record
 
     @property
@@ -94,31 +115,31 @@ class Chain:
         return self._run(count, thin)
 
     def settle(self) -> None:
-        """Call this after a warm-up that may have taken the levels far from where they began."""
-        self._anchor()
+        """Expand the errors' scatter about the present levels, after they may have gone far."""
+        errors = _errors_about(self.problem, self._coefficients, self._state.imputed)
+        self._packed = Packed(self._state._replace(errors=errors))
 
     def covariances(self) -> dict[str, Floats]:
         """Each of `Design.covariance_sizes`."""
-        roots = self.problem.roots_by_name(self._roots)
+        roots = self.problem.roots_by_name(self._state.roots)
         return {name: root @ root.T for name, root in roots.items()}
 
     def levels(self) -> dict[str, Floats]:
         """Each term's (level, response) levels. Relatives without rows may be drawn afresh."""
-        coefficients = self._state[None, :, : self.problem.layout.size]
-        levels = levels_from(self.problem, coefficients, self._roots[None], self.rng)
+        coefficients, roots = self._coefficients[None], self._state.roots[None]
+        levels = levels_from(self.problem, coefficients, roots, self.rng)
         return {name: values[0] for name, values in levels.items()}
 
     def hyperparameters(self) -> dict[str, Floats]:
         """The free coordinates θ of each prior that has any."""
-        return self.problem.thetas_by_name(self._hierarchy.thetas.copy())
+        return self.problem.thetas_by_name(self._state.thetas.copy())
 
     def _set_covariances(self, covariances: Mapping[str, Floats]) -> None:
-        for root, (name, m) in zip(
-            self._roots, self.problem.design.covariance_sizes.items(), strict=True
-        ):
+        sizes = self.problem.design.covariance_sizes.items()
+        for root, (name, m) in zip(self._state.roots, sizes, strict=True):
             if name in covariances:
-                inverse = self.problem.frames[1, :m, :m]
-                root[:m, :m] = inverse @ np.linalg.cholesky(covariances[name])
+                whitener = for_each_term(self.problem.whitener, m)
+                root[:m, :m] = whitener @ np.linalg.cholesky(covariances[name])
 
     def set(
         self,
@@ -128,10 +149,9 @@ class Chain:
     ) -> None:
         """Move to a state that is given as the methods above give it, whole or in part."""
         self._set_covariances(covariances or {})
-        for name, theta in self.problem.thetas_by_name(self._hierarchy.thetas).items():
+        for name, theta in self.problem.thetas_by_name(self._state.thetas).items():
             theta[:] = (hyperparameters or {}).get(name, theta)
         if levels:
-            whole = {**self.levels(), **levels}
-            coefficients = coefficients_from(self.problem, whole, self._roots, self.rng)
-            self._state[:, : self.problem.layout.size] = coefficients
-            self._anchor()
+            whole, roots = {**self.levels(), **levels}, self._state.roots
+            self._coefficients[:] = coefficients_from(self.problem, whole, roots, self.rng)
+            self.settle()

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.linear.model import linear_model
 from mmanova_ppl.draws import Convergence, Diagnostics, Draws, NotApplicable
 from mmanova_ppl.draws.convergence import LEAST_ESS, judge, thinning_for, watched
 from mmanova_ppl.draws.record import MOST_RHAT
 from mmanova_ppl.gibbs.chain import Chain
 from mmanova_ppl.gibbs.compiled.ahead import compiling_ahead
+from mmanova_ppl.gibbs.covariances import is_supported
 from mmanova_ppl.gibbs.layout import Layout
 from mmanova_ppl.gibbs.layout.coefficients import dense_count
 from mmanova_ppl.gibbs.problem import Problem
 from mmanova_ppl.gibbs.recording import Recorder, advance, progress_bar
-from mmanova_ppl.gibbs.totals import is_supported
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.support.diagnostics import ess_bulk
 from mmanova_ppl.support.threads import in_parallel, one_blas_thread, streams
@@ -32,25 +33,25 @@ MOST_ATTEMPTS = 4
 FRESH_LENGTH = 500
 # Thinning stops at this many sweeps a draw, or at this many multiplications: half a second.
 MOST_THIN, MOST_WORK_A_DRAW = 256, 5e8
+# Beyond these, a block's dense basis, or its cross-products for each row, take too much memory.
 MOST_CONTRASTS = 3000
 MOST_KNOWN_PRODUCTS = 3e7
 
 
 def obstacles(design: Design, priors: Priors) -> tuple[str, ...]:
     """Every reason why the sweep cannot fit this model."""
+    model = linear_model(design, priors)
     reasons = [
-        f"`{name}` has a {type(prior).__name__} prior."
-        for name, prior in priors.items()
-        if not is_supported(prior)
+        f"`{covariance.name}` has a {type(covariance.prior).__name__} prior."
+        for covariance in model.covariances
+        if not is_supported(covariance)
     ]
     reasons += [f"`{name}` is a matrix covariate." for name in design.rows.matrices]
-    for block in design.blocks:
-        count = dense_count(design, priors, block) * len(block.terms)
+    for block in model.random:
+        count = dense_count(model, block) * len(block.terms)
         if count > MOST_CONTRASTS and block.relationship is None:
             reasons.append(f"`{block.name}` sums to zero over more than {MOST_CONTRASTS:,} levels.")
-        elif (
-            design.residual.known is not None and len(design.rows) * count**2 > MOST_KNOWN_PRODUCTS
-        ):
+        elif len(design.rows) * count**2 > MOST_KNOWN_PRODUCTS and model.kinds.known.any():
             reasons.append(f"`{block.name}` ties together too many levels for known errors.")
     return tuple(reasons)
 

@@ -1,115 +1,117 @@
 """`Problem`: a layout with its responses and priors, whitened by a rough Σ_ε."""
 
-from functools import cached_property
-
 import numpy as np
 
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.gibbs.compiled.sweep import sweeps_for
-from mmanova_ppl.gibbs.compiled.tables import LooseRows
-from mmanova_ppl.gibbs.layout import Layout, sources
-from mmanova_ppl.gibbs.totals import any_root, hierarchy_of, totals_of
+from mmanova_ppl.design.linear.model import LinearModel, linear_model
+from mmanova_ppl.gibbs.compiled.sweep import load_for
+from mmanova_ppl.gibbs.compiled.tables import LatentRows, Tables
+from mmanova_ppl.gibbs.covariances import any_root, covariances_of, for_each_term, noise_root_of
+from mmanova_ppl.gibbs.layout import Layout
+from mmanova_ppl.gibbs.work import work_of
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.support.arrays import Floats
+
+
+def _offsets(model: LinearModel, means: Floats) -> dict[str, Floats]:
+    offsets = {}
+    for effect in model.effects:
+        prior = effect.covariance.prior if effect.covariance else effect.prior
+        term = effect.terms[0]
+        if term.factors:
+            continue
+        if prior is None and term.covariate is None:
+            offsets[term.name] = means
+        elif prior is not None and prior.level_mean is not None:
+            offsets[term.name] = prior.level_mean
+    return offsets
 
 
 class Problem:
     """What all the chains of one fit share. Nothing in it changes as they run.
 
     Attributes:
-        whitener: Lower triangular. A response vector is this times its whitened form.
-        frames: The whitener of the largest block's levels, and its inverse.
-        offsets: What was taken from the level of each term that has one level: its prior's mean,
-            or the responses' mean for a flat intercept.
-        responses: (row, response), scaled, less the offsets, whitened, and with zeros for gaps.
-        precisions: For each source. Only those of normal priors are filled in.
+        noise_root, whitener: A lower triangular L, and its inverse. The chains work with L⁻¹ y.
+        offsets: What was taken from the level of a term that has one level: its prior's mean, or
+            the responses' mean for a flat intercept.
+        responses: y, (row, response), less the offsets, whitened, and with zeros for gaps.
+        right_hand_sides: (Xᵀy)ᵀ, for each of `Layout.rows`.
+        precisions: Each component's Λ_c. Only those of normal priors are filled in.
+        run_sweeps: `compiled.sweep.run`.
+        work: Roughly the multiplications in one sweep.
     """
 
     def __init__(self, design: Design, priors: Priors, layout: Layout | None = None) -> None:
-        self.design, self.priors = design, priors
+        self.design, self.priors, model = design, priors, linear_model(design, priors)
         self.layout = layout = Layout(design, priors) if layout is None else layout
-        self.whitener: Floats = np.linalg.cholesky(design.noise)
-        if any(prior.structure == "diagonal" for prior in priors.values()):
-            self.whitener = np.diag(np.sqrt(design.noise.diagonal()))
-        self.unwhitener = inverse = np.tril(np.linalg.inv(self.whitener))
-        unit = np.eye(max(design.covariance_sizes.values()) // len(inverse))
-        self.frames: Floats = np.array([np.kron(unit, self.whitener), np.kron(unit, inverse)])
-        self.totals = totals_of(design, priors, self.frames)
-        self.hierarchy = hierarchy_of(design, priors, self.frames)
+        self.noise_root = root = noise_root_of(model)
+        self.whitener: Floats = np.tril(np.linalg.inv(root))
 
-        responses = design.rows.response_matrix()
-        self.variances: Floats = np.nanvar(responses, axis=0)
-        self.offsets: dict[str, Floats] = {}
-        for term in (term for term in design.terms if not term.factors and term.df):
-            mean = priors[term.name].level_mean if term.name in priors else None
-            if term.name not in priors and term.covariate is None:
-                mean = np.nanmean(responses, axis=0)
-            if mean is not None:
-                self.offsets[term.name] = mean
-        for name, mean in self.offsets.items():
-            responses -= design.row_weights(design.term(name))[:, None] * mean
-        responses *= sources.row_scales(design)[:, None]
-        self.responses: Floats = np.nan_to_num(responses, copy=False) @ inverse.T
-        self.scores: Floats = layout.slots.scores(self.responses).T
+        plain = design.rows.response_matrix()
+        self.variances: Floats = np.nanvar(plain, axis=0)
+        self.offsets = _offsets(model, np.nanmean(plain, axis=0))
+        responses = model.responses()
+        for name, offset in self.offsets.items():
+            responses -= model.columns(design.term(name)) @ offset[None]
+        self.responses: Floats = np.nan_to_num(responses, copy=False) @ self.whitener.T
+        self.right_hand_sides: Floats = layout.rows.right_hand_sides(self.responses).T
 
-        d = len(inverse)
-        self.precisions: Floats = np.zeros((len(layout.sources), d, d))
-        for place, span in enumerate(layout.proper, len(layout.sources) - len(layout.proper)):
-            covariance = priors[span.name].saved()["covariance"]
-            self.precisions[place] = self.whitener.T @ np.linalg.solve(covariance, self.whitener)
-        self.loose = self._loose_rows()
-        self.sweeps = sweeps_for(self.totals, self.loose, layout.spectrum, self.hierarchy)
+        self.precisions: Floats = np.zeros((len(layout.components.covariance), *root.shape))
+        for component, each in enumerate(layout.normal, -len(layout.normal)):
+            covariance = priors[each.effect.name].saved()["covariance"]
+            self.precisions[component] = root.T @ np.linalg.solve(covariance, root)
+        self.tables = Tables(
+            components=layout.components,
+            stages=layout.stages,
+            moves=layout.moves,
+            forms=layout.forms,
+            covariances=covariances_of(model, root, self.whitener),
+            latent=self._latent_rows(model),
+            spectrum=layout.spectrum,
+        )
+        self.run_sweeps, self.work = load_for(self.tables), work_of(self.tables)
 
-    def frame(self, m: int) -> Floats:
-        """The whitener of a block's levels."""
-        return self.frames[0, :m, :m]
+    def _latent_rows(self, model: LinearModel) -> LatentRows:
+        latent, whitener = self.layout.latent, self.whitener
+        patterns, pattern_of_kind = np.unique(latent.observed, axis=0, return_inverse=True)
+        bases = np.zeros((len(patterns), *whitener.shape))
+        for basis, observed in zip(bases, patterns, strict=True):
+            # Response i is row i of L, times the whitened vector.
+            basis[: observed.sum()] = np.linalg.qr(self.noise_root[observed].T).Q.T
+        known = latent.known if latent.known.any() else latent.known[:0]
+        return LatentRows(
+            design=self.layout.latent_design,
+            responses=np.ascontiguousarray(self.responses[latent.rows].T),
+            right_hand_sides=self.layout.latent_right_hand_sides,
+            integrated=latent.integrated,
+            kind=latent.kind.astype(np.intp),
+            first_component=len(model.residuals),
+            covariance=(len(model.random) + latent.groups).astype(np.intp),
+            observed_bases=bases[pattern_of_kind.ravel()],
+            known_roots=np.ascontiguousarray(any_root(whitener @ known @ whitener.T)),
+        )
+
+    @property
+    def shape_of_roots(self) -> tuple[int, ...]:
+        orders = self.tables.covariances.orders
+        return len(orders), orders.max(), orders.max()
+
+    @property
+    def shape_of_thetas(self) -> tuple[int, ...]:
+        lengths = self.tables.covariances.hyperpriors.n_coordinates
+        return len(lengths), lengths.max(initial=0)
 
     def roots_by_name(self, roots: Floats) -> dict[str, Floats]:
         """Each covariance's roots in the user's units, from a chain's (..., covariance, m, m)."""
-        sizes = enumerate(self.design.covariance_sizes.items())
-        return {name: self.frame(m) @ roots[..., place, :m, :m] for place, (name, m) in sizes}
+        return {
+            name: for_each_term(self.noise_root, m) @ roots[..., index, :m, :m]
+            for index, (name, m) in enumerate(self.design.covariance_sizes.items())
+        }
 
     def thetas_by_name(self, thetas: Floats) -> dict[str, Floats]:
         """Views of each prior's free hyperparameters, from a chain's (..., prior, coordinate)."""
-        names = list(self.design.covariance_sizes)
-        owners = enumerate(self.hierarchy.owners)
-        return {names[owner]: thetas[..., place, :length] for place, (owner, length) in owners}
-
-    @cached_property
-    def work(self) -> float:
-        """Roughly the multiplications in one sweep."""
-        layout, sizes = self.layout, self.totals.sizes.astype(float)
-        strata = np.full(len(sizes), 5.0)
-        strata *= self.totals.sliced
-        if layout.marginal:
-            strata[len(layout.blocks) :] = 5
-            strata[-1] += len(layout.kinds.examples)
-        strata[self.hierarchy.owners[:, 0]] += 20 / sizes[self.hierarchy.owners[:, 0]]
-        if len(layout.spectrum.weights):
-            strata[-1] += (
-                6 * layout.spectrum.bins[-1] + layout.spectrum.weights.size / sizes[-1] ** 2
-            )
-        return layout.work + float((2 * strata * (sizes + 1) ** 2 * (sizes + 2) ** 3).sum())
-
-    def _loose_rows(self) -> LooseRows:
-        layout, kinds, d = self.layout, self.layout.kinds, len(self.whitener)
-        views = np.zeros((len(kinds.patterns), d, d))
-        for view, present in zip(views, kinds.patterns, strict=True):
-            view[present] = np.linalg.qr(self.whitener[present].T).Q.T
-        known: Floats = np.zeros((0, d, d))
-        if self.design.residual.known is not None:
-            known = sources.known_errors(self.design, kinds.examples)
-            known = any_root(self.unwhitener @ known @ self.unwhitener.T)
-        responses = np.ascontiguousarray(self.responses[kinds.rows].T)
-        return LooseRows(
-            layout.loose_design,
-            layout.loose_scores,
-            layout.marginal,
-            kinds.of_row.astype(np.intp),
-            len(self.design.residual.groups),
-            len(layout.blocks) + layout.group_of_row[kinds.examples],
-            views[kinds.pattern_of_kind.astype(int)],
-            np.ascontiguousarray(known),
-            responses,
-            responses,
-        )
+        names, hyperpriors = list(self.design.covariance_sizes), self.tables.covariances.hyperpriors
+        return {
+            names[covariance]: thetas[..., index, : hyperpriors.n_coordinates[index]]
+            for index, covariance in enumerate(hyperpriors.covariance)
+        }

@@ -59,8 +59,8 @@ class Recorder:
         design, leading = problem.design, (len(chains), length)
         d = len(design.responses)
         self._terms = [term for term in design.terms if term.name in design.finite_names]
-        self.roots = np.empty((*leading, *problem.totals.scales.shape))
-        self.thetas = np.empty((*leading, *problem.hierarchy.thetas.shape))
+        self.roots = np.empty((*leading, *problem.shape_of_roots))
+        self.thetas = np.empty((*leading, *problem.shape_of_thetas))
         self._finite = np.empty((*leading, len(self._terms) + len(design.residual.groups), d, d))
         self._levels = {
             term.name: np.empty((*leading, term.n_levels, d))
@@ -89,8 +89,8 @@ class Recorder:
         record, design = self.chains[index].record(count, thin), self.problem.design
         rng = self._rngs[index] if self._draws_relatives else None
         levels = levels_from(self.problem, record.coefficients, record.roots, rng)
-        place, whitener = (index, slice(self.filled, self.filled + count)), self.problem.whitener
-        self.roots[place], self.thetas[place] = record.roots, record.hyperparameters
+        place, root = (index, slice(self.filled, self.filled + count)), self.problem.noise_root
+        self.roots[place], self.thetas[place] = record.roots, record.thetas
         for name, kept in self._levels.items():
             kept[place] = levels[name]
         among = slice(*np.searchsorted(self._chosen, [self.filled, self.filled + count]))
@@ -99,9 +99,7 @@ class Recorder:
         for column, term in enumerate(self._terms):
             self._finite[place][:, column] = finite_covariance(design, term, levels[term.name])
         rows = design.residual.group_shares[:, None, None] * len(design.rows)
-        self._finite[place][:, len(self._terms) :] = (
-            whitener @ (record.scatters / rows) @ whitener.T
-        )
+        self._finite[place][:, len(self._terms) :] = root @ (record.scatters / rows) @ root.T
 
     def next_block(self, thin: int, tick: Tick) -> None:
         """Record some more draws."""
@@ -130,20 +128,18 @@ class Recorder:
         ranks = [min(design.finite_df(term), d) for term in self._terms]
         ranks += [min(round(n), d) for n in counts]
         for place, term in enumerate(self._terms):
-            for span in self.problem.layout.blocks:
-                if term.name in (each.name for each in span.terms):
-                    ranks[place] = min(ranks[place], span.count)
+            for block in self.problem.layout.blocks:
+                if term.name in (each.name for each in block.terms):
+                    ranks[place] = min(ranks[place], block.count)
         if RESIDUAL not in design.residual.groups:
             groups = values[:, :, len(self._terms) :]
             pooled = np.einsum("g,cngij->cnij", design.residual.group_shares, groups)
             values = np.concatenate([values, pooled[:, :, None]], axis=2)
             ranks.append(min(len(design.rows), d))
         values = (values + values.mT) / 2
-        inverse, volume = (
-            self.problem.unwhitener,
-            2 * np.log(self.problem.whitener.diagonal()).sum(),
-        )
-        logs = np.linalg.slogdet(inverse @ values @ inverse.T).logabsdet + volume
+        whitener = self.problem.whitener
+        logs = np.linalg.slogdet(whitener @ values @ whitener.T).logabsdet
+        logs += 2 * np.log(self.problem.noise_root.diagonal()).sum()
         logs = np.where(np.array(ranks) == d, logs, -np.inf)
         return DenseCovariances(design.finite_names, tuple(ranks), logs, values)
 

@@ -1,7 +1,7 @@
 """What every family of priors can do."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,14 @@ from mmanova_ppl.support.arrays import Floats
 FAMILIES: dict[str, type["Prior"]] = {}
 NAMED: dict[str, type["Prior"]] = {}
 SQUARE = "response response_bis"
+
+
+class HalfTNumbers(NamedTuple):
+    """Half-t(`df`) deviations with these scales, and LKJ(`eta`) for any correlations."""
+
+    scale: Floats
+    df: float
+    eta: float = 1.0
 
 
 class Prior:
@@ -108,6 +116,10 @@ class Prior:
 
     def wishart(self) -> tuple[Floats, float] | None:
         """Ψ and κ, if U is inverse-Wishart with fixed ones."""
+        return None
+
+    def half_t(self) -> HalfTNumbers | None:
+        """Its numbers, if the deviations of Σ are half-t and any correlations are LKJ."""
         return None
 
     @property

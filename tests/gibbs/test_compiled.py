@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from mmanova_ppl.gibbs.compiled.packing import Packed
-from mmanova_ppl.gibbs.compiled.tables import Record, Sparse, Spectrum
+from mmanova_ppl.gibbs.compiled.tables import Errors, Record, Sparse, Spectrum, State
 from mmanova_ppl.support.variates import chi_square, normal, uniform
 
 
@@ -31,7 +31,7 @@ def record():
 @numba.njit
 def add_to_last(table):
     table.coefficients[2, 1, 3] += table.roots[1, 2, 3, 4]
-    return table.hyperparameters.shape
+    return table.thetas.shape
 
 
 def test_compiled_code_reads_and_writes_a_packed_table():
@@ -43,10 +43,18 @@ def test_compiled_code_reads_and_writes_a_packed_table():
 def test_integers_and_inner_tuples_are_packed():
     @numba.njit
     def read(table):
-        return table.covariance, table.pulls.columns[1], table.pulls.values[1], table.bins[0]
+        return table.block, table.gradients.columns[1], table.gradients.values[1], table.bins[0]
 
-    pulls = Sparse(np.zeros(3, np.uint64), np.array([4, 7], np.uint32), np.array([0.5, 1.5]))
-    assert read(Packed(Spectrum(-1, 2, pulls, np.zeros(0), np.array([9])))) == (-1, 7, 1.5, 9)
+    starts = np.zeros(2, np.uint64)
+    rows = Sparse(starts, starts, np.array([4, 7], np.uint32), np.array([0.5, 1.5]))
+    assert read(Packed(Spectrum(-1, 2, rows, np.zeros(0), np.array([9]), 1))) == (-1, 7, 1.5, 9)
+
+
+def test_a_table_may_hold_another():
+    matrix, stack = np.zeros((1, 1)), np.zeros((1, 1, 1))
+    errors = Errors(np.array([3.0, 8.0]), matrix, stack, matrix, stack)
+    read = numba.njit(lambda state: state.errors.n_rows[1])
+    assert read(Packed(State(matrix, stack, stack, matrix, matrix, errors))) == 8
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda each: pickle.loads(pickle.dumps(each))])

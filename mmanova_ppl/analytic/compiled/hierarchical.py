@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmanova_ppl.analytic.compiled.algebra import orthogonalise, place
 from mmanova_ppl.analytic.compiled.sweep import Problem, corner, root_of_sum, store, sweep
 from mmanova_ppl.priors.hyperparameters import scale_root, update_given, update_marginal
 from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.compiling import kernel
+from mmanova_ppl.support.small_algebra import orthogonalise, place
 
 
 class Mixtures(NamedTuple):

@@ -6,17 +6,19 @@ also redraws G with the standardised parts held fixed, which mixes well just the
 
 import numpy as np
 
-from mmanova_ppl.analytic.compiled.algebra import (
+from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.compiling import inner
+from mmanova_ppl.support.small_algebra import (
     bartlett,
     dot,
+    inverse_transpose,
     inverse_wishart,
     orthogonalise,
     place,
     product,
+    replace_row,
     solve_lower,
 )
-from mmanova_ppl.support.arrays import Floats
-from mmanova_ppl.support.compiling import inner
 
 
 @inner()
@@ -42,35 +44,6 @@ def draw_latent(rng: np.random.Generator, loading: Floats, data: Floats, count: 
 
 
 @inner()
-def duals_of(square: Floats) -> Floats:
-    """F⁻ᵀ for a lower F. Its row i, times a new row i of F, is the ratio of determinants."""
-    unit = np.zeros((len(square), len(square)))
-    for i in range(len(square)):
-        unit[i, i] = 1.0
-    return solve_lower(square, unit, np.bool_(True))
-
-
-@inner()
-def replace_row(
-    rng: np.random.Generator, square: Floats, duals: Floats, i: int, proposal: Floats, power: float
-) -> bool:
-    """Accept a (1, d) `proposal` for row i of F by the ratio of |det F| ** `power`.
-
-    Only the `duals` of later rows are kept up to date, so take the rows in order.
-    """
-    d, ratio = len(square), dot(proposal, 0, duals, i)
-    if not rng.random() < (abs(ratio) if power == 1.0 else abs(ratio) ** power):
-        return False
-    for j in range(d):
-        square[i, j] = proposal[0, j]
-    for k in range(i + 1, d):
-        weight = dot(proposal, 0, duals, k) / ratio
-        for j in range(d):
-            duals[k, j] -= weight * duals[i, j]
-    return True
-
-
-@inner()
 def interweave(rng: np.random.Generator, square: Floats, data: Floats, directions: Floats) -> None:
     """Redraw F in place, where data = F Q + standard normal noise and the prior of F Fᵀ is flat.
 
@@ -78,7 +51,7 @@ def interweave(rng: np.random.Generator, square: Floats, data: Floats, direction
     proposed from the normal and accepted by the ratio of determinants. F, the `square`, must start
     lower triangular. Whiten by the noise alone: a basis computed from F would bias the determinant.
     """
-    duals, proposal = duals_of(square), np.zeros((1, len(square)))
+    duals, proposal = inverse_transpose(square), np.zeros((1, len(square)))
     for i in range(len(square)):
         for j in range(len(square)):
             proposal[0, j] = dot(data, i, directions, j) + rng.standard_normal()

@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmanova_ppl.analytic.compiled.algebra import (
+from mmanova_ppl.analytic.compiled.interweaving import draw_latent, update_batch
+from mmanova_ppl.support.arrays import Booleans, Floats, Integers
+from mmanova_ppl.support.compiling import kernel
+from mmanova_ppl.support.small_algebra import (
     inverse_wishart,
     orthogonalise,
     place,
     product,
     solve_lower,
 )
-from mmanova_ppl.analytic.compiled.interweaving import draw_latent, update_batch
-from mmanova_ppl.support.arrays import Booleans, Floats, Integers
-from mmanova_ppl.support.compiling import kernel
 
 
 class Problem(NamedTuple):

@@ -14,7 +14,6 @@ from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     NativeValue,
     infer_getattr,
-    intrinsic,
     lower_getattr_generic,
     models,
     register_model,
@@ -28,11 +27,12 @@ Fields = TypeVar("Fields")
 
 
 class _Reference(types.Type):
-    """The address of a table's words: each integer, and each array's address and shape, in turn."""
+    """The address of a table's words: integers, arrays' addresses and shapes, tables' addresses."""
 
     def __init__(self, members: Any) -> None:
-        self.members, self.form = members, _form(members)
-        super().__init__(f"reference to {members}")
+        self.members, self.pattern = members, _pattern(members)
+        table = members.instance_class
+        super().__init__(f"reference to {table.__module__}.{table.__name__}")
 
 
 def by_reference(table: Any) -> Any:
@@ -41,25 +41,13 @@ def by_reference(table: Any) -> Any:
     return table
 
 
-def _form(kind: Any) -> Any:
-    """In plain terms, which are quick to compare: a list, an array's (dtype, ndim), or None."""
+def _pattern(kind: Any) -> Any:
+    """A numba type in plain terms, which are quick to compare."""
     if isinstance(kind, types.BaseTuple):
-        return list(map(_form, kind.types))
-    return (as_dtype(kind.dtype), kind.ndim) if isinstance(kind, types.Array) else None
-
-
-def _words(forms: list[Any], table: Any) -> list[int]:
-    words = []
-    for form, value in zip(forms, table, strict=True):
-        if form is None:
-            words.append(int(value))
-        elif isinstance(form, list):
-            words += _words(form, value)
-        elif (value.dtype, value.ndim) == form and value.flags.c_contiguous:
-            words += value.ctypes.data, *value.shape
-        else:
-            raise TypeError(f"A table needs a contiguous array whose (dtype, ndim) is {form}.")
-    return words
+        return list(map(_pattern, kind.types))
+    if isinstance(kind, types.Array):
+        return as_dtype(kind.dtype), kind.ndim
+    return Packed if isinstance(kind, _Reference) else int
 
 
 class Packed(Generic[Fields]):
@@ -67,8 +55,25 @@ class Packed(Generic[Fields]):
 
     def __init__(self, table: Fields) -> None:
         self.table, self._numba_type_ = table, TYPES[type(table)]
-        self._words = np.array(_words(self._numba_type_.form, table), np.intp)
+        self._inner: list[Packed] = []
+        self._words = np.array(self._words_of(self._numba_type_.pattern, table), np.intp)
         self.address = self._words.ctypes.data
+
+    def _words_of(self, patterns: list[Any], fields: Any) -> list[int]:
+        words = []
+        for pattern, value in zip(patterns, fields, strict=True):
+            if pattern is int:
+                words.append(int(value))
+            elif pattern is Packed:
+                self._inner.append(Packed(value))
+                words.append(self._inner[-1].address)
+            elif isinstance(pattern, list):
+                words += self._words_of(pattern, value)
+            elif (value.dtype, value.ndim) == pattern and value.flags.c_contiguous:
+                words += value.ctypes.data, *value.shape
+            else:
+                raise TypeError(f"A table needs a contiguous array of (dtype, ndim) {pattern}.")
+        return words
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy's arrays lie elsewhere.
@@ -107,6 +112,8 @@ def _read(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
     if isinstance(kind, types.BaseTuple):
         members = [_read(context, builder, each, words) for each in kind.types]
         return context.make_tuple(builder, kind, members)
+    if isinstance(kind, _Reference):
+        return builder.inttoptr(next(words), cgutils.intp_t.as_pointer())
     if not isinstance(kind, types.Array):
         return context.cast(builder, next(words), types.intp, kind)
     array, entry = context.make_array(kind)(context, builder), context.get_data_type(kind.dtype)
@@ -128,15 +135,3 @@ def _read_field(context: Any, builder: Any, kind: Any, pointer: Any, name: str) 
     places = range(first, first + _length(members[place]))
     words = (builder.load(cgutils.gep(builder, pointer, each)) for each in places)
     return _read(context, builder, members[place], words)
-
-
-@intrinsic
-def borrowed(typing_context: Any, kind: Any) -> Any:
-    """The same array, with no count of references. Its owner must outlive every use."""
-
-    def stripped(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        array = context.make_array(kind)(context, builder, values[0])
-        array.meminfo = cgutils.get_null_value(array.meminfo.type)
-        return array._getvalue()
-
-    return kind(kind), stripped

@@ -11,12 +11,12 @@ from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 Vector: TypeAlias = Annotated[Floats, types.float64[::1]]
 Stack: TypeAlias = Annotated[Floats, types.float64[:, :, ::1]]
 Stacks: TypeAlias = Annotated[Floats, types.float64[:, :, :, ::1]]
-Places: TypeAlias = Annotated[Integers, types.intp[::1]]
-Table: TypeAlias = Annotated[Integers, types.intp[:, ::1]]
+Indices: TypeAlias = Annotated[Integers, types.intp[::1]]
 # Unsigned indices spare numba a test for negative ones.
 Unsigned: TypeAlias = Annotated[int | np.uintp, types.uintp]
 Starts: TypeAlias = Annotated[Integers, types.uint64[::1]]
 Columns: TypeAlias = Annotated[Integers, types.uint32[::1]]
+# Plain `Floats` is a matrix.
 TYPES: dict[Any, Any] = {
     Floats: types.float64[:, ::1],
     Booleans: types.boolean[::1],

@@ -1,158 +1,151 @@
-"""One sweep: each block's levels and covariance, the flat terms, and then the residual."""
+"""One sweep: each block's levels and covariance, the fixed terms, and then the residual."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from mmanova_ppl.gibbs.compiled.algebra import (
-    corner,
-    factorise,
-    matrix_of_zeros,
-    store,
-    vector_of_zeros,
-)
-from mmanova_ppl.gibbs.compiled.errors import (
-    add_phantom_errors,
-    complete_errors,
-    error_scatters,
-    set_loose_precisions,
-)
+from mmanova_ppl.gibbs.compiled.algebra import cholesky, copy_of, matrix_of_zeros, store
+from mmanova_ppl.gibbs.compiled.half_t import add_half_t
 from mmanova_ppl.gibbs.compiled.hierarchical import redraw_hyperparameters
 from mmanova_ppl.gibbs.compiled.interweaving import interweave
-from mmanova_ppl.gibbs.compiled.levels import make_moves, set_precisions
+from mmanova_ppl.gibbs.compiled.latent import (
+    draw_latent_errors,
+    set_latent_precisions,
+    slice_given_observed,
+)
 from mmanova_ppl.gibbs.compiled.linking import load, routine
-from mmanova_ppl.gibbs.compiled.packing import borrowed
-from mmanova_ppl.gibbs.compiled.phantoms import draw_conjugate
-from mmanova_ppl.gibbs.compiled.signatures import Stack, Table
-from mmanova_ppl.gibbs.compiled.slicing import (
-    redraw_without_levels,
-    slice_given_rows,
-    slice_given_scatter,
-)
-from mmanova_ppl.gibbs.compiled.tables import (
-    Errors,
-    Forms,
-    Hierarchy,
-    LooseRows,
-    Moves,
-    Record,
-    Spectrum,
-    Totals,
-)
-from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.gibbs.compiled.moves import make_moves, set_precisions
+from mmanova_ppl.gibbs.compiled.phantoms import add_phantom_errors, draw_conjugate
+from mmanova_ppl.gibbs.compiled.slicing import slice_given_scatter
+from mmanova_ppl.gibbs.compiled.sparse import bilinear
+from mmanova_ppl.gibbs.compiled.spectrum import redraw_without_levels
+from mmanova_ppl.gibbs.compiled.tables import NONE, Record, State, Tables
 
-LEVEL_OVERSHOOT = 0.3
-
-
-@routine(allocates=False)
-def _keep(
-    record: Record, draw: int, roots: Stack, scatters: Stack, state: Floats, thetas: Floats
-) -> None:
-    store(thetas, record.hyperparameters, draw)
-    for which in range(len(roots)):
-        store(roots[which], record.roots[draw], which)
-    for group in range(len(scatters)):
-        store(scatters[group], record.scatters[draw], group)
-    for i in range(len(state)):
-        for j in range(record.coefficients.shape[2]):
-            record.coefficients[draw, i, j] = state[i, j]
+LEVEL_RELAXATION = 0.3
 
 
 @routine(entry=True)
 def run(
     rng: np.random.Generator,
-    stages: Table,
-    sources: Table,
-    moves: Moves,
-    forms: Forms,
-    spectrum: Spectrum,
-    totals: Totals,
-    loose: LooseRows,
-    hierarchy: Hierarchy,
-    errors: Errors,
-    state: Floats,
-    roots: Stack,
-    precisions: Stack,
+    tables: Tables,
+    state: State,
     thin: int,
     levels_only: bool,
     record: Record,
 ) -> None:
-    """Advance `state` and `roots` in place, and record the end of every `thin`th sweep.
+    """Advance `state` in place, and fill `record` with the end of every `thin`th sweep.
 
-    Args:
-        stages: A range of moves. Then, if they are a block's family: its covariance, its first
-            coefficient, a range of forms, and the first direction.
-        sources: The covariance whose inverse gives a source's precision, and which block of it.
+    With `levels_only`, the covariances stay as they are.
     """
-    stages, sources, state = borrowed(stages), borrowed(sources), borrowed(state)
-    roots, precisions = borrowed(roots), borrowed(precisions)
-    d, scatters, sizes, sliced = len(state), errors.latest, totals.sizes, totals.sliced
-    has_loose, first_group = len(loose.kinds) > 0, len(roots) - len(scatters)
-    for sweep in range(len(record.roots) * thin):
-        if len(hierarchy.owners) and not levels_only:
-            redraw_hyperparameters(rng, hierarchy, totals, roots)
-        if len(spectrum.weights) and not levels_only:
-            redraw_without_levels(
-                rng, totals, roots, spectrum, state, scatters[0], errors.counts[0]
-            )
-        for which in range(len(roots)):
-            set_precisions(sources, roots, which, sizes[which], precisions)
-        if has_loose:
-            set_loose_precisions(loose, roots, precisions)
-
-        for index in range(len(stages)):
-            stage, which = stages[index], stages[index, 2]
-            m = d * (moves.bounds[stage[0] + 1, 1] - moves.bounds[stage[0], 1])
-            room, step = matrix_of_zeros(m, m), vector_of_zeros(m)
-            # Levels that were just integrated out must be drawn with no memory of the old ones.
-            afresh = levels_only or which < 0 or (index == 0 and len(spectrum.weights) > 0)
-            overshoot = 0.0 if afresh else LEVEL_OVERSHOOT
-            make_moves(rng, moves, stage[0], stage[1], precisions, state, room, step, overshoot)
-            if which >= 0 and not levels_only:
-                root = matrix_of_zeros(sizes[which], sizes[which])
-                count = interweave(
-                    rng, stage, moves.directions, forms, totals, precisions, state, roots, root
-                )
-                if sliced[which]:
-                    slice_given_scatter(rng, totals, roots, which, root, count)
-                else:
-                    draw_conjugate(rng, totals, roots, which, root, count)
-                set_precisions(sources, roots, which, sizes[which], precisions)
-
-        error_scatters(forms, errors, state)
-        if loose.marginal and not levels_only:
-            for group in range(len(scatters)):
-                which, count = first_group + group, errors.counts[group]
-                slice_given_rows(rng, totals, roots, which, loose, state, scatters[group], count)
-            set_loose_precisions(loose, roots, precisions)
-        if has_loose:
-            complete_errors(rng, loose, roots, precisions, state, scatters)
-        for group in range(0 if levels_only or loose.marginal else len(scatters)):
-            which, count = first_group + group, errors.counts[group]
-            scatter = corner(scatters, group, d, d)
-            if sliced[which]:
-                factorise(scatter, 0, d)
-                slice_given_scatter(rng, totals, roots, which, scatter, count)
-            else:
-                count += add_phantom_errors(rng, totals, roots, which, scatter)
-                factorise(scatter, 0, d)
-                draw_conjugate(rng, totals, roots, which, scatter, count)
-
-        if sweep % thin == thin - 1:
-            _keep(record, sweep // thin, roots, scatters, state, hierarchy.thetas)
+    for draw in range(len(record.roots)):
+        for _ in range(thin):
+            _sweep(rng, tables, state, levels_only)
+        _keep(state, record, draw)
 
 
-def sweeps_for(
-    totals: Totals, loose: LooseRows, spectrum: Spectrum, hierarchy: Hierarchy
-) -> Callable[..., None]:
+@routine()
+def _sweep(rng: np.random.Generator, tables: Tables, state: State, levels_only: bool) -> None:
+    latent, blocks, n_groups = tables.latent, tables.stages.block, len(state.errors.scatters)
+    has_latent, has_spectrum = len(latent.kind) > 0, tables.spectrum.block != NONE
+
+    if len(state.thetas) and not levels_only:
+        redraw_hyperparameters(rng, tables.covariances, state)
+    if has_spectrum and not levels_only:
+        redraw_without_levels(rng, tables, state)
+    for covariance in range(len(state.roots)):
+        set_precisions(tables, state, covariance)
+    if has_latent:
+        set_latent_precisions(latent, state)
+
+    for stage in range(len(blocks)):
+        redraws_block = blocks[stage] != NONE and not levels_only
+        # Levels that were just integrated out come first, and must not depend on their old values.
+        is_relaxed = redraws_block and not (has_spectrum and stage == 0)
+        make_moves(rng, tables, state, stage, LEVEL_RELAXATION if is_relaxed else 0.0)
+        if redraws_block:
+            _redraw_block(rng, tables, state, stage)
+
+    _set_error_scatters(tables, state)
+    if latent.integrated and not levels_only:
+        for group in range(n_groups):
+            slice_given_observed(rng, tables, state, group)
+        set_latent_precisions(latent, state)
+    if has_latent:
+        draw_latent_errors(rng, latent, state)
+    if not latent.integrated and not levels_only:
+        for group in range(n_groups):
+            _redraw_residual(rng, tables, state, group)
+
+
+@routine()
+def _redraw_block(rng: np.random.Generator, tables: Tables, state: State, stage: int) -> None:
+    """Redraw a block's Σ twice: given its standardised levels, and then given its levels."""
+    covariances, block = tables.covariances, tables.stages.block[stage]
+    scatter_root = matrix_of_zeros(covariances.orders[block], covariances.orders[block])
+    count = interweave(rng, tables, state, stage, scatter_root)
+    if covariances.is_conjugate[block]:
+        draw_conjugate(rng, covariances, state.roots, block, scatter_root, count)
+    else:
+        slice_given_scatter(rng, covariances, state.roots, block, scatter_root, count)
+    set_precisions(tables, state, block)
+
+
+@routine()
+def _set_error_scatters(tables: Tables, state: State) -> None:
+    """Each group's scatter of y - Xβ, by the expansion of `Errors`, which visits no row."""
+    errors, coefficients, d = state.errors, state.augmented, len(state.augmented)
+    origin, change, scatters = errors.origin, errors.augmented, errors.scatters
+    for i in range(d):
+        for j in range(origin.shape[1]):
+            change[i, j] = coefficients[i, j] - origin[i, j]
+    for group in range(len(scatters)):
+        gain = bilinear(tables.forms, group, change, change)
+        for i in range(d):
+            for j in range(d):
+                symmetric = (gain[i, j] + gain[j, i]) / 2.0
+                scatters[group, i, j] = errors.origin_scatters[group, i, j] + symmetric
+
+
+@routine()
+def _redraw_residual(rng: np.random.Generator, tables: Tables, state: State, group: int) -> None:
+    """Redraw a group's Σ_ε given its errors."""
+    covariances, roots, errors = tables.covariances, state.roots, state.errors
+    d, residual = len(state.augmented), len(roots) - len(errors.scatters) + group
+    scatter, count = copy_of(errors.scatters, group, d, d), errors.n_rows[group]
+    if covariances.is_conjugate[residual]:
+        count += add_phantom_errors(rng, covariances, roots, residual, scatter)
+        cholesky(scatter, 0, d)
+        draw_conjugate(rng, covariances, roots, residual, scatter, count)
+    else:
+        cholesky(scatter, 0, d)
+        slice_given_scatter(rng, covariances, roots, residual, scatter, count)
+
+
+@routine(allocates=False)
+def _keep(state: State, record: Record, draw: int) -> None:
+    roots, scatters = state.roots, state.errors.scatters
+    augmented, coefficients = state.augmented, record.coefficients
+    store(state.thetas, record.thetas, draw)
+    for covariance in range(len(roots)):
+        store(roots[covariance], record.roots[draw], covariance)
+    for group in range(len(scatters)):
+        store(scatters[group], record.scatters[draw], group)
+    for i in range(len(augmented)):
+        for j in range(coefficients.shape[2]):
+            coefficients[draw, i, j] = augmented[i, j]
+
+
+def load_for(tables: Tables) -> Callable[..., None]:
     """The compiled `run`, with every optional routine that these tables will reach."""
+    covariances, has_latent = tables.covariances, len(tables.latent.kind) > 0
     reached: dict[Callable[..., object], object] = {
-        set_loose_precisions: len(loose.kinds),
-        complete_errors: len(loose.kinds),
-        slice_given_scatter: totals.sliced.any(),
-        slice_given_rows: loose.marginal,
-        redraw_without_levels: len(spectrum.weights),
-        redraw_hyperparameters: len(hierarchy.owners),
+        set_latent_precisions: has_latent,
+        draw_latent_errors: has_latent,
+        slice_given_observed: tables.latent.integrated,
+        add_half_t: covariances.half_ts.applies.any(),
+        slice_given_scatter: not covariances.is_conjugate.all(),
+        redraw_without_levels: tables.spectrum.block != NONE,
+        redraw_hyperparameters: len(covariances.hyperpriors.covariance) > 0,
     }
     for function, is_reached in reached.items():
         if is_reached:

@@ -1,210 +1,331 @@
-"""The tables that the compiled sweep reads. `layout` and `Problem` fill them in.
+"""The records that the compiled sweep reads and writes, in the notation of `gibbs/__init__.py`.
 
-The state is one (response, column) array: every term's coefficients, then the data's scores Xᵀy.
-Given the covariances, its log density is a sum of quadratic forms, one for each *source*: a class
-of rows with one error covariance, or one pair of terms of a block's prior. A source has a sparse
-Gram matrix, which is fixed, and a d × d precision, which follows the covariances.
+A record that lists things has a vector for each property, so `stages.block[s]` is the block of
+stage s. A field `first_x` has a further entry at its end: thing i has the xs from `first_x[i]` up
+to `first_x[i + 1]`. Matrices of different orders are padded with zeros to the largest.
 """
 
 from typing import NamedTuple
 
 from mmanova_ppl.gibbs.compiled.packing import by_reference
-from mmanova_ppl.gibbs.compiled.signatures import (
-    Columns,
-    Places,
-    Stack,
-    Stacks,
-    Starts,
-    Table,
-    Vector,
-)
+from mmanova_ppl.gibbs.compiled.signatures import Columns, Indices, Stack, Stacks, Starts, Vector
 from mmanova_ppl.support.arrays import Booleans, Floats
 
-# In place of a piece's second term: the piece is a gradient. In place of its source: the prior's.
-GRADIENT = OWN_PRIOR = -1
+# In place of the index of a covariance or a block.
+NONE = -1
+# The roles of `BilinearForms`.
+ERROR_SCATTER, GRADIENT, CURVATURE, LEVEL_SCATTER = range(4)
 
 
 class Sparse(NamedTuple):
-    """A matrix by rows. A row is some scattered entries, then perhaps a run of adjacent columns.
+    """A matrix in compressed rows. A row may end with a run of adjacent columns.
 
     Attributes:
-        starts: Where each row's scattered entries start, and where its run does, in turn.
+        run_starts: The entry at which each row's run starts, or the row's end if it has none.
     """
 
-    starts: Starts
+    row_starts: Starts
+    run_starts: Starts
     columns: Columns
     values: Vector
 
 
 @by_reference
-class Moves(NamedTuple):
-    """A move adds k directions, each times a d-vector from their joint conditional, to the state.
+class Components(NamedTuple):
+    """Where each component's precision Λ_c comes from: a d × d block of some Σ⁻¹.
 
     Attributes:
-        bounds: Each move's first part, and its first direction.
-        repeats: Whether a move has the conditional precision of the one before.
-        parts: A source that the move disturbs, and which of its directions does so.
-        curvatures: (part, direction) vᵀ G v', with the source's Gram matrix G.
-        pulls: A row for each part. Times the state, it is vᵀ (G β - Xᵀy).
+        covariance: That Σ. `NONE` for a kind of latent row, and for a normal prior.
+        row_term, column_term: Which block it is. Both are zero unless Σ spans several terms.
     """
 
-    bounds: Table
-    repeats: Booleans
-    parts: Table
+    covariance: Indices
+    row_term: Indices
+    column_term: Indices
+
+
+@by_reference
+class Stages(NamedTuple):
+    """The sweep's moves, in runs that follow each other.
+
+    Attributes:
+        width: The number of directions in each of its moves.
+        first_direction: Its first row of `Moves.directions`.
+        block: The block whose covariance is redrawn after it, or `NONE`. Its move j then raises
+            that block's level j by one, and leaves the block's other levels alone.
+        first_coefficient: Where that block's coefficients start.
+        first_form: Its `BilinearForms`, which are what interweaving needs.
+    """
+
+    first_move: Indices
+    width: Indices
+    first_direction: Indices
+    block: Indices
+    first_coefficient: Indices
+    first_form: Indices
+
+
+@by_reference
+class Moves(NamedTuple):
+    """A move has a contribution for each of its directions v and each component c that v alters.
+
+    Attributes:
+        same_precision: Whether a move has the conditional precision of the one before.
+        component, direction: Each contribution's c, and the place of its v within the move.
+        curvatures: (contribution, direction v' of its move): vᵀ G_c v'.
+        gradients: A row for each contribution. Times [β; Xᵀy], it is vᵀ (G_c β - X_cᵀ y).
+        directions: A row for each v.
+    """
+
+    first_contribution: Indices
+    same_precision: Booleans
+    component: Indices
+    direction: Indices
     curvatures: Floats
-    pulls: Sparse
+    gradients: Sparse
     directions: Sparse
 
 
 @by_reference
-class Forms(NamedTuple):
-    """Bilinear forms: each sums, over some rows, a column of one array times row @ another.
+class BilinearForms(NamedTuple):
+    """Fixed matrices M for products A M Bᵀ. Each is some rows of `matrix`; its others are zero.
+
+    The first are the residual groups', in order. The rest belong to stages with a block, whose
+    directions for term a are the rows of V_a, and whose standardised levels are z:
+
+    | role          | M                      | A and B          |
+    |---------------|------------------------|------------------|
+    | ERROR_SCATTER | [G_c, -2 I]            | see `Errors`     |
+    | GRADIENT      | V_a [G_c, -I]          | z and [β; Xᵀy]ᵀ  |
+    | CURVATURE     | V_a G_c V_bᵀ           | z and z          |
+    | LEVEL_SCATTER | the block's K⁻¹, or I  | z and z          |
 
     Attributes:
-        pieces: The source, the first and second term within the block, and the range of rows.
-        owners: Each row's column of the first array.
+        component, row_term, column_term: Each one's c, a and b.
+        positions: Which row of its M each row of `matrix` is.
     """
 
-    pieces: Table
-    owners: Columns
+    role: Indices
+    component: Indices
+    row_term: Indices
+    column_term: Indices
+    first_row: Indices
+    positions: Columns
     matrix: Sparse
 
 
 @by_reference
-class Totals(NamedTuple):
-    """Each covariance's prior. Matrices are padded to the order of the largest.
+class Wisharts(NamedTuple):
+    """Inverse-Wishart(Ψ, κ) priors, each on a total U = known + Σ_k E_k Σ_k E_kᵀ. See `phantoms`.
 
-    An inverse-Wishart is on U = `known` + Σ E Σ_k Eᵀ over its parts.
+    A total has the index of the covariance whose prior it bears. Under another prior it is empty.
 
     Attributes:
-        parts: Whose U it belongs to, and which covariance it is. `loadings` holds its E.
-        known: A root of the known errors' share of U.
-        scales: A root of Ψ. For a half-t, what turns F into deviations over their scales.
-        phantoms: The columns of Ψ's root, the number of phantom levels, and what that number
-            falls short of κ + m + 1 by.
-        half_t: Its degrees of freedom, or zero for another prior, and η, or zero if diagonal.
-        powers: The power of |det F| in the density of a square root F.
-        sliced: Whether it has no conjugate draw.
+        summand_total, summand_covariance, loadings: Each summand's U, Σ_k and E_k, in U's order.
+        known_roots: A root of what known errors add to each U.
+        scale_roots, scale_columns: A root of each Ψ, and its number of columns: none if Ψ = 0.
+        n_phantoms: κ + m + 1, rounded up where `phantoms.draw_phantoms` needs a whole number.
+        remainders: κ + m + 1, less `n_phantoms`.
     """
 
-    sizes: Places
-    parts: Table
+    summand_total: Indices
+    summand_covariance: Indices
     loadings: Stack
-    known: Stack
-    scales: Stack
-    phantoms: Floats
-    half_t: Floats
-    powers: Vector
-    sliced: Booleans
+    known_roots: Stack
+    scale_roots: Stack
+    scale_columns: Indices
+    n_phantoms: Vector
+    remainders: Vector
 
 
 @by_reference
-class Errors(NamedTuple):
-    """The errors' scatter, expanded about a nearby state so that little cancels.
+class HalfTs(NamedTuple):
+    """Half-t(`df`) deviations, with LKJ(`eta`) correlations unless Σ is diagonal. See `half_t`.
 
     Attributes:
-        counts: Each group's rows.
-        origin: That state's coefficients.
-        scatters: Each group's scatter there.
-        change: Room for the coefficients less `origin`, then the scores there.
-        latest: Each group's scatter at the present state.
+        applies: Whether each covariance has this prior.
+        scalings: S, for which S Σ Sᵀ has the deviations over their scales, in the user's units.
     """
 
-    counts: Vector
-    origin: Floats
-    scatters: Stack
-    change: Floats
-    latest: Stack
+    applies: Booleans
+    df: Vector
+    eta: Vector
+    scalings: Stack
 
 
 @by_reference
-class LooseRows(NamedTuple):
-    """The rows whose own errors must be drawn: they lack a response, or have known errors.
+class Hyperpriors(NamedTuple):
+    """The inverse-Wishart priors whose Ψ and κ follow from hyperparameters θ.
 
     Attributes:
-        design: Times the state, a row's mean.
-        scores: Where a row adds to the state's scores. Empty if levels see only observed values.
-        marginal: Whether the residual is drawn from what the rows observe, and not as completed.
-        kinds: Each row's kind. Kind k has the precision of source `k + first_source`.
-        groups: Each kind's residual covariance.
-        views: For each kind, orthonormal rows that span what it observes, and then zero rows.
-        known: For each kind, a root of its known errors' covariance. Empty if there are none.
-        responses: (response, row), with anything for a missing value.
-        completed: The same, with the values that were last drawn.
+        n_coordinates: The length of each θ.
+        constants: Each `Hierarchical.constants`.
+        noise_roots, whiteners: From whitened units to the user's, and back.
+    """
+
+    covariance: Indices
+    n_coordinates: Indices
+    constants: Stack
+    noise_roots: Stack
+    whiteners: Stack
+
+
+@by_reference
+class Covariances(NamedTuple):
+    """The form and prior of each Σ: the blocks', and then the residual groups'.
+
+    Attributes:
+        orders: m, the number of its rows.
+        is_conjugate: Whether it is inverse-Wishart given its levels and phantoms.
+        determinant_powers: The power of |det F| in the density of a root F. See `interweaving`.
+    """
+
+    orders: Indices
+    is_diagonal: Booleans
+    is_conjugate: Booleans
+    determinant_powers: Vector
+    wisharts: Wisharts
+    half_ts: HalfTs
+    hyperpriors: Hyperpriors
+
+
+@by_reference
+class LatentRows(NamedTuple):
+    """The rows whose error from N(0, Σ_ε) is not y - Xβ: they lack a response or have known errors.
+
+    Attributes:
+        design: Their rows of X.
+        responses: Their y, (response, row), with an arbitrary stand-in for a missing value.
+        right_hand_sides: What each adds to the columns Xᵀy of `State.augmented` for a unit of its
+            y. No entries, unless the coefficients are drawn given imputed values.
+        integrated: Whether Σ_ε is drawn with their errors integrated out.
+        kind: Each one's kind. Kind k is the component `first_component` + k.
+        covariance: Each kind's Σ_ε.
+        observed_bases: For each kind, orthonormal rows that span what it observes, then zeros.
+        known_roots: For each kind, a root of its known errors' covariance V. Empty if none has any.
     """
 
     design: Sparse
-    scores: Sparse
-    marginal: bool
-    kinds: Places
-    first_source: int
-    groups: Places
-    views: Stack
-    known: Stack
     responses: Floats
-    completed: Floats
+    right_hand_sides: Sparse
+    integrated: bool
+    kind: Indices
+    first_component: int
+    covariance: Indices
+    observed_bases: Stack
+    known_roots: Stack
 
 
 @by_reference
 class Spectrum(NamedTuple):
-    """A related batch whose coefficients the rows inform independently.
+    """A related block whose ZᵀZ is diagonal, so that its levels can be integrated out.
 
     Attributes:
-        pulls: A row for each coefficient, as in `Moves`.
-        weights: Each coefficient's Σ x²: an eigenvalue of W^½ K W^½.
-        bins: Numbers the coefficients, alike where their weights are close.
+        block: `NONE` if the model has no such block.
+        gradients: A row for each of its coefficients, as in `Moves`.
+        eigenvalues: That diagonal.
+        bins: Each eigenvalue's bin. Those in one bin are close.
     """
 
-    covariance: int
+    block: int
     first_coefficient: int
-    pulls: Sparse
-    weights: Vector
-    bins: Places
+    gradients: Sparse
+    eigenvalues: Vector
+    bins: Indices
+    n_bins: int
 
 
 @by_reference
-class Hierarchy(NamedTuple):
-    """The priors that have hyperparameters.
+class Tables(NamedTuple):
+    """All that a sweep reads. It writes only the Ψ and κ of priors that have hyperparameters."""
+
+    components: Components
+    stages: Stages
+    moves: Moves
+    forms: BilinearForms
+    covariances: Covariances
+    latent: LatentRows
+    spectrum: Spectrum
+
+
+@by_reference
+class Errors(NamedTuple):
+    """Each residual group's scatter of y - Xβ, expanded about a nearby β₀ so that little cancels.
+
+    With e = y - Xβ₀ and δ = β - β₀, it is eᵀe + δᵀ XᵀX δ - δᵀ Xᵀe - eᵀX δ.
 
     Attributes:
-        owners: Each one's covariance, and the length of its θ.
-        frames: The whitener of the largest covariance, and its inverse.
+        n_rows: Of each group.
+        origin, origin_scatters: β₀ᵀ, and each group's eᵀe.
+        augmented: [δ; Xᵀe]ᵀ.
+        scatters: At the present state, with the errors that were last drawn for latent rows.
     """
 
-    owners: Table
+    n_rows: Vector
+    origin: Floats
+    origin_scatters: Stack
+    augmented: Floats
+    scatters: Stack
+
+
+@by_reference
+class State(NamedTuple):
+    """One chain.
+
+    Attributes:
+        augmented: [β; Xᵀy]ᵀ, (response, column): the coefficients, and then the right-hand side of
+            each of the rows' normal equations. A gradient is then one sparse row times it.
+        roots: The lower root of each Σ.
+        precisions: Each component's Λ_c.
+        thetas: The θ of each of `Hyperpriors`.
+        imputed: `LatentRows.responses`, with the missing values that were last drawn.
+    """
+
+    augmented: Floats
+    roots: Stack
+    precisions: Stack
     thetas: Floats
-    constants: Stack
-    frames: Stack
+    imputed: Floats
+    errors: Errors
 
 
 @by_reference
 class Record(NamedTuple):
-    """Room for the draws of one call, each array by draw."""
+    """Room for the draws of one call: parts of `State`, each with a first axis of draws."""
 
     roots: Stacks
     scatters: Stacks
     coefficients: Stack
-    hyperparameters: Stack
+    thetas: Stack
 
 
-class Pieces(NamedTuple):
-    """A log density in F: tr(Fᵀ `gradient`), less tr(Fᵀ P F T)/2 for each piece's P and T."""
+class RootDensity(NamedTuple):
+    """A normal log density in a matrix F: Σ_t -tr(F_tᵀ P_t F_t T_t)/2, plus tr(Fᵀ A).
 
-    lefts: Stack
-    rights: Stack
-    gradient: Floats
+    Attributes:
+        precisions, scatters, linear: Each P_t, each T_t, and A.
+        first_prior: Terms before it have F_t = F less its present value. From it on there is a
+            term for each covariance's prior, with F_t = F.
+    """
+
+    precisions: Stack
+    scatters: Stack
+    linear: Floats
+    first_prior: int
 
 
 class Strata(NamedTuple):
-    """Sets of points, each from N(0, a Σ + b Σ' + known), seen through `views`.
+    """Sets of independent points. A set is from N(0, a Σ + b Σ' + V), of which a part may be seen.
 
     Attributes:
-        weights: Each one's a and b.
-        known, views: As in `LooseRows`, but `known` is the covariance. Either may be empty.
+        first_weights, second_weights: Each set's a and b.
+        known: Each V. Empty if all are zero.
+        observed_bases: As in `LatentRows`, and `scatters` are in these bases. Empty if all is seen.
     """
 
     counts: Vector
     scatters: Stack
-    weights: Floats
+    first_weights: Vector
+    second_weights: Vector
     known: Stack
-    views: Stack
+    observed_bases: Stack

@@ -1,4 +1,4 @@
-"""Lay a design out for the sweep. Nothing here depends on the responses' values."""
+"""Lay a linear model out for the sweep. Nothing here depends on the responses' values."""
 
 from mmanova_ppl.gibbs.layout.layout import Layout
 

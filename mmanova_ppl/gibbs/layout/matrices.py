@@ -23,13 +23,13 @@ def rows_of(matrix: Matrix) -> Integers:
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
-def selection(places: Integers, size: int) -> Matrix:
-    """The rows `places` of an identity matrix."""
-    entries = np.ones(len(places)), places, np.arange(len(places) + 1)
-    return Matrix(entries, shape=(len(places), size))
+def selection(indices: Integers, size: int) -> Matrix:
+    """The rows `indices` of an identity matrix."""
+    entries = np.ones(len(indices)), indices, np.arange(len(indices) + 1)
+    return Matrix(entries, shape=(len(indices), size))
 
 
-def split(matrix: Matrix, labels: Integers) -> tuple[Matrix, Integers, Integers]:
+def split_by_label(matrix: Matrix, labels: Integers) -> tuple[Matrix, Integers, Integers]:
     """Give the rows of each label columns of their own.
 
     Returns the transpose of that matrix, and each new column's label and former column.
@@ -38,10 +38,10 @@ def split(matrix: Matrix, labels: Integers) -> tuple[Matrix, Integers, Integers]
     keys = matrix.indices.astype(np.int64) * count + labels[rows_of(matrix)]
     if count * matrix.shape[1] <= 4 * len(keys):
         occurs = np.bincount(keys) > 0
-        used, places = np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[keys]
+        used, indices = np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[keys]
     else:
-        used, places = np.unique(keys, return_inverse=True)
-    wide = Matrix((matrix.data, places, matrix.indptr), shape=(matrix.shape[0], len(used)))
+        used, indices = np.unique(keys, return_inverse=True)
+    wide = Matrix((matrix.data, indices, matrix.indptr), shape=(matrix.shape[0], len(used)))
     return Matrix(wide.T), used % count, used // count
 
 
@@ -82,15 +82,18 @@ def widened(matrix: Matrix, width: int, offset: int = 0) -> Matrix:
 
 
 def compiled(matrices: Sequence[Matrix]) -> Sparse:
-    """Their rows, one matrix after another."""
+    """Their rows, one matrix after another, as the compiled sweep takes them."""
+    matrices = [Matrix((0, 0)), *matrices]
     for matrix in matrices:
         matrix.sort_indices()
     ends = np.cumsum(np.concatenate([np.diff(matrix.indptr) for matrix in matrices]))
     columns = np.concatenate([matrix.indices.astype(np.uint32) for matrix in matrices])
-    firsts = np.r_[0, ends][:-1]
+    starts = np.r_[0, ends]
     breaks = np.flatnonzero(np.diff(columns, prepend=np.uint32(0)) != 1)
-    runs = np.maximum(np.r_[0, breaks][np.searchsorted(breaks, ends)], firsts)
-    runs = np.where(ends - runs >= LEAST_RUN, runs, ends)
-    starts = np.r_[np.column_stack([firsts, runs]).ravel(), len(columns)]
-    values = np.concatenate([matrix.data for matrix in matrices], dtype=float)
-    return Sparse(starts.astype(np.uint64), columns, values)
+    runs = np.maximum(np.r_[0, breaks][np.searchsorted(breaks, ends)], starts[:-1])
+    return Sparse(
+        row_starts=starts.astype(np.uint64),
+        run_starts=np.where(ends - runs >= LEAST_RUN, runs, ends).astype(np.uint64),
+        columns=columns,
+        values=np.concatenate([matrix.data for matrix in matrices], dtype=float),
+    )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mmanova_ppl.priors.matrices import Tensor, diagonal, vector_sum
-from mmanova_ppl.priors.prior import Prior
+from mmanova_ppl.priors.prior import HalfTNumbers, Prior
 from mmanova_ppl.priors.site import Site
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError
@@ -49,6 +49,9 @@ class Diagonal(Prior):
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         deviations = self.scale * rng.standard_t(self.df, (count, len(self.scale)))
         return deviations[:, :, None] ** 2 * np.eye(len(self.scale))
+
+    def half_t(self) -> HalfTNumbers:
+        return HalfTNumbers(self.scale, self.df)
 
     @property
     def is_proper(self) -> bool:

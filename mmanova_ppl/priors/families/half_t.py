@@ -7,7 +7,7 @@ import numpy as np
 
 from mmanova_ppl.priors.families.diagonal import Diagonal
 from mmanova_ppl.priors.matrices import Tensor, diagonal, log_determinant, vector_sum
-from mmanova_ppl.priors.prior import Prior
+from mmanova_ppl.priors.prior import HalfTNumbers, Prior
 from mmanova_ppl.priors.site import Site
 from mmanova_ppl.support.arrays import Floats
 
@@ -71,6 +71,9 @@ class HalfT(Prior):
             "nii->ni", matrices
         )
         return matrices * np.sqrt(ratios[:, :, None] * ratios[:, None, :])
+
+    def half_t(self) -> HalfTNumbers:
+        return HalfTNumbers(self.scale, self.df, self.eta)
 
     @property
     def is_proper(self) -> bool:

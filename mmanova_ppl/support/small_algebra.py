@@ -97,3 +97,33 @@ def inverse_wishart(rng: np.random.Generator, root: Floats, df: float) -> Floats
                 total -= root[i, k] * factor[j, k]
             root[i, j] = total / factor[j, j]
     return orthogonalise(root)
+
+
+@inner()
+def inverse_transpose(lower: Floats) -> Floats:
+    """L⁻ᵀ."""
+    unit = np.zeros((len(lower), len(lower)))
+    for i in range(len(lower)):
+        unit[i, i] = 1.0
+    return solve_lower(lower, unit, np.bool_(True))
+
+
+@inner()
+def replace_row(
+    rng: np.random.Generator, square: Floats, duals: Floats, i: int, proposal: Floats, power: float
+) -> bool:
+    """Accept a (1, d) `proposal` for row i of F by the ratio of |det F| ** `power`.
+
+    `duals` is F⁻ᵀ, whose row i times a new row i of F is the ratio of determinants. Only its later
+    rows are kept up to date, so take the rows in order.
+    """
+    d, ratio = len(square), dot(proposal, 0, duals, i)
+    if not rng.random() < (abs(ratio) if power == 1.0 else abs(ratio) ** power):
+        return False
+    for j in range(d):
+        square[i, j] = proposal[0, j]
+    for k in range(i + 1, d):
+        weight = dot(proposal, 0, duals, k) / ratio
+        for j in range(d):
+            duals[k, j] -= weight * duals[i, j]
+    return True
