@@ -82,7 +82,9 @@ def draw_joint(
         budget = loading + GIBBS_DRAW * draws * proposal
         if any(stratum.mixture for stratum in strata):
             budget = MIXED_GIBBS_DRAW * max(draws, 1000) * proposal
-        budget += MOST_REJECTION if no_gibbs or sampler == "exact" else 0
+        # With no residual the next engine is quick, so a long rejection is not worth the wait.
+        last_resort = no_gibbs and not strata[-1].is_known
+        budget += MOST_REJECTION if last_resort or sampler == "exact" else 0
         if run := _by_rejection(strata, rng, draws, max(draws, 1000) * proposal / budget):
             return run
     if no_gibbs:

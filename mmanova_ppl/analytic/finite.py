@@ -55,8 +55,10 @@ class Collector:
     def __init__(self, design: Design, strata: Sequence[Stratum], run: Run, levels: bool) -> None:
         self._design, self._strata, self._run = design, strata, run
         d, draws = len(design.responses), run.n_draws
-        self._dfs = {name: design.term(name).df for name in design.finite_names[:-1]}
-        self._dfs[RESIDUAL] = len(design.rows)
+        self._dfs = {
+            name: len(design.rows) if name == RESIDUAL else design.term(name).df
+            for name in design.finite_names
+        }
         ranks = dict.fromkeys(design.super_names, d)
         for block, stratum in zip(design.blocks, strata, strict=False):
             ranks |= {term.name: stratum.root.shape[1] for term in block.terms}
@@ -68,6 +70,8 @@ class Collector:
     def put(self, chosen: slice, roots: Sequence[Floats], realised: Realised) -> None:
         """Store the draws at `chosen`. It overwrites `realised`."""
         for stratum, root in zip(self._strata, roots, strict=True):
+            if stratum.is_known:
+                continue
             if stratum.name not in self._joint:
                 self._super.put(stratum.name, chosen, root, stratum.scales[0] ** 2)
                 continue
@@ -82,8 +86,10 @@ class Collector:
             self._levels[name][..., chosen] = values
         for name, rows in realised.contrasts.items():
             self._finite.put_rows(name, chosen, rows, self._dfs[name])
-        scatter = sum(map(stacks.scatter, realised.errors), realised.residual_scatter)
-        self._finite.put(RESIDUAL, chosen, stacks.cholesky(scatter), self._dfs[RESIDUAL], scatter)
+        if self._design.has_residual:
+            scatter = sum(map(stacks.scatter, realised.errors), realised.residual_scatter)
+            root = stacks.cholesky(scatter)
+            self._finite.put(RESIDUAL, chosen, root, self._dfs[RESIDUAL], scatter)
 
     def finished(self) -> Draws:
         run = self._run

@@ -16,6 +16,8 @@ CALL_WORK = 2e7
 
 def gibbs_obstacle(strata: Sequence[Stratum]) -> str | None:
     """What the sweep cannot take, as a phrase."""
+    if strata[-1].is_known:
+        return "no residual"
     bound = strata[-1].bound
     if bound is not None and (bound.diagonal() <= 1e-7 * np.linalg.norm(bound, axis=1)).any():
         return "a singular known error"

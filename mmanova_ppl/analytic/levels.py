@@ -166,7 +166,7 @@ class LevelSampler:
             design.residual.scatter[..., None],
         )
         self.rows_per_draw = max([self.flats.n_coefficients, *(s.n_rows for s in self.splits)])
-        order = max(design.covariance_sizes.values())
+        order = max(design.covariance_sizes.values(), default=len(design.responses))
         fitting = NUMBERS_AT_A_TIME // (order * max(self.rows_per_draw, 2 * order))
         self.draws_at_a_time = int(np.clip(fitting, 32, 8192))
 

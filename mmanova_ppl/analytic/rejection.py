@@ -22,6 +22,8 @@ NUMBERS_AT_A_TIME = 1 << 17
 
 def draw_residual(stratum: Stratum, rng: np.random.Generator, draws: int) -> Floats:
     """Roots of Σ_ε from (13), unrestricted."""
+    if stratum.is_known:
+        return stratum.stack.repeat(draws, axis=-1)
     factor = stacks.precision_factor(rng, stratum.df, stratum.order, draws)
     return stacks.multiply(stratum.stack, stacks.invert_lower(factor))
 

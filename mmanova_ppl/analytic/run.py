@@ -35,4 +35,5 @@ class Run:
 
     def by_chain(self, values: Floats) -> Floats:
         """A view with the last axis moved to the front, as (chain, draw)."""
-        return np.moveaxis(values.reshape(*values.shape[:-1], self.chains, -1), (-2, -1), (0, 1))
+        shape = (*values.shape[:-1], self.chains, values.shape[-1] // self.chains)
+        return np.moveaxis(values.reshape(shape), (-2, -1), (0, 1))

@@ -42,7 +42,13 @@ def obstacles(design: Design, priors: Priors) -> tuple[str, ...]:
     reasons = list(design.obstacles)
     if not reasons and any(len(block.terms) > 1 for block in design.blocks):
         reasons += [why for each in subspaces_of(design) for why in _block_obstacles(design, each)]
-    if not design.errors.is_proportional and len(design.rows) < len(design.responses):
+    if not design.has_residual:
+        reasons += [
+            f"`{name}` has a prior with hyperparameters, and there is no residual."
+            for name, prior in priors.items()
+            if prior.hyperparameter_names
+        ]
+    elif not design.errors.is_proportional and len(design.rows) < len(design.responses):
         reasons.append("There are known errors, and fewer rows than responses.")
     reasons += [
         f"`{name}` has a {type(prior).__name__} prior."

@@ -55,7 +55,7 @@ def draw(strata: Sequence[Stratum], rng: np.random.Generator, draws: int) -> Run
         raise MmanovaError(
             'posterior="sequential" takes inverse-Wishart priors only. Leave `posterior` out.'
         )
-    if strata[-1].bound is not None:
+    if strata[-1].bound is not None or strata[-1].is_known:
         raise MmanovaError('posterior="sequential" takes no known errors. Leave `posterior` out.')
     roots = rejection.empty_roots(strata, draws)
     by_rejection = in_blocks(

@@ -38,6 +38,7 @@ class Stratum:
             the d × q root of r B.
         df: κ + ν.
         bound: For the residual, the lower root of any known error V. Then M = Σ_ε + V.
+        is_known: M is root rootᵀ itself: the known error V, in a model with no residual.
         mixture: A prior whose Ψ and κ depend on hyperparameters, and so are left out here.
     """
 
@@ -49,6 +50,7 @@ class Stratum:
     loadings: tuple[Floats, ...] = ()
     bound: Floats | None = None
     mixture: Any = None
+    is_known: bool = False
 
     @property
     def order(self) -> int:
@@ -106,14 +108,22 @@ def residual_stratum(design: Design, residuals: Floats, prior: Prior) -> Stratum
     return Stratum(RESIDUAL, (len(design.blocks),), np.ones(len(root)), root, df, bound=bound)
 
 
+def known_stratum(design: Design) -> Stratum:
+    """With no Σ_ε, the rows' common known error takes its place in every other M."""
+    root = lower_root(semidefinite_root(design.errors.known[0]).T)
+    return Stratum(RESIDUAL, (len(design.blocks),), np.ones(len(root)), root, np.inf, is_known=True)
+
+
 def stratify(design: Design, priors: Priors) -> tuple[Stratum, ...]:
-    """One stratum for each of `Design.covariance_sizes`."""
+    """One stratum for each of `Design.covariance_sizes`. The last is always the errors'."""
     means = level_means(priors)
     strata = [
         batch_stratum(subspace, estimates_of(design, subspace, means), priors[subspace.name])
         for subspace in subspaces_of(design)
         if not subspace.terms[0].flat
     ]
+    if not design.has_residual:
+        return (*strata, known_stratum(design))
     residuals = semidefinite_root(design.residual.scatter).T
     return (*strata, residual_stratum(design, residuals, priors[RESIDUAL]))
 

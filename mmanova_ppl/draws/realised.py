@@ -29,14 +29,17 @@ def finite_covariances(
         scatters = _error_scatter(design, rows, pooled, noises.reshape(-1, d, d), rng)
         found[group], ranks[group] = scatters.reshape(noises.shape) / rows.sum(), min(rows.sum(), d)
     shares = zip(residual.groups, residual.group_shares, strict=True)
-    found[RESIDUAL] = sum(share * found[group] for group, share in shares)
-    ranks[RESIDUAL] = min(len(design.rows), d)
+    if design.has_residual:
+        found[RESIDUAL] = sum(share * found[group] for group, share in shares)
+        ranks[RESIDUAL] = min(len(design.rows), d)
     names = design.finite_names
     for term in (each for each in design.terms if each.name in names):
         free = d if term.flat else priors[design.block(term.name).name].rank(d)
         found[term.name] = finite_covariance(design, term, levels[term.name])
         ranks[term.name] = min(design.finite_df(term), d, free)
-    values = np.stack([found[name] for name in names], axis=2)
+    values = np.empty((*levels[design.terms[0].name].shape[:2], len(names), d, d))
+    for place, name in enumerate(names):
+        values[:, :, place] = found[name]
     values = (values + values.mT) / 2
     full = np.array([ranks[name] == d for name in names])
     logs = np.where(full, np.linalg.slogdet(values).logabsdet, -np.inf)

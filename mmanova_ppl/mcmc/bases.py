@@ -76,8 +76,7 @@ def level_basis(design: Design, term: Term) -> Basis:
     relationship = design.block(term.name).relationship
     if relationship is not None and relationship.has_sparse_inverse:
         return _by_descent(relationship)
-    squares, weights = design.indicators(term).power(2).T, design.residual.weights
-    weights = np.ones(len(design.rows)) if weights is None else weights
+    squares, weights = design.indicators(term).power(2).T, design.errors.weights
     if relationship is not None:
         return _by_eigenvectors(np.asarray(relationship), squares @ weights)
     counts = np.array([squares @ (weights * ~np.isnan(y)) for y in design.rows.responses])

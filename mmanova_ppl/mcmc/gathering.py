@@ -39,18 +39,21 @@ def gathered(
 ) -> Draws:
     """As NUTS's. `values` has (chain, draw, ...) of each of `Twin.parameters`, by name."""
     design, d = twin.design, len(twin.design.responses)
-    stack, levels = values[twin.covariance.name], {}
+    # The first is the stack of covariances, if there are any.
+    first = values[twin.parameters[0].name]
+    leading, levels = first.shape[:2], {}
     covariances = {
-        name: stack[:, :, place, :size, :size]
+        name: first[:, :, place, :size, :size]
         for place, (name, size) in enumerate(design.covariance_sizes.items())
     }
     for term in design.terms:
-        shape, variable = (*stack.shape[:2], term.n_levels, d), twin.levels.get(term.name)
+        shape, variable = (*leading, term.n_levels, d), twin.levels.get(term.name)
         # A flat term that was reduced away has no variable.
         found = np.zeros(shape) if variable is None else values[variable.name]
         levels[term.name] = found.reshape(shape)
     priors: Any = twin.priors
-    superpopulation, joint = superpopulation_from(design, priors, twin.transform.roots(covariances))
+    roots = twin.transform.roots(covariances)
+    superpopulation, joint = superpopulation_from(design, priors, roots)
     thetas = {name: values[each.name] for name, each in twin.hyperparameters.items()}
     return Draws(
         "pymc",

@@ -5,7 +5,8 @@
     y_i        ~ N(Σ_b x_bi β_b,j(i),  V_i + Σ_ε / w_i)
 
 A centred batch's levels sum to zero, and related ones are N(0, K ⊗ Σ_b). The terms of a block share
-one covariance. V_i, w_i and a Σ_ε for each group of rows are there only if the design has them.
+one covariance. V_i, w_i and a Σ_ε for each group of rows are there only if the design has them,
+and with V_i there may be no Σ_ε at all.
 """
 
 from collections.abc import Mapping
@@ -54,7 +55,7 @@ class Twin:
     design: Design
     priors: Priors
     transform: CovarianceTransform
-    covariance: Tensor
+    covariance: Tensor | None
     hyperparameters: Mapping[str, Tensor]
     levels: Mapping[str, Tensor]
     coefficients: tuple[Coefficients, ...]
@@ -63,7 +64,8 @@ class Twin:
     @property
     def parameters(self) -> list[Tensor]:
         """What a fit is made from. They have the same names in either coordinates."""
-        return [self.covariance, *self.hyperparameters.values(), *self.levels.values()]
+        covariances = [] if self.covariance is None else [self.covariance]
+        return [*covariances, *self.hyperparameters.values(), *self.levels.values()]
 
 
 def build_twin(design: Design, priors: Priors, plan: Plan | None, scalar: bool = False) -> Twin:
@@ -117,8 +119,10 @@ def _covariances(
     hyperparameters: Mapping[str, Tensor],
     transform: CovarianceTransform,
     scalar: bool,
-) -> tuple[Tensor, dict[str, Tensor]]:
+) -> tuple[Tensor | None, dict[str, Tensor]]:
     """The free variable, and each of `Design.covariance_sizes` by way of `covariance`."""
+    if not design.covariance_sizes:
+        return None, {}
     given = (design, priors, hyperparameters, transform.start, ScalarAlgebra() if scalar else pt)
     used = ScalarVariances(transform.start) if scalar else transform
     dims, d = ("batch", "response", "response_bis"), len(design.responses)
@@ -220,7 +224,7 @@ def _rows(
     design: Design, levels: Mapping[str, Tensor], covariances: Mapping[str, Tensor], scalar: bool
 ) -> None:
     """The table, and its likelihood."""
-    rows, residual, d = design.rows, design.residual, len(design.responses)
+    rows, d = design.rows, len(design.responses)
 
     def data(name: str, values: np.ndarray, *dims: str) -> Tensor:
         shape = (None, *values.shape[1:])
@@ -250,14 +254,9 @@ def _rows(
         effects.append(effect)
     mean = reduce(add, effects)
 
-    noise = covariances[residual.groups[0]]
-    if residual.group_of_row is not None:
-        group = data("residual_group", residual.group_of_row.astype(np.int32))
-        noise = pt.stack([covariances[name] for name in residual.groups])[group]
-    if residual.weights is not None:
-        noise = noise / data("residual_weight", residual.weights)[:, None, None]
-    if residual.known is not None:
-        noise = noise + data("known_error", residual.known, "response", "response_bis")
+    residuals = [covariances[name] for name in design.residual.groups]
+    first, *others = residuals or [0.0]
+    noise = design.errors.covariances(pt.stack(residuals) if others else first, data)
 
     seen, options = ~np.isnan(rows.response_matrix()), {"observed": y, "dims": ("row", "response")}
     if scalar:

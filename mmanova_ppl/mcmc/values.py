@@ -18,7 +18,9 @@ def free_values(
     twin: Twin, covariances: Named, levels: Named, hyperparameters: Named
 ) -> dict[str, Floats]:
     """By the names of PyMC's value variables. Every array starts with one axis of draws."""
-    values = {twin.covariance: _unconstrained(twin.transform, stacked(twin.design, covariances))}
+    values = {}
+    if twin.covariance is not None:
+        values[twin.covariance] = _unconstrained(twin.transform, stacked(twin.design, covariances))
     values |= {own: hyperparameters[name] for name, own in twin.hyperparameters.items()}
     for each in twin.coefficients:
         found = np.concatenate([levels[term.name].swapaxes(0, 1) for term in each.terms], -1)

@@ -16,7 +16,8 @@ def draw_covariances(
     design: Design, priors: Priors, count: int, rng: np.random.Generator
 ) -> dict[str, Floats]:
     """The restriction is joint, so one batch outside it discards the whole proposal."""
-    names = list(design.covariance_sizes)
+    if not (names := list(design.covariance_sizes)):
+        return {}
     # A covariance's noise is made of those with fewer parts of their own.
     finest_first = sorted(
         names, key=lambda name: len({n for n, _ in noise_parts(design, name).parts})

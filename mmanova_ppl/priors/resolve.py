@@ -49,6 +49,11 @@ def requests_of(design: Design, request: PriorRequest) -> dict[str, Prior]:
     owners = {term.name: term.block or term.name for term in design.terms}
     names = list(dict.fromkeys([*owners, *design.sources, *design.covariance_sizes, RESIDUAL]))
     given = by_name(request, names, "priors")
+    if RESIDUAL in given and not design.has_residual:
+        raise MmanovaError(
+            f"This model has no `{RESIDUAL}`: its errors are the known ones alone. Take that name "
+            "out of `priors`."
+        )
     asked = {name: _as_prior(each, f"The prior of `{name}`") for name, each in given.items()}
     # A name for several covariances gives way to any that is named itself.
     several = {
@@ -93,12 +98,14 @@ def _known_correlations(design: Design, correlation: object) -> dict[str, Prior]
             "`correlation` takes neither correlated slopes nor `residual_by`. Write `(x||g)`, or "
             "leave `correlation` out."
         )
+    if not design.super_names:
+        raise MmanovaError("This model has no covariance to estimate. Leave `correlation` out.")
     given = dict.fromkeys(design.super_names, correlation)
     if isinstance(correlation, Mapping):
         given = by_name(correlation, design.super_names, "correlation")
     if absent := [name for name in design.super_names if name not in given]:
         raise MmanovaError(f"`correlation` has no matrix for {listing(absent)}. Give one for each.")
-    if design.residual_df == 0:
+    if design.has_residual and design.residual_df == 0:
         raise MmanovaError("The residual has no degrees of freedom. Drop a term, or add rows.")
     # A matrix that batches share is checked once, and stays one array.
     checked: dict[int, Prior] = {}

@@ -16,7 +16,8 @@ from mmanova_ppl.support.arrays import Floats
 
 
 def _why_proper(design: Design, name: str) -> str | None:
-    if design.residual.df == 0 and any(block.relationship is not None for block in design.blocks):
+    related = any(block.relationship is not None for block in design.blocks)
+    if related and design.has_residual and design.residual.df == 0:
         return "With one row for each related level, the residual has no degrees of freedom"
     members = [name, *(term.name for term in design.terms if term.block == name)]
     if any(each.name in members for each in design.unidentified):

@@ -3,7 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from mmanova_ppl.results.covariances import between, read_pair, reported
+from mmanova_ppl.draws import CovarianceDraws
+from mmanova_ppl.results.covariances import between, check_any, read_pair, reported
 from mmanova_ppl.results.criteria import Criterion, criterion_name, evaluate
 from mmanova_ppl.results.labels import label, unit_notes, with_notes
 from mmanova_ppl.results.marks import mark_sentences
@@ -22,18 +23,24 @@ def _labelled(
     return with_notes(array, mark_sentences(fit, [population], at) + unit_notes(fit.design))
 
 
-def criterion(fit: Posterior, g: Criterion, population: str, at: At) -> xr.DataArray:
+def _reported(fit: Posterior, population: str, at: At) -> CovarianceDraws:
     own = reported(fit.design, fit.draws, population, at)
+    check_any(own.names, population)
+    return own
+
+
+def criterion(fit: Posterior, g: Criterion, population: str, at: At) -> xr.DataArray:
+    own = _reported(fit, population, at)
     return _labelled(fit, evaluate(own, g), criterion_name(g), population, at, batch=own.names)
 
 
 def variances(fit: Posterior, population: str, at: At) -> xr.DataArray:
-    own = reported(fit.design, fit.draws, population, at)
+    own = _reported(fit, population, at)
     return _labelled(fit, own.variances(), "variance", population, at, batch=own.names)
 
 
 def standard_deviations(fit: Posterior, population: str, at: At) -> xr.DataArray:
-    own = reported(fit.design, fit.draws, population, at)
+    own = _reported(fit, population, at)
     values = np.sqrt(own.variances())
     return _labelled(fit, values, "standard_deviation", population, at, batch=own.names)
 
@@ -48,7 +55,7 @@ def matrices(fit: Posterior, name: str, population: str, pair: object, at: At) -
     """Each batch's "covariance" or "correlation", or that between a `pair` of batches."""
     design, draws = fit.design, fit.draws
     if pair is None:
-        own = reported(design, draws, population, at)
+        own = _reported(fit, population, at)
         values = own.matrices()
         values = values if name == "covariance" else _scaled(values, values, values)
         return _labelled(fit, values, name, population, at, batch=own.names)

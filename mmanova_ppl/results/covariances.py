@@ -1,5 +1,6 @@
 """Covariances as they are reported: by source, between batches, and at any covariate value."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +11,7 @@ from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.shapes import find_name
 from mmanova_ppl.design.records import Term
 from mmanova_ppl.draws import CovarianceDraws, DenseCovariances, Draws
-from mmanova_ppl.results.criteria import population_draws
+from mmanova_ppl.results.criteria import POPULATION_TITLES, population_draws
 from mmanova_ppl.results.labels import term_with_levels
 from mmanova_ppl.results.points import At, mixture_at, partners
 from mmanova_ppl.support.arrays import Floats
@@ -76,6 +77,16 @@ def reported(design: Design, draws: Draws, population: str, at: At = None) -> Co
     scales = [mean_square(design, pooled[name]) if name in pooled else 1 for name in parts.names]
     ranks = np.minimum(member @ np.array(parts.ranks), len(design.responses))
     return _Pooled(names, tuple(ranks.tolist()), parts, member * np.array(scales))
+
+
+def check_any(names: Collection[str], population: str = "") -> None:
+    """Refuse to show the covariances of a model that has none."""
+    if not names:
+        where = f" in the {POPULATION_TITLES[population]}" if population else ""
+        raise MmanovaError(
+            f"This model has no residual, and no other covariance{where}: its errors are the "
+            "known ones alone. See `fit.coefficients()`."
+        )
 
 
 def _moved(design: Design, draws: Draws, population: str, at: At) -> DenseCovariances:

@@ -97,5 +97,6 @@ def sorted_quantiles(series: Floats, probabilities: Sequence[float] = PROBABILIT
 
 def quantiles(values: Floats, probabilities: Sequence[float] = PROBABILITIES) -> Floats:
     """Quantiles of (chain, draw, ...), as (..., probability). By default, the five reported."""
-    pooled = np.moveaxis(values.reshape(-1, *values.shape[2:]), 0, -1)
+    count = values.shape[0] * values.shape[1]
+    pooled = np.moveaxis(values.reshape(count, *values.shape[2:]), 0, -1)
     return sorted_quantiles(np.array(pooled, dtype=float, order="C"), probabilities)

@@ -49,7 +49,7 @@ def r_squared(fit: Posterior) -> xr.Dataset:
     fixed, random = _fixed_variance(design, draws), _random_variance(design, draws)
     own = draws.superpopulation
     variances = dict(zip(own.names, np.moveaxis(own.variances(), 2, 0), strict=True))
-    total = fixed + random + sum(error_variances(design, variances).values())
+    total = fixed + random + sum(error_variances(design, draws, variances).values())
     shares = {"marginal": fixed / total, "conditional": (fixed + random) / total}
     arrays = {name: label(each, name, response=design.responses) for name, each in shares.items()}
     return with_notes(xr.Dataset(arrays), mark_sentences(fit, ["super"]))

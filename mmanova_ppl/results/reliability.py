@@ -71,7 +71,8 @@ def _free_variances(fit: Posterior, weights: Floats | None) -> tuple[dict[str, F
             f"{len(allowed):,} draws." + " Repeats of those stand for the rest." * bool(len(lost))
         )
     notes += [f"The residual is that of {rows}." for rows in fit.design.errors.reference_rows]
-    return dict(zip(own.names, np.moveaxis(values, 2, 0), strict=True)), notes
+    variances = dict(zip(own.names, np.moveaxis(values, 2, 0), strict=True))
+    return {RESIDUAL: np.zeros((*fit.draws.shape, values.shape[-1]))} | variances, notes
 
 
 def _sampled(design: Design) -> list[Term]:
@@ -92,7 +93,7 @@ def _is_several(given: object) -> TypeGuard[Iterable[Any]]:
 def intraclass(fit: Posterior, batch: str | Sequence[str]) -> xr.DataArray:
     design = fit.design
     asked: Iterable[Any] = batch if _is_several(batch) else [batch]
-    names = {_find(design, each, (RESIDUAL,)) for each in asked}
+    names = {_find(design, each, (RESIDUAL,) * design.has_residual) for each in asked}
     if not names:
         raise MmanovaError("`intraclass` was given no batch. Name one, or a list of them.")
     if any(term.covariate in design.rows.matrices for term in _sampled(design)):

@@ -55,15 +55,17 @@ def known_variances(design: Design) -> dict[str, Floats]:
     return dict.fromkeys(names, design.residual.typical_known.diagonal())
 
 
-def error_variances(design: Design, variances: Mapping[str, Floats]) -> dict[str, Floats]:
+def error_variances(
+    design: Design, draws: Draws, variances: Mapping[str, Floats]
+) -> dict[str, Floats]:
     """The known errors' variance, and the residual's, in a typical row."""
-    groups = zip(design.residual.groups, design.residual.group_shares, strict=True)
-    weights = design.residual.typical_weights
-    residual = np.sum([share / weights[name] * variances[name] for name, share in groups], axis=0)
-    known = known_variances(design).items()
-    return {name: np.broadcast_to(each, residual.shape) for name, each in known} | {
-        RESIDUAL: residual
-    }
+    shape = (*draws.shape, len(design.responses))
+    found = {name: np.broadcast_to(each, shape) for name, each in known_variances(design).items()}
+    if design.has_residual:
+        groups = zip(design.residual.groups, design.residual.group_shares, strict=True)
+        weights = design.residual.typical_weights
+        found[RESIDUAL] = np.sum([share / weights[n] * variances[n] for n, share in groups], axis=0)
+    return found
 
 
 def _varying(design: Design) -> list[Term]:
@@ -72,8 +74,8 @@ def _varying(design: Design) -> list[Term]:
 
 def source_names(design: Design) -> list[str]:
     """The keys of `contributions`."""
-    known = known_variances(design)
-    return [*dict.fromkeys(term.source for term in _varying(design)), *known, RESIDUAL]
+    errors = [*known_variances(design), *[RESIDUAL] * design.has_residual]
+    return [*dict.fromkeys(term.source for term in _varying(design)), *errors]
 
 
 def term_contribution(
@@ -93,7 +95,7 @@ def contributions(design: Design, draws: Draws, population: str) -> dict[str, Fl
     for term in _varying(design):
         part = term_contribution(design, draws, term, population, variances)
         result[term.source] = result[term.source] + part if term.source in result else part
-    return result | error_variances(design, variances)
+    return result | error_variances(design, draws, variances)
 
 
 def contributed_traces(design: Design, draws: Draws, population: str) -> dict[str, Floats]:
@@ -142,7 +144,7 @@ def contributions_at(
             spread = spread + 2 * cross[:, :, None, responses] * x[first.name] * x[second.name]
         result[name] = np.maximum(spread, 0)
     ones = np.ones((len(next(iter(points.values()))), 1))
-    errors = error_variances(design, variances)
+    errors = error_variances(design, draws, variances)
     return result | {name: each[:, :, None, responses] * ones for name, each in errors.items()}
 
 

@@ -38,6 +38,7 @@ from mmanova_ppl.support.names import distinct, joined
 REPORTED = ("determinant", "total", "trace")
 INDEX = ("population", "batch", "criterion")
 IN_LOGS = "Determinants are too large or too small for floating point, so their logs are shown."
+NO_COVARIANCES = "This model has no covariance to estimate. See `fit.coefficients()`."
 # Fewer draws in a chain than this cannot be split in two and compared.
 SHORTEST_CHAIN = 8
 
@@ -54,6 +55,7 @@ def summary(
 ) -> pd.DataFrame:
     chosen = as_criteria(criteria)
     notes = mark_sentences(fit, at=at) + unit_notes(fit.design)
+    notes += [NO_COVARIANCES] * (not fit.design.super_names)
     logs = ["log_determinant" if each == "determinant" else each for each in chosen]
     covariances = {each: reported(fit.design, fit.draws, each, at) for each in POPULATIONS}
     points = {
@@ -79,13 +81,14 @@ def summary(
 
 def _frame(lines: Mapping[tuple[str, str, str], Floats], columns: Sequence[str]) -> pd.DataFrame:
     """One row for each (population, batch, criterion)."""
-    keys = list(zip(*lines, strict=True))
+    keys = list(zip(*lines, strict=True)) or [()] * len(INDEX)
     finite = [batch for population, batch, _ in lines if population == "finite"]
     levels = [list(dict.fromkeys(each)) for each in (keys[0], [*finite, *keys[1]], keys[2])]
     # Codes in the order of the rows keep `.loc` free of warnings about sorting.
     codes = [list(map(level.index, own)) for level, own in zip(levels, keys, strict=True)]
     index = pd.MultiIndex(levels=levels, codes=codes, names=INDEX)
-    return pd.DataFrame(np.array(list(lines.values())), index=index, columns=list(columns))
+    values = np.reshape(list(lines.values()), (len(lines), len(columns)))
+    return pd.DataFrame(values, index=index, columns=list(columns))
 
 
 def _batch_name(fit: Posterior, given: str, population: str) -> str:
@@ -138,7 +141,7 @@ def convergence(fit: Posterior) -> pd.DataFrame:
     for name, values in fit.draws.hyperparameters.items():
         for label, each in fit.priors[name].labelled(values).items():
             series["prior", name, label] = each
-    values = np.stack(list(series.values()), axis=-1)
+    values = np.stack(list(series.values()), -1) if series else np.empty((*fit.draws.shape, 0))
     usable = np.isfinite(values).all(axis=(0, 1)) & (values.shape[1] >= SHORTEST_CHAIN)
     table = np.full((len(series), 3), np.nan)
     if usable.any():

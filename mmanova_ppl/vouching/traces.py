@@ -85,7 +85,7 @@ def _doubt(verdict: Verification, pymc_model: Any) -> list[str]:
 def draws_from(design: Design, priors: Priors, trace: Any, pymc_model: Any) -> Draws:
     twin, given = build_twin(design, priors, None), variables.by_name(trace, "trace")
     values, rng = _read(twin, given), np.random.default_rng(0)
-    shape = values[twin.covariance.name].shape[:2]
+    shape = values[twin.parameters[0].name].shape[:2]
     if shape[1] < SHORTEST_CHAIN:
         raise MmanovaError(f"The trace has {shape[1]} draws in a chain. Take more.")
     statistics = {k: v for k, v in _group(trace, "sample_stats").items() if v.shape == shape}

@@ -13,7 +13,7 @@ from mmanova_ppl.draws.finite import finite_covariance
 from mmanova_ppl.priors import Prior, Priors
 from mmanova_ppl.priors.joint import draw_covariances
 from mmanova_ppl.priors.matrices import semidefinite_root
-from mmanova_ppl.support.arrays import Floats, Integers
+from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, listing
 
 
@@ -39,7 +39,9 @@ def simulate(
     """
     covariances = draw_covariances(design, priors, count, rng)
     roots = {name: semidefinite_root(matrices) for name, matrices in covariances.items()}
-    noise_root = roots[design.residual.groups[0]]
+    d = len(design.responses)
+    noise_root = np.broadcast_to(semidefinite_root(design.residual.typical_known), (count, d, d))
+    noise_root = next((roots[name] for name in design.residual.groups), noise_root)
     levels = {
         t.name: _flat_levels(design, t, priors, noise_root, rng) for t in design.terms if t.flat
     }
@@ -55,15 +57,17 @@ def simulate(
     for place, group in enumerate(design.residual.groups):
         own = errors[:, design.errors.group_of_row == place]
         finite[group] = own.mT @ own / own.shape[1]
-    finite[RESIDUAL] = errors.mT @ errors / len(design.rows)
+    if design.has_residual:
+        finite[RESIDUAL] = errors.mT @ errors / len(design.rows)
     superpopulation, joint = superpopulation_from(
         design, priors, {name: root[None] for name, root in roots.items()}
     )
+    stack = np.reshape(list(finite.values()), (len(finite), count, d, d))
     draws = Draws(
         "prior",
         "exact",
         from_matrices(superpopulation.names, superpopulation.matrices()),
-        from_matrices(tuple(finite), np.stack(list(finite.values()), axis=1)[None]),
+        from_matrices(tuple(finite), stack.swapaxes(0, 1)[None]),
         {name: values[None] for name, values in levels.items()},
         joint=joint,
     )
@@ -80,8 +84,8 @@ def log_likelihood(design: Design, draws: Draws) -> Floats:
     """The log density of the observed responses, for each draw of the first chain."""
     residual, levels = design.residual, {name: each[0] for name, each in draws.levels.items()}
     errors = design.rows.response_matrix() - _means(design, levels)
-    noises = np.stack([draws.covariance(group)[0] for group in residual.groups], axis=1)
-    noises = design.errors.covariances(noises)
+    own = [draws.covariance(group)[0] for group in residual.groups]
+    noises = design.errors.covariances(np.stack(own, axis=1) if own else np.zeros((1, 1, 1, 1)))
     patterns, which = np.unique(~np.isnan(errors[0]), axis=0, return_inverse=True)
     total = np.zeros(len(errors))
     for place, seen in enumerate(patterns):

@@ -232,7 +232,7 @@ class Errors:
     """The errors of some rows. Its arrays are read-only, and take no memory where all are alike.
 
     Attributes:
-        groups: The names of the Σ_ε, as in `Residual.groups`.
+        groups: The names of the Σ_ε, as in `Residual.groups`. Empty if there is no residual.
     """
 
     n_rows: int
@@ -289,7 +289,7 @@ class Errors:
         """The rows' covariances, in NumPy or in PyTensor. They broadcast to (..., row, d, d).
 
         Args:
-            residuals: Σ_ε, (..., group, d, d). A lone one may be (d, d).
+            residuals: Σ_ε, (..., group, d, d). A lone one may be (d, d), and none is 0.
         """
         for each in self.adjustments:
             residuals = each.covariances(residuals, data)

@@ -19,7 +19,7 @@ class Kinds:
     Attributes:
         row_scales: √w, by which each row is multiplied.
         of_row: Each row's kind.
-        groups: Each kind's place in `Residual.groups`.
+        groups: Each kind's place in `Residual.groups`, if there is a residual.
         observed: Which responses it has, (kind, response).
         known: Its w V, (kind, response, response). Zeros where no error is known.
     """
@@ -41,7 +41,10 @@ class Kinds:
     def covariances(self, residuals: Floats) -> Floats:
         """(..., kind, d, d) from Σ_ε as (..., group, d, d). The identity where nothing is seen."""
         seen = self.observed[:, :, None] & self.observed[:, None, :]
-        whole = residuals[..., self.groups, :, :] + self.known
+        if residuals.shape[-3]:
+            whole = residuals[..., self.groups, :, :] + self.known
+        else:
+            whole = np.broadcast_to(self.known, (*residuals.shape[:-3], *self.known.shape))
         return whole if seen.all() else np.where(seen, whole, np.eye(seen.shape[-1]))
 
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,6 +46,13 @@ def _note_variances(table: Table, column: str) -> None:
         table.note(serious(note) if column == "vi" else note)
 
 
+class Hindrance(NamedTuple):
+    """A clause that says what is wrong, and a sentence, with no stop, that says what to do."""
+
+    cause: str
+    remedy: str
+
+
 @dataclass(frozen=True)
 class FittedErrors:
     """The options, read for the rows that are fitted.
@@ -57,7 +64,7 @@ class FittedErrors:
 
     fields: dict[str, Any]
     has_residual: bool
-    needs_residual: str | None
+    needs_residual: Hindrance | None
 
     @property
     def are_known(self) -> bool:
@@ -200,23 +207,25 @@ class RowErrors:
 
     def _needs_residual(
         self, table: Table, rows: Rows, responses: Sequence[str], known: Floats | None
-    ) -> str | None:
+    ) -> Hindrance | None:
         if known is None:
-            return "there are no known errors. Give `known_error`"
+            return Hindrance(cause="there are none", remedy="Give `known_error`")
         for option, given in (("weights", self.weights), ("residual_by", self.by)):
             if given is not None:
-                return f"`{option}` acts on the residual. Take it out"
+                return Hindrance(cause=f"`{option}` acts on the residual", remedy="Take that out")
         variances = np.einsum("nii->ni", known)
         positions = np.arange(len(rows)) if rows.positions is None else rows.positions
         # A missing value has a stand-in, so the row to name is one that has the response.
         if len(exact := np.argwhere((variances <= 0) & ~np.isnan(rows.response_matrix()))):
             row, response = table.row(int(positions[exact[0, 0]])), responses[exact[0, 1]]
-            return f"`{response}` has no known error in {row}. Give it a positive one"
+            cause = f"`{response}` has no known error in {row}"
+            return Hindrance(cause=cause, remedy="Give it a positive one")
         deviations = np.sqrt(variances)
         least = np.linalg.eigvalsh(known / deviations[:, None] / deviations[:, :, None])[:, 0]
         if least.min() < LEAST_KNOWN_EIGENVALUE:
             row = table.row(int(positions[least.argmin()]))
-            return f"the known covariance is singular in {row}. Make it positive definite"
+            cause = f"the known covariance is singular in {row}"
+            return Hindrance(cause=cause, remedy="Make it positive definite")
         return None
 
     def fitted(
@@ -237,6 +246,7 @@ class RowErrors:
         reason = self._needs_residual(table, rows, responses, fields.get("known"))
         if reason and not self.residual:
             raise MmanovaError(
-                f"residual=False leaves only the known errors, but {reason}, or keep the residual."
+                f"residual=False (--no-residual) leaves only the known errors, but {reason.cause}. "
+                f"{reason.remedy}, or keep the residual."
             )
         return FittedErrors(fields, bool(self.residual), reason)

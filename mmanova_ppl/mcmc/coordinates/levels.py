@@ -27,12 +27,12 @@ from mmanova_ppl.mcmc import distributions
 from mmanova_ppl.mcmc.bases import level_basis
 from mmanova_ppl.mcmc.coordinates.covariances import CovarianceTransform
 from mmanova_ppl.mcmc.coordinates.level_priors import LevelPrior, level_priors
+from mmanova_ppl.mcmc.coordinates.pilot import mean_known
 from mmanova_ppl.mcmc.coordinates.plan import Plan, prior_of
 from mmanova_ppl.mcmc.coordinates.stages import Stage, pairwise
 from mmanova_ppl.mcmc.observable import observable
 from mmanova_ppl.mcmc.tensors import Tensor, diagonals, invert_lower, rows_dot, sparse_dot, unused
 from mmanova_ppl.priors import Priors
-from mmanova_ppl.priors.noise import noise_parts
 
 
 class Conditionals(NamedTuple):
@@ -140,10 +140,9 @@ def _noise_whitening(
         name: priors_of_levels[name].marginal_root @ priors_of_levels[name].marginal_root.T
         for name in (*batches.values(), *residual.groups)
     }
-    covariances[RESIDUAL] = sum(
-        share * (covariances[group] + whitening @ noise_parts(design, group).known @ whitening.T)
-        for group, share in zip(residual.groups, residual.group_shares, strict=True)
-    )
+    shares = zip(residual.groups, residual.group_shares, strict=True)
+    known = whitening @ mean_known(design) @ whitening.T
+    covariances[RESIDUAL] = sum((share * covariances[group] for group, share in shares), known)
     stack = pt.stack([covariances[name] for name in (*batches.values(), RESIDUAL)])
     weights = np.concatenate([each.noise_weights for each in plan.stages], 1)[..., [*batches, -1]]
     if len(weights) == 1:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.mcmc.coordinates.stages import Stage
 from mmanova_ppl.priors import Prior, Priors
 from mmanova_ppl.priors.noise import noise_parts
@@ -88,14 +89,21 @@ def residual_estimates(design: Design, errors: Floats, root: Floats) -> dict[str
     """Each group's Σ_ε, from errors whitened by `root`. Its noise is the known errors."""
     residual, d, whitening = design.residual, len(root), np.linalg.inv(root)
     squares, found = (errors**2).sum(axis=1), {}
-    group = np.zeros(len(squares), int) if residual.group_of_row is None else residual.group_of_row
     for place, name in enumerate(residual.groups):
-        own = squares[group == place]
+        own = squares[design.errors.group_of_row == place]
         df = max(residual.df * len(own) / len(squares), d)
         total = np.eye(d) * (own.sum() / (squares.mean() + 1e-300) + 1) / (len(own) + 1)
         noise = whitening @ noise_parts(design, name).known @ whitening.T + 1e-6 * total
         found[name] = _less_noise(total, noise, df, root)
     return found
+
+
+def mean_known(design: Design) -> Floats:
+    """What the known errors add to Σ_ε: the groups' typical ones, by their shares of the rows."""
+    residual, known = design.residual, design.residual.typical_known_at_weight_one
+    if not design.has_residual:
+        return known[RESIDUAL]
+    return np.tensordot(residual.group_shares, [known[name] for name in residual.groups], 1)
 
 
 def _less_noise(total: Floats, noise: Floats, df: float, to_units: Floats) -> PilotEstimate:

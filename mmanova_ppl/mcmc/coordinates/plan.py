@@ -44,24 +44,22 @@ def prior_of(design: Design, priors: Priors, term: Term) -> Prior | None:
 
 def plan_coordinates(design: Design, priors: Priors, dense_limit: int = DENSE_LIMIT) -> Plan:
     """Fit at the design's own Σ̂_ε and weights, and again wherever that fit can better them."""
-    residual, d = design.residual, len(design.responses)
-    weights = np.ones(len(design.rows)) if residual.weights is None else residual.weights
-    plan = _fit(design, priors, residual.estimate, weights, dense_limit)
+    rows, d, weights = design.errors, len(design.responses), np.array(design.errors.weights)
+    plan = _fit(design, priors, design.noise, weights, dense_limit)
     if design.rows.matrices:
         # The design's own estimate knows a matrix covariate only by its scalar stand-in.
         errors, root = plan.errors(), plan.regression.error_root
         estimate = root @ (errors.T @ errors / len(errors) + 1e-10 * np.eye(d)) @ root.T
         plan = _fit(design, priors, estimate, weights, dense_limit)
-    if residual.group_of_row is None and residual.known is None:
+    if len(rows.groups) == 1 and rows.is_proportional:
         return plan
 
     # Rows then differ in precision by more than their weights.
     root, whitening = plan.regression.error_root, plan.regression.whitening
     groups = pilot.residual_estimates(design, plan.errors(), root)
-    group = np.zeros(len(weights), int) if residual.group_of_row is None else residual.group_of_row
-    variances = np.array([np.trace(each.covariance) for each in groups.values()])[group] / weights
-    if residual.known is not None:
-        variances += np.einsum("nij,ij->n", np.nan_to_num(residual.known), whitening.T @ whitening)
+    variances = np.einsum("nij,ij->n", rows.known, whitening.T @ whitening)
+    for place, each in enumerate(groups.values()):
+        variances += (rows.group_of_row == place) * np.trace(each.covariance) / weights
     plan = _fit(design, priors, root @ root.T, d / variances, dense_limit)
     return replace(plan, pilots={**plan.pilots, **groups})
 
@@ -71,10 +69,11 @@ def _fit(
 ) -> Plan:
     """As if row i had the covariance `error_covariance` / weights[i]."""
     d, residual = len(error_covariance), design.residual
-    prior, df = priors[residual.groups[0]], max(residual.df, d)
-    if (form := prior.form(d)).known_matrix is not None:
-        error_covariance = form.nearest(error_covariance)
-    error_covariance, _ = pilot.pooled_with_prior(error_covariance, df, prior, np.eye(d))
+    df = max(residual.df, d)
+    for prior in (priors[name] for name in residual.groups[:1]):
+        if (form := prior.form(d)).known_matrix is not None:
+            error_covariance = form.nearest(error_covariance)
+        error_covariance, _ = pilot.pooled_with_prior(error_covariance, df, prior, np.eye(d))
 
     terms, bases = _coarse_to_fine(design, priors)
     regression = regression_of(design, terms, np.linalg.cholesky(error_covariance), weights)

@@ -18,12 +18,12 @@ from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.mcmc import distributions
 from mmanova_ppl.mcmc.coordinates.levels import adjustment
+from mmanova_ppl.mcmc.coordinates.pilot import mean_known
 from mmanova_ppl.mcmc.coordinates.plan import Plan, prior_of
 from mmanova_ppl.mcmc.coordinates.stages import Stage
 from mmanova_ppl.mcmc.observable import observable
 from mmanova_ppl.mcmc.tensors import Tensor, sparse_dot, unused
 from mmanova_ppl.priors import Priors
-from mmanova_ppl.priors.noise import noise_parts
 from mmanova_ppl.support.arrays import Floats
 
 
@@ -76,10 +76,8 @@ class StandardErrors(Transform):
 def _noise(design: Design, plan: Plan, stage: Stage, variances: Mapping[str, Tensor]) -> Tensor:
     """N, the variance of each coefficient's estimate, (coefficient, 1)."""
     residual, sources = design.residual, [each.term.name for each in plan.stages]
-    errors = sum(
-        share * (variances[group] + noise_parts(design, group).known)
-        for group, share in zip(residual.groups, residual.group_shares, strict=True)
-    )
+    shares = zip(residual.groups, residual.group_shares, strict=True)
+    errors = sum((share * variances[group] for group, share in shares), mean_known(design))
     units = (stage.to_units / plan.regression.error_root).item() ** 2
     parts = zip([*sources, RESIDUAL], units * stage.noise_weights[0][stage.group].T, strict=True)
     known = {**variances, RESIDUAL: errors}

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.results.criteria import quantiles
 from mmanova_ppl.results.display.wording import (
     interval,
@@ -46,7 +47,10 @@ def _set_aside(fit: Posterior) -> dict[str, Floats]:
 def finding(fit: Posterior) -> str:
     """Which source is largest, and how sure that is."""
     traces, aside = ranked_traces(fit), _set_aside(fit)
+    if not traces:
+        return "The errors are the known ones alone, and no factor varies. See the coefficients."
     first, *others = traces
+    subject = "The residual" if first == RESIDUAL else f"`{first}`"
     points = quantiles(traces[first])
     size = f"finite-population {size_word(fit.design)} {interval(points)}"
     size += " as a contribution" * (first in shown_as_contributions(fit.design))
@@ -55,11 +59,9 @@ def finding(fit: Posterior) -> str:
         total = sum(aside.values()) + traces[first]
         shares = [f"{name} {percent(float(np.median(t / total)))}" for name, t in aside.items()]
         own = percent(float(np.median(traces[first] / total)))
-        return (
-            f"The residual holds {own} of the variation, and {', '.join(shares)}. It has a {size}."
-        )
+        return f"{subject} holds {own} of the variation, and {', '.join(shares)}. It has a {size}."
     if not others:
-        return f"The residual is the only {kind}: {size}."
+        return f"{subject} is the only {kind}: {size}."
     second = others[0]
     against = f"against {number(float(np.median(traces[second])), points[2])} for `{second}`"
     chance = _chance_largest(traces, first)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.relatives.relationships import PedigreeRelationship
 from mmanova_ppl.priors import Prior
 from mmanova_ppl.results.display.wording import engine_sentence
 from mmanova_ppl.results.labels import unit_notes
@@ -117,7 +116,7 @@ def _priors(fit: Posterior) -> list[str]:
         np.any(p.saved().get(key)) for p in fit.priors.values() for key in ("scale", "noise")
     )
     return [
-        f"The priors were: {listed}.",
+        *[f"The priors were: {listed}."] * bool(listed),
         *["A scale that was not given was set from the data."] * scaled,
         *_clauses({stated: on_total}),
     ]
@@ -156,4 +155,6 @@ def methods_paragraph(fit: Posterior) -> str:
     if fit.draws.diagnostics.other_density:
         changed = "The draws came from a PyMC model that was changed by hand from the following."
         return " ".join([changed, *_data(design), *_terms(fit), *_priors(fit), *_run(fit)])
-    return " ".join([*_data(design), *_terms(fit), *design.errors.sentences, *_priors(fit), *_run(fit)])
+    return " ".join(
+        [*_data(design), *_terms(fit), *design.errors.sentences, *_priors(fit), *_run(fit)]
+    )

@@ -40,7 +40,8 @@ def tables(fit: Posterior) -> list[TextTable | str]:
     }
     if count == 1:
         del makers["shares"]
-    made: list[TextTable | str] = [sizes.source_table(fit)]
+    sources = sizes.source_table(fit)
+    made: list[TextTable | str] = [sources] if sources.rows else []
     for name, make in makers.items():
         try:
             table = make()

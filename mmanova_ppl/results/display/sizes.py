@@ -78,7 +78,7 @@ def source_table(fit: Posterior) -> TextTable:
         traces["finite"] |= others
         groups = [name for name in names if name not in shares]
         names = [each for name in shares for each in (name, *groups * (name == RESIDUAL))]
-    largest = max(float(np.median(values)) for values in traces["finite"].values())
+    largest = max((float(np.median(each)) for each in traces["finite"].values()), default=0.0)
 
     def cell(population: str, name: str) -> str:
         if name not in traces[population]:

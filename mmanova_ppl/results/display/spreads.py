@@ -95,7 +95,8 @@ def estimated_correlations(fit: Posterior, chosen: Sequence[int]) -> dict[str, F
     design = fit.design
     owners = {term.source: design.block(term.name).name for term in design.batches}
     owners |= {name: name for name in design.residual.groups}
-    owners.setdefault(RESIDUAL, design.residual.groups[0])
+    if design.has_residual:
+        owners.setdefault(RESIDUAL, design.residual.groups[0])
     forms = {each.name: each.form for each in linear_model(design, fit.priors).covariances}
     free = [name for name, owner in owners.items() if forms[owner].estimates_correlations]
     if not free or not chosen[1:]:

@@ -112,8 +112,9 @@ def ranked_traces(fit: Posterior) -> dict[str, Floats]:
 def ranked_names(fit: Posterior) -> list[str]:
     """Every batch, largest first. One with a single level has no finite population, and is last."""
     names = list(ranked_traces(fit))
-    after = names.index(RESIDUAL) + 1
-    names[after:after] = _groups(fit.design)
+    if groups := _groups(fit.design):
+        after = names.index(RESIDUAL) + 1
+        names[after:after] = groups
     return list(dict.fromkeys([*names, *reported(fit.design, fit.draws, "super").names]))
 
 

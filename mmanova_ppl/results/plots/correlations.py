@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mmanova_ppl.results.covariances import check_any
 from mmanova_ppl.results.display.spreads import estimated_correlations
 from mmanova_ppl.results.display.wording import ranked_names
 from mmanova_ppl.results.marks import marks_of
@@ -83,6 +84,7 @@ def plot_correlations(
     chosen, notes = style.shown_responses(responses, fit.design.responses, MOST_DEFAULT_RESPONSES)
     if not chosen[1:]:
         raise MmanovaError("A correlation needs two responses. Fit or name more than one.")
+    check_any(fit.design.super_names, "super")
     if not (found := estimated_correlations(fit, chosen)):
         raise MmanovaError("This model's priors fix every correlation. See `fit.correlations()`.")
     order = [name for name in ranked_names(fit) if name in found]

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from mmanova_ppl.design.records import RESIDUAL
-from mmanova_ppl.results.covariances import reported
+from mmanova_ppl.results.covariances import check_any, reported
 from mmanova_ppl.results.criteria import POPULATION_TITLES
 from mmanova_ppl.results.display.wording import (
     SLOPE_SIGN,
@@ -130,9 +130,10 @@ def plot_ellipses(
         ax: One Axes for each batch, or a single one on which to overlay them all.
     """
     check_choice("which", which, ("quantiles", "all"))
-    plane, names = _plane(fit, responses)
     marks = {each: marks_of(fit, each) for each in style.populations_of(population)}
     rows = [name for name in ranked_names(fit) if any(name in each for each in marks.values())]
+    check_any(rows)
+    plane, names = _plane(fit, responses)
     if batches is not None:
         rows = [rows[position] for position in style.positions_of("batch", batches, rows)]
     scales = contribution_scales(fit.design)
@@ -165,9 +166,18 @@ def plot_ellipses(
         key[title] = Line2D([], [], color=colour, marker=marker, markersize=4)
     notes = []
     if not _limit(panels.axes, reaches):
-        notes.append("Each panel has its own scale. The residual is in grey, for comparison.")
-        residual = _outlines(_chosen_draws(fit, "finite", RESIDUAL, plane, "quantiles"))[1]
-        residual = residual * np.sqrt(scales.get(RESIDUAL, 1))
+        if fit.design.has_residual:
+            name, errors = (
+                "The residual",
+                _chosen_draws(fit, "finite", RESIDUAL, plane, "quantiles"),
+            )
+        else:
+            name, errors = (
+                "A typical known error",
+                np.stack([plane.T @ fit.design.noise @ plane] * 3),
+            )
+        notes.append(f"Each panel has its own scale. {name} is in grey, for comparison.")
+        residual = _outlines(errors)[1] * np.sqrt(scales.get(RESIDUAL, 1))
         for axis in panels.axes:
             axis.fill(*residual.T, color="0.85", linewidth=0, zorder=0)
     for position, axis in enumerate(panels.axes):

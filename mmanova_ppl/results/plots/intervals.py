@@ -14,7 +14,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from mmanova_ppl.design.rows.alignment import has_labels
 from mmanova_ppl.design.rows.known_matrices import in_order
 from mmanova_ppl.draws import CovarianceDraws, DenseCovariances
-from mmanova_ppl.results.covariances import reported
+from mmanova_ppl.results.covariances import check_any, reported
 from mmanova_ppl.results.criteria import (
     POPULATION_TITLES,
     POPULATIONS,
@@ -227,6 +227,7 @@ def plot_intervals(
     present = {
         name for s in series for name in reported(s.fit.design, s.fit.draws, s.population).names
     }
+    check_any(present)
     ranked = dict.fromkeys(name for each in series for name in ranked_names(each.fit))
     rows = [name for name in ranked if name in present]
     if batches is not None:

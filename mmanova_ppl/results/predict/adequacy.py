@@ -17,12 +17,13 @@ from mmanova_ppl.results.marks import annotated
 from mmanova_ppl.results.predict.errors import draw_errors, log_densities, residual_parts
 from mmanova_ppl.results.predict.predictions import blocks, check_size, fitted_means, thinning
 from mmanova_ppl.support.arrays import Floats, Integers, Seed
-from mmanova_ppl.support.errors import MmanovaError
+from mmanova_ppl.support.errors import MmanovaError, listing
 from mmanova_ppl.support.seeds import generator_from
 
 Statistic: TypeAlias = Callable[[Floats], Floats]
 
 UNEQUAL = "unequal spread by "
+SIZE = "mean square over known variance"
 SERIAL = "autocorrelation along "
 # A spread is called unequal, or errors autocorrelated, if no more than this share of replicates
 # would raise the alarm.
@@ -100,6 +101,9 @@ def _error_statistics(
         SERIAL + name: each.correlations(errors.swapaxes(0, 1)) for name, each in series.items()
     }
     errors = np.nan_to_num(errors)
+    # Cochran's Q over the rows. A residual would take up any size.
+    known = np.einsum("nii->ni", design.errors.known) * design.scales**2
+    size = {} if design.has_residual else {SIZE: (errors**2 / known).sum(axis=1) / counts}
     scaled = errors / np.sqrt((errors**2).sum(axis=1, keepdims=True) / counts)
     squares = scaled**2
     centred = (means - (means * present).sum(axis=1, keepdims=True) / counts) * present
@@ -113,7 +117,7 @@ def _error_statistics(
         statistics["spread with the mean"] = (centred * squares).sum(axis=1) / counts / spread
     for name, codes in design.rows.codes.items():
         statistics[UNEQUAL + name] = _spread_between(squares, present, codes)
-    return statistics | serial
+    return size | statistics | serial
 
 
 def _own_statistic(statistic: Statistic, tables: Floats) -> dict[str, Floats]:
@@ -152,8 +156,18 @@ def predictive_check(
     names = ["observed", "q2.5", "q50", "q97.5", "p"]
     return annotated(
         pd.DataFrame(list(lines.values()), index, names),
-        [READING, *_spread_hints(design, lines), *_serial_hints(lines)],
+        [READING, *_size_hints(lines), *_spread_hints(design, lines), *_serial_hints(lines)],
     )
+
+
+def _size_hints(lines: dict[tuple[str, str], Floats]) -> list[str]:
+    chances = {key[1]: line[-1] for key, line in lines.items() if key[0] == SIZE}
+    found = [name for name, p in chances.items() if p * len(chances) < FALSE_ALARM]
+    hint = (
+        f"The errors of {listing(found)} are larger than the known ones allow, so the intervals "
+        "are too narrow. Keep the residual, which is the heterogeneity."
+    )
+    return [hint] * bool(found)
 
 
 def _serial_hints(lines: dict[tuple[str, str], Floats]) -> list[str]:
@@ -167,7 +181,7 @@ def _serial_hints(lines: dict[tuple[str, str], Floats]) -> list[str]:
 
 def _spread_hints(design: Design, lines: dict[tuple[str, str], Floats]) -> list[str]:
     chances = {key: line[-1] for key, line in lines.items() if key[0].startswith(UNEQUAL)}
-    if min(chances.values(), default=1) * len(chances) >= FALSE_ALARM:
+    if not design.has_residual or min(chances.values(), default=1) * len(chances) >= FALSE_ALARM:
         return []
     # Once some spread is unequal, a coarser factor with weaker evidence may be its cause.
     found = [name for (name, _), p in chances.items() if p < 0.025]

@@ -19,8 +19,11 @@ def _alike(
     present = ~np.isnan(values[0, 0])
     patterns = np.unique(present, axis=0, return_inverse=True)[1].ravel()
     for rows in members([errors.group_of_row, patterns], errors.n_rows):
-        name = errors.groups[errors.group_of_row[rows[0]]]
-        yield rows, present[rows[0]], gaussian_of(draws, name, kept)
+        if errors.groups:
+            gaussian = gaussian_of(draws, errors.groups[errors.group_of_row[rows[0]]], kept)
+        else:
+            gaussian = Gaussian(np.ones((1, 1, 1, 1)), np.zeros((errors.n_responses,) * 2))
+        yield rows, present[rows[0]], gaussian
 
 
 def _covariances(errors: Errors, rows: Integers, gaussian: Gaussian) -> tuple[Floats, Floats]:
