@@ -46,6 +46,7 @@ def obstacles(design: Design, priors: Priors) -> tuple[str, ...]:
         for covariance in model.covariances
         if not is_supported(covariance)
     ]
+    reasons += ["There is no residual."] * (not model.residuals)
     reasons += [f"`{name}` is a matrix covariate." for name in design.rows.matrices]
     for block in model.random:
         count = dense_count(model, block) * len(block.terms)
