@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import mmanova_ppl as mm
-from mmanova_ppl.design.formula.words import quoted
+from mmanova_ppl.design.formula.names import quoted
 from support import PROBABILITIES, excess, quantile_scores
 
 CROSSED = "{y} + {z} ~ {g}*{h} + {x} + {g}:{x}"

@@ -202,6 +202,7 @@ def build_design(
         notes=notes,
         unidentified=found,
         has_intercept=request.has_intercept,
+        offset=selection.offset,
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mmanova_ppl.design.linear.errors import Errors, errors_of
-from mmanova_ppl.design.records import RESIDUAL, Block, Residual, Term, Unidentified
+from mmanova_ppl.design.records import RESIDUAL, Block, Covariate, Residual, Term, Unidentified
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import counted, unknown
@@ -25,6 +25,7 @@ class Design(Structure):
         unidentified: What the data cannot tell about some response, or pair of responses.
         has_intercept: The formula has no `0 +`. With `0 + f` the mean is still a term, which
             the coefficients of `f` take up.
+        offset: The sum of the formula's offsets. It has been taken from the rows' responses.
     """
 
     formula: str
@@ -35,11 +36,25 @@ class Design(Structure):
     notes: tuple[str, ...]
     unidentified: tuple[Unidentified, ...] = ()
     has_intercept: bool = True
+    offset: Covariate | None = None
 
     @cached_property
     def errors(self) -> Errors:
         """What the groups, weights and known errors do to the rows."""
         return errors_of(self.residual, len(self.rows))
+
+    @property
+    def computed(self) -> list[Covariate]:
+        """The covariates, and any offset."""
+        return [*self.covariates.values(), *filter(None, [self.offset])]
+
+    @property
+    def row_offsets(self) -> Floats | float:
+        return 0.0 if self.offset is None else self.offset.evaluate(self.rows.columns)
+
+    def as_given(self, values: Floats) -> Floats:
+        """(..., row, response) values in the user's units, with any offset put back."""
+        return values * self.scales + np.reshape(self.row_offsets, (-1, 1))
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:

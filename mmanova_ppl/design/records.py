@@ -258,6 +258,7 @@ class Rows:
             adds `matrix @ level` to a row's mean.
         positions: Where each row stood in the table, or None if none was dropped.
         owner: The table that the arrays are views of. While it lives, pandas copies on write.
+        columns: The columns that expressions and offsets are computed from.
     """
 
     responses: tuple[Floats, ...]
@@ -266,6 +267,7 @@ class Rows:
     matrices: Mapping[str, Floats] = field(default_factory=dict)
     positions: Integers | None = None
     owner: object = field(default=None, repr=False)
+    columns: Mapping[str, Floats] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.responses[0])
@@ -281,4 +283,5 @@ class Rows:
             {name: codes[chosen] for name, codes in self.codes.items()},
             {name: values[chosen] for name, values in self.covariates.items()},
             {name: values[chosen] for name, values in self.matrices.items()},
+            columns={name: values[chosen] for name, values in self.columns.items()},
         )

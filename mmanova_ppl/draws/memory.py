@@ -1,7 +1,6 @@
 """What a fit's draws would take in memory."""
 
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.relatives.relationships import PedigreeRelationship
 from mmanova_ppl.support.errors import MmanovaError
 from mmanova_ppl.support.limits import MODEST_LEVEL_BYTES, memory_limit
 

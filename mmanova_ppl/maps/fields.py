@@ -12,7 +12,7 @@ from mmanova_ppl.design.build import build_design
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.parse import parse_formula, split_sides
 from mmanova_ppl.design.records import Variable
-from mmanova_ppl.support.arrays import Booleans
+from mmanova_ppl.support.arrays import Booleans, Floats
 from mmanova_ppl.support.errors import MmanovaError, listing, unknown
 from mmanova_ppl.support.limits import MOST_RESPONSES
 from mmanova_ppl.support.names import distinct
@@ -57,18 +57,27 @@ def _is_numeric(array: xr.DataArray) -> bool:
     return array.dtype.kind in "fiu"
 
 
-def _transformed(array: xr.DataArray, response: Variable) -> xr.DataArray:
-    if not _is_numeric(array):
+def _transformed(response: Variable, *arrays: xr.DataArray) -> xr.DataArray:
+    """`arrays` are the response's columns."""
+    for name, array in zip(response.columns, arrays, strict=True):
+        if not _is_numeric(array):
+            raise MmanovaError(f"The response `{name}` holds {array.dtype}. Make it numeric.")
+    if response == Variable(response.column):
+        return arrays[0]
+    if response.argument.needs_table:
         raise MmanovaError(
-            f"The response `{response.column}` holds {array.dtype}. Make it numeric."
+            f"`{response.name}` would mix the points of the map. Compute it in the Dataset, over "
+            "the dims that you mean."
         )
-    if response.form == "plain":
-        return array
-    array = array.astype(float)
-    if response.form == "power":
-        return array**response.power
-    # A value without a logarithm becomes infinite, and its point is flagged.
-    return xr.apply_ufunc(np.log, array.where(~(array <= 0), np.inf), dask="allowed")
+
+    def compute(*columns: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            values = response.values(dict(zip(response.columns, columns, strict=True)))
+            values = values**response.power
+        # A value that cannot be computed becomes infinite, and its point is flagged.
+        return np.where(np.isnan(sum(columns)), np.nan, np.where(np.isnan(values), np.inf, values))
+
+    return xr.apply_ufunc(compute, *arrays, dask="parallelized", output_dtypes=[float])
 
 
 def _chosen(option: str, names: Any, dims: Sequence[Hashable], used: set[Hashable]) -> tuple:
@@ -90,7 +99,11 @@ def read_fields(formula: str, given: object, over: Any, response_dim: Hashable |
     source = DatasetSource(data)
     keys, notes = source.keys, source.notes
     parsed = parse_formula(formula, list(keys))
-    used = list(dict.fromkeys(variable.column for term in parsed.terms for variable in term))
+    if parsed.offsets:
+        raise MmanovaError(
+            "`fit_map` takes no `offset`. Subtract it on the left, as in `I(y - z)`."
+        )
+    used = list(dict.fromkeys(name for term in parsed.terms for x in term for name in x.columns))
     variables = parsed.responses or tuple(
         Variable(name)
         for place, name in enumerate(source.names)
@@ -100,8 +113,9 @@ def read_fields(formula: str, given: object, over: Any, response_dim: Hashable |
         raise MmanovaError("`.` finds no numeric variable that is not a term. Name the responses.")
     if not parsed.responses:
         notes.append(routine(f"`.` stands for {listing((each.name for each in variables), 20)}."))
-    data = apply_conventions(data, [keys[each.column] for each in variables], notes)
-    arrays = tuple(_transformed(data[keys[each.column]], each) for each in variables)
+    measured = dict.fromkeys(keys[name] for each in variables for name in each.columns)
+    data = apply_conventions(data, list(measured), notes)
+    arrays = tuple(_transformed(x, *(data[keys[name]] for name in x.columns)) for x in variables)
     dims = arrays[0].dims
     term_dims = {dim for name in used for dim in data[keys[name]].dims}
     for variable, array in zip(variables, arrays, strict=True):

@@ -116,7 +116,7 @@ def _part_alone(design: Design, term: Term, differing: list[str]) -> str:
     factors = term.factors[0] if len(term.factors) == 1 else list(term.factors)
     call = f"`fit.differences({factors!r})`"
     if term.covariate is not None:
-        column = design.covariates[term.covariate].variables[0].column
+        column = design.covariates[term.covariate].sources[0]
         call = f"`fit.slopes({column!r}, by={factors!r})`"
     return (
         f"This is the part of `{term.name}` alone, without {listing(differing)}. For the whole "

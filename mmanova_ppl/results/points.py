@@ -18,7 +18,7 @@ At: TypeAlias = Mapping[str, Any] | None
 
 def read_points(design: Design, at: Mapping[str, Any]) -> dict[str, Floats]:
     """The columns of `at` as arrays of one length."""
-    known = sorted({v.column for each in design.covariates.values() for v in each.variables})
+    known = sorted({name for each in design.computed for name in each.sources})
     if not known:
         raise MmanovaError("`at` needs a covariate, and this formula has none. Leave it out.")
     if not isinstance(at, Mapping) or not at:
@@ -46,8 +46,8 @@ def covariate_at(design: Design, term: Term, points: Mapping[str, Floats]) -> Fl
     covariate = design.covariates[term.covariate]
     if covariate.is_matrix:
         raise MmanovaError(f"`at` cannot set the matrix covariate of `{term.name}`. Leave it out.")
-    absent = [each.column for each in covariate.variables if each.column not in points]
-    if len(absent) == len(covariate.variables):
+    absent = [name for name in covariate.sources if name not in points]
+    if absent == covariate.sources:
         return np.zeros(count)
     if absent:
         raise MmanovaError(f"`{term.name}` also depends on `{absent[0]}`. Add that to `at`.")

@@ -87,7 +87,7 @@ def _posterior(fit: Posterior) -> xr.Dataset:
 def build_tree(fit: Posterior) -> xr.DataTree:
     design = fit.design
     observed = xr.DataArray(
-        design.rows.response_matrix() * design.scales,
+        design.as_given(design.rows.response_matrix()),
         coords={"row": row_labels(fit.design), "response": list(design.responses)},
     )
     attrs = {

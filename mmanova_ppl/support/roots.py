@@ -11,5 +11,3 @@ def root_of(matrices: Floats) -> Floats:
     divisor = np.where(spread > 0, spread, 1)
     values, vectors = np.linalg.eigh(matrices / divisor / divisor.mT)
     return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.mT * spread
-
-

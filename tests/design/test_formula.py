@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mmanova_ppl.design.formula.expansion import MAX_TERMS
+from mmanova_ppl.design.formula.names import quoted
 from mmanova_ppl.design.formula.parse import parse_formula, parse_terms
-from mmanova_ppl.design.formula.words import quoted
 from mmanova_ppl.design.records import Variable
 from mmanova_ppl.support.errors import MmanovaError
 
@@ -101,9 +101,15 @@ def test_accents_match_however_they_are_stored():
         ("y ~ (0|g)", "Nothing is left"),
         ("y ~ (1|p|g) + (0 + x|p|g)", "in one bracket"),
         ("y ~ ((1|a)|g)", "takes one `|`"),
-        ("y ~ poly(x, 2, raw=TRUE)", "no other options"),
-        ("y ~ poly(x**2)", "`poly(x, k)`"),
-        ("scale(y) ~ a", "standardize=True"),
+        ("y ~ poly(x, z, degree=2)", "`poly(x, 2)*poly(z, 2)`"),
+        ("y ~ poly(x, 2.5)", "`poly(x, k)`"),
+        ("y ~ ns(x, 3, intercept=TRUE)", "no other options"),
+        ("y ~ bs(x, df=2)", "from 1 to `df`"),
+        ("y ~ log(poly(x, 2))", "a term of its own"),
+        ("ns(y, 2) ~ a", "cannot be a response"),
+        ("y ~ (1|I(x + 1))", "Only columns"),
+        ("y ~ a:offset(x)", "no coefficient"),
+        ("y ~ (offset(x)|g)", "no coefficient"),
         ("y ~ (1|a) + 1|g", "takes one `|`"),
         ("y ~ (1|log(x))", "Only columns"),
         ("y ~ 0", "no terms"),
@@ -123,15 +129,22 @@ def test_accents_match_however_they_are_stored():
         ("y ~ .", "alone on the left"),
         ("y ~ 2*a", "the number 2"),
         ("y ~ x**2", "I(x**2)"),
-        ("y ~ I(x**0.5)", "whole power"),
-        ("y ~ I(x*z)", "`x:z`"),
+        ("y ~ I(x:z)", "`I(x*z)`"),
+        ("y ~ I(x +)", "cannot have `)` after `I(x +`"),
+        ("y ~ I(x", "do not pair up"),
+        ("y ~ I(2*pi)", "uses no column"),
+        ("y ~ I(a == 'b')", "only with numbers"),
+        ("y ~ x > 2", "`I(x > 5)`"),
+        ("y ~ sqrt(x, 2)", "`sqrt(x)`"),
+        ("y ~ max(x, 0)", "`pmax`"),
+        ("y ~ relevel(a, ref='b')", "Categorical"),
+        ("y ~ te(x)", "`ns(x, 4)`"),
         ("y ~ C(a, Sum)", "no options"),
-        ("y ~ ordered(a)", "`C(x)`"),
         ("y ~ b %% a", "`a/b`"),
-        ("y ~ sqrt(x)", "in the table"),
-        ("cbind(y + z, x) ~ a", "cbind(y1, y2)"),
+        ("y ~ gamma(x)", "in the table"),
         ("y ~ cbind(a, b)", "the whole left side"),
-        ("y*z ~ a", "joined by `+`"),
+        ("y - z + x ~ a", "joined by `+`"),
+        ("y + z - x ~ a", "`I(y1 + y2)`"),
         (" ~ a", "joined by `+`"),
         ("y + y ~ a", "twice"),
         ("C(y) ~ a", "numeric"),
@@ -169,8 +182,11 @@ FULL = "(a*b*c*d*e*f*g*h)"
         (":".join(WIDE[:21]), "20 columns"),
         ("(" * 5000 + "a" + ")" * 5000, "30 deep"),
         ("a+" * 30_000 + "a", "50,000"),
+        ("I(" * 5000 + "a" + ")" * 5000, "100 operations"),
+        ("I(" + "a-" * 5000 + "a)", "100 operations"),
+        ("I(" + "-" * 5000 + "a)", "100 operations"),
     ],
-    ids=range(6),
+    ids=range(9),
 )
 def test_limits(right, limit):
     with pytest.raises(MmanovaError, match=limit):
@@ -237,4 +253,6 @@ def test_any_text_gives_terms_or_an_error(start, rest):
         parsed = parse_formula(start + rest, COLUMNS)
     except MmanovaError:
         return
-    assert all(term and {each.column for each in term} <= set(COLUMNS) for term in parsed.terms)
+    assert all(
+        term and {name for x in term for name in x.columns} <= set(COLUMNS) for term in parsed.terms
+    )

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from mmanova_ppl.design.checks.leftovers import Leftovers
+from mmanova_ppl.design.formula.names import quoted
 from mmanova_ppl.design.formula.shapes import Shape
-from mmanova_ppl.design.formula.words import quoted
 from mmanova_ppl.design.records import Term
 from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.notes import routine, serious
@@ -83,6 +83,7 @@ def number_hints(left: Leftovers, shapes: Sequence[Shape], table: Table) -> list
         if column in factors
     ]
     meant = factors | {v.column for v in variables if v.form != "plain"}
+    meant |= {name for v in variables if v.expression for name in v.columns}
     meant |= {v.column for shape in shapes if shape.bracket for v in shape.variables}
     kept = left.design.rows.positions
     for name in (each for each in plain if each not in meant and each in table.columns):

@@ -10,6 +10,7 @@ from mmanova_ppl.design.records import Covariate
 from mmanova_ppl.design.rows.cells import number_combinations, summarise
 from mmanova_ppl.design.rows.least_squares import NormalEquations, least_squares
 from mmanova_ppl.design.structure import Structure
+from mmanova_ppl.design.terms.curves import SPLINES
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 from mmanova_ppl.support.notes import serious
 
@@ -57,7 +58,7 @@ class Comparison:
 
 def _in_order(design: Structure, own: list[Covariate]) -> Floats:
     """Values that rise or fall with a column, from the covariates that are made of it alone."""
-    splines = [each for each in own if each.variables[0].form == "ns"]
+    splines = [each for each in own if each.variables[0].form in SPLINES]
     curve = splines[0].curves[0] if splines else None
     if curve is None:
         lowest = min(own, key=lambda each: each.variables[0].part or each.variables[0].power)
@@ -89,9 +90,13 @@ def series_of(design: Structure) -> dict[str, Series]:
     """By the name of each numeric column that has enough neighbours to judge."""
     by_column: dict[str, list[Covariate]] = {}
     for each in design.covariates.values():
-        if len(each.variables) == 1 and each.name not in design.rows.matrices:
-            by_column.setdefault(each.variables[0].column, []).append(each)
-    found = {name: _series(design, _in_order(design, own)) for name, own in by_column.items()}
+        if len(each.variables) == len(each.sources) == 1 and each.name not in design.rows.matrices:
+            by_column.setdefault(each.sources[0], []).append(each)
+    kept = design.rows.columns
+    found = {
+        name: _series(design, kept[name] if name in kept else _in_order(design, own))
+        for name, own in by_column.items()
+    }
     return {name: each for name, each in found.items() if len(each.earlier) >= FEWEST_PAIRS}
 
 

@@ -135,7 +135,8 @@ class Expansion:
             raise MmanovaError("Nothing is left before `|`. Write `(1|g)` or `(0 + x|g)`.")
         if len(self.brackets) > before:
             raise MmanovaError("A bracket takes one `|`, as in `(1 + x|g)`. Write two brackets.")
-        if not all(groups) or any(v.form not in _GROUPING for term in groups for v in term):
+        variables = [variable for term in groups for variable in term]
+        if not all(groups) or any(v.form not in _GROUPING or v.expression for v in variables):
             raise MmanovaError("Only columns can follow `|`, as in `(1|g)` or `(1|a/b)`.")
         terms: _Terms = {}
         for group in groups:

@@ -1,10 +1,11 @@
 """Which terms are fixed: those that `fixed` names, and those that the formula makes so."""
 
 from collections.abc import Iterable, Sequence
+from itertools import product
 from typing import TypeAlias
 
 from mmanova_ppl.design.formula.parse import ParsedFormula, parse_terms
-from mmanova_ppl.design.formula.shapes import Shape, find_name, find_names, product_name
+from mmanova_ppl.design.formula.shapes import Shape, columns_of, find_name, find_names, product_name
 from mmanova_ppl.support.errors import MmanovaError, listing, unknown
 from mmanova_ppl.support.notes import routine
 
@@ -20,7 +21,8 @@ def _meant_by(text: object, names: Sequence[str], columns: Sequence[str]) -> lis
     except MmanovaError as error:
         cause = error if set(text) & set("+-*/^~(") else unknown("term", text, names)
         raise MmanovaError(f"In `fixed`: {cause}") from None
-    return [find_name(product_name(term), names, "fixed") for term in parsed.terms]
+    terms = (each for term in parsed.terms for each in product(*map(columns_of, term)))
+    return [find_name(product_name(term), names, "fixed") for term in terms]
 
 
 def _named(listed: Iterable[object], shapes: Sequence[Shape], columns: Sequence[str]) -> set[str]:

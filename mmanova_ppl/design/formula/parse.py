@@ -9,7 +9,9 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.algos import tokens_to_ast
 from formulaic.parser.types import Operator, OperatorResolver, Token
 
+from mmanova_ppl.design.formula.arithmetic import UNPAIRED_BRACKETS
 from mmanova_ppl.design.formula.expansion import BARS, Bracket, Expansion, Product
+from mmanova_ppl.design.formula.left_side import read_responses
 from mmanova_ppl.design.formula.words import Strata, Vocabulary, Word
 from mmanova_ppl.design.records import Variable
 from mmanova_ppl.support.errors import MmanovaError
@@ -18,7 +20,6 @@ MAX_CHARACTERS = 50_000
 MAX_NESTING = 30
 
 _EXAMPLE = "as in `y1 + y2 ~ a*b`"
-_BOUND = re.compile(r"\s*(?:cbind|mvbind|c)\s*\((.*)\)\s*", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class ParsedFormula:
     terms: tuple[Product, ...]
     brackets: tuple[Bracket, ...] = ()
     outside: tuple[Product, ...] = ()
+    offsets: tuple[Variable, ...] = ()
     has_strata: bool = False
     has_intercept: bool = True
     notes: tuple[str, ...] = ()
@@ -68,12 +70,19 @@ def split_sides(text: str) -> tuple[str, str]:
 def parse_formula(text: str, columns: Sequence[str]) -> ParsedFormula:
     """Read `responses ~ terms` against the names of a table's columns."""
     left, right = split_sides(text)
-    responses = None if left.strip() == "." else _responses(left, columns)
+    responses = None if left.strip() == "." else read_responses(left, columns)
     parsed = parse_terms(right, columns)
-    used = {variable.column for term in parsed.terms for variable in term}
+    used = {
+        name
+        for term in (*parsed.terms, parsed.offsets)
+        for variable in term
+        for name in variable.columns
+    }
     for response in responses or ():
-        if response.column in used:
-            raise MmanovaError(f"`{response.column}` is on both sides of `~`. Remove it from one.")
+        # A change may be regressed on its baseline, as in `I(after - before) ~ before`.
+        if used.issuperset(response.columns):
+            name = response.columns[0]
+            raise MmanovaError(f"`{name}` is on both sides of `~`. Remove it from one.")
     return replace(parsed, responses=responses)
 
 
@@ -81,7 +90,10 @@ def parse_terms(text: str, columns: Sequence[str]) -> ParsedFormula:
     """Expand the right side of a formula."""
     _check_text(text)
     vocabulary = Vocabulary(text, columns)
-    tokens = list(vocabulary.tokens())
+    try:
+        tokens = list(vocabulary.tokens())
+    except MmanovaError as error:
+        raise vocabulary.refusal(str(error)) from None
     for place in reversed(range(len(tokens) - 1)):
         if tokens[place : place + 2] == ["-", "1"] and (not place or tokens[place - 1] == "("):
             tokens[place : place + 2] = [Token("0", kind=Token.Kind.VALUE)]
@@ -97,6 +109,9 @@ def parse_terms(text: str, columns: Sequence[str]) -> ParsedFormula:
         ) from None
     expansion = Expansion()
     terms, outside = expansion.of_sum(tree), Expansion(with_brackets=False).of_sum(tree)
+    offsets = _offsets(terms, outside)
+    terms, outside = ([t for t in each if set(t).isdisjoint(offsets)] for each in (terms, outside))
+    _check_names(terms)
     if not terms:
         raise MmanovaError("The formula has no terms. Add some, or `1` for the mean alone.")
     notes = []
@@ -113,6 +128,7 @@ def parse_terms(text: str, columns: Sequence[str]) -> ParsedFormula:
         terms=tuple(filter(None, terms)),
         brackets=tuple(expansion.brackets),
         outside=tuple(filter(None, outside)),
+        offsets=offsets,
         has_strata=has_strata,
         has_intercept=() in terms,
         notes=tuple(notes),
@@ -132,30 +148,23 @@ def _check_text(text: object) -> None:
         )
 
 
-def _responses(text: str, columns: Sequence[str]) -> tuple[Variable, ...]:
-    bound = _BOUND.fullmatch(text)
-    vocabulary, joint = Vocabulary(bound[1] if bound else text, columns), "," if bound else "+"
-    tokens = list(vocabulary.tokens(responses=True))
-    if tokens[:1] == ["("] and tokens[-1:] == [")"]:
-        tokens = tokens[1:-1]
-    responses = [token.variable for token in tokens[::2] if isinstance(token, Word)]
-    if 2 * len(responses) != len(tokens) + 1 or any(token != joint for token in tokens[1::2]):
-        raise vocabulary.refusal(
-            f"The left of `~` takes responses joined by `+`, {_EXAMPLE}, or `cbind(y1, y2)`."
+def _offsets(terms: Sequence[Product], outside: Sequence[Product]) -> tuple[Variable, ...]:
+    found = [term for term in terms if any(each.form == "offset" for each in term)]
+    if any(len(term) > 1 or term not in outside for term in found):
+        raise MmanovaError(
+            "An offset has no coefficient, so it cannot be in an interaction or a bracket. Add it "
+            "as a term of its own, as in `x + offset(z)`."
         )
-    seen = set()
-    for response in responses:
-        if response.form == "factor":
-            raise MmanovaError(f"A response is numeric. Remove `C()` from `{response.column}`.")
-        if response.form not in ("plain", "log", "power"):
-            raise MmanovaError(
-                f"`{response.name}` cannot be a response. Write `{response.column}` alone; "
-                "standardize=True (--standardize) scales the responses."
-            )
-        if response in seen:
-            raise MmanovaError(f"The response `{response.name}` is written twice. Remove one.")
-        seen.add(response)
-    return tuple(responses)
+    return tuple(term[0] for term in found)
+
+
+def _check_names(terms: Sequence[Product]) -> None:
+    """A column that is called `sqrt(x)` would share its name with the root of `x`."""
+    variables = {each for term in terms for each in term}
+    computed = {each.name for each in variables if each.expression}
+    for variable in variables:
+        if variable.expression is None and variable.column in computed:
+            raise MmanovaError(f"`{variable.column}` is also a column's name. Rename the column.")
 
 
 def _check_tokens(tokens: list[Token], vocabulary: Vocabulary) -> None:
@@ -164,7 +173,7 @@ def _check_tokens(tokens: list[Token], vocabulary: Vocabulary) -> None:
         raise MmanovaError("The formula has no terms. Add some, or `1` for the mean alone.")
     depths = list(accumulate((token == "(") - (token == ")") for token in tokens))
     if min(depths) < 0 or depths[-1]:
-        raise vocabulary.refusal("The formula's brackets do not pair up. Add the missing one.")
+        raise vocabulary.refusal(UNPAIRED_BRACKETS)
     if max(depths) > MAX_NESTING:
         raise MmanovaError(f"Brackets nest more than {MAX_NESTING} deep. Write the terms out.")
     for before, after in pairwise(tokens):

@@ -28,6 +28,7 @@ class Request:
     table: Table
     responses: Sequence[Variable]
     shapes: list[Shape]
+    offsets: Sequence[Variable]
     text: set[str]
     fixed: set[str]
     flat: set[str]
@@ -40,7 +41,7 @@ def _responses(
     parsed: ParsedFormula, table: Table, used: set[str], reserved: Collection[str]
 ) -> tuple[Sequence[Variable], list[str]]:
     if parsed.responses is not None:
-        both = [each.column for each in parsed.responses if each.column in used]
+        both = [each.columns[0] for each in parsed.responses if used.issuperset(each.columns)]
         if both:
             raise MmanovaError(f"`{both[0]}` is on both sides of the formula. Keep it on one.")
         return parsed.responses, []
@@ -64,16 +65,23 @@ def read_request(
     columns = [*table.columns, *matrix_covariates]
     parsed = parse_formula(formula, columns)
     variables = [variable for term in parsed.terms for variable in term]
-    predictors = dict.fromkeys(variable.column for variable in variables)
+    predictors = dict.fromkeys(name for variable in variables for name in variable.columns)
     used = set(predictors)
     for name, value in matrix_covariates.items():
         if name not in used or Variable(name, "factor") in variables:
             raise MmanovaError(f"Write the matrix covariate `{name}` in the formula, without C().")
         used.update(column_names(value))
+    for variable in (*variables, *parsed.offsets, *(parsed.responses or ())):
+        computed = variable.expression or variable not in variables
+        for name in (each for each in variable.columns if computed and each in matrix_covariates):
+            raise MmanovaError(
+                f"`{variable.name}` cannot use the matrix covariate `{name}`, which only a factor "
+                "may multiply. Compute what you need, and give it a name of its own."
+            )
+    reserved = {*reserved, *(name for each in parsed.offsets for name in each.columns)}
     responses, notes = _responses(parsed, table, used, reserved)
-    table = table.spanning(
-        (used - set(matrix_covariates)) | {each.column for each in responses} | set(reserved)
-    )
+    measured = {name for each in responses for name in each.columns}
+    table = table.spanning((used - set(matrix_covariates)) | measured | reserved)
     # A column that is only ever a factor is not read as numbers, which could fail.
     wrapped = {v.column for v in variables if v.form in ("factor", "ide")}
     text = {
@@ -82,7 +90,7 @@ def read_request(
         if name not in wrapped and name not in matrix_covariates and not table.is_numeric(name)
     }
     shapes = shapes_of(parsed, text)
-    both = wrapped & {variable.column for shape in shapes for variable in shape.variables}
+    both = wrapped & {name for shape in shapes for each in shape.variables for name in each.columns}
     if labelled := {name for name in both if not _holds_numbers(table, name)}:
         shapes = shapes_of(parsed, text := text | labelled)
 
@@ -95,6 +103,7 @@ def read_request(
         table=table,
         responses=responses,
         shapes=shapes,
+        offsets=parsed.offsets,
         text=text,
         fixed=flat,
         flat=flat | common,

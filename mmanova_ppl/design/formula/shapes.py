@@ -8,12 +8,13 @@ from itertools import product
 from math import prod
 
 from mmanova_ppl.design.formula.expansion import MAX_TERMS, Bracket, Product
+from mmanova_ppl.design.formula.names import compact, quoted
 from mmanova_ppl.design.formula.parse import ParsedFormula
-from mmanova_ppl.design.formula.words import quoted
 from mmanova_ppl.design.records import INTERCEPT, RESIDUAL
 from mmanova_ppl.design.terms.covariates import Variable
 from mmanova_ppl.support.errors import MmanovaError, unknown
 
+_FACTOR_CALL = r"^(?:C|(?:as\.)?(?:factor|ordered))\((.*)\)$"
 _CALLS = ("log(", "I(", "scale(", "poly(", "ns(", "ide(", f"{RESIDUAL}[")
 
 
@@ -58,7 +59,7 @@ def product_name(variables: Sequence[Variable]) -> str:
         return ":" in name or name in (INTERCEPT, RESIDUAL) or name.startswith(_CALLS)
 
     return ":".join(
-        f"`{each.name}`" if each.form == "plain" and clashes(each.name) else each.name
+        f"`{each.name}`" if each == Variable(each.column) and clashes(each.name) else each.name
         for each in variables
     )
 
@@ -77,10 +78,18 @@ def _plain_factors(parsed: ParsedFormula, labels: Collection[str]) -> set[str]:
     return (wrapped - slopes) | set(labels)
 
 
-def _columns_of(variable: Variable) -> list[Variable]:
-    if variable.form not in ("poly", "ns"):
-        return [variable]
-    return [replace(variable, part=part + 1) for part in range(variable.power)]
+def columns_of(variable: Variable) -> list[Variable]:
+    """The variable itself, or one for each column of a curve."""
+    numbers = range(1, variable.power + 1)
+    if variable.form == "raw":
+        powers = [replace(variable, form="power", power=power) for power in numbers]
+        return [
+            replace(each, written=variable.written + str(number) * (variable.power > 1))
+            for number, each in enumerate([powers[0].base, *powers[1:]], start=1)
+        ]
+    if variable.form in ("poly", "ns", "bs"):
+        return [replace(variable, part=part) for part in numbers]
+    return [variable]
 
 
 class _Shapes:
@@ -96,11 +105,12 @@ class _Shapes:
         self.found: dict[object, Shape] = {}
 
     def is_factor(self, variable: Variable) -> bool:
-        if variable.form == "plain":
+        if variable == Variable(variable.column):
             return variable.column in self._factors
-        if variable.form not in ("factor", "ide") and variable.column in self._labels:
+        labelled = [name for name in variable.columns if name in self._labels]
+        if variable.form not in ("factor", "ide") and labelled:
             raise MmanovaError(
-                f"`{variable.name}` needs numbers, but `{variable.column}` is a factor. "
+                f"`{variable.name}` needs numbers, but `{labelled[0]}` is a factor. "
                 "Write the factor on its own, or make the column numeric."
             )
         return variable.form in ("factor", "ide")
@@ -110,7 +120,7 @@ class _Shapes:
         factors = tuple(dict.fromkeys(each.column for each in term if self.is_factor(each)))
         factors = self._orders.get(frozenset(factors), factors)
         copies = frozenset(each.column for each in term if each.form == "ide")
-        columns = [_columns_of(each) for each in term if not self.is_factor(each)]
+        columns = [columns_of(each) for each in term if not self.is_factor(each)]
         if len(self.found) + prod(map(len, columns)) > 2 * MAX_TERMS:
             raise MmanovaError("The formula's curves have too many columns. Lower their `k`.")
         products = [self._products.setdefault(frozenset(p), p) for p in product(*columns)]
@@ -146,9 +156,21 @@ def _with_trends_renamed(shapes: Sequence[Shape]) -> list[Shape]:
 
     def renamed(each: Variable) -> Variable:
         clashes = each.form == "plain" and each.column in clashing
-        return Variable(each.column, "power") if clashes else each
+        return replace(each, form="power") if clashes else each
 
     return [replace(shape, variables=tuple(map(renamed, shape.variables))) for shape in shapes]
+
+
+def _check_comparisons(shapes: Sequence[Shape]) -> None:
+    """A comparison is one column here. In R it is a factor, which can have two."""
+    present = {(frozenset(each.factors), frozenset(each.variables)) for each in shapes}
+    for shape in shapes:
+        for variable in (each for each in shape.variables if each.is_logical):
+            if (frozenset(shape.factors), frozenset(shape.variables) - {variable}) not in present:
+                raise MmanovaError(
+                    f"`{shape.name}` needs the term without `{variable.name}` beside it. Add "
+                    f"that, or write `as.numeric({variable.argument.text})` for zeros and ones."
+                )
 
 
 def shapes_of(parsed: ParsedFormula, labels: Collection[str]) -> list[Shape]:
@@ -161,6 +183,7 @@ def shapes_of(parsed: ParsedFormula, labels: Collection[str]) -> list[Shape]:
         maker.of(term)
     outside = {shape for term in parsed.outside for shape in maker.of(term)}
     written = list(maker.found.values())
+    _check_comparisons(written)
     shapes = dict(zip(written, _with_trends_renamed(written), strict=True))
     brackets: dict[str, tuple[str, ...]] = {}
     for members in sorted(map(maker.of_bracket, parsed.brackets), key=len, reverse=True):
@@ -184,8 +207,8 @@ def shapes_of(parsed: ParsedFormula, labels: Collection[str]) -> list[Shape]:
 
 def _parts(name: str) -> frozenset[str]:
     pieces = re.findall(r"(?:`[^`]*`|[^:`])+", name)
-    bare = (re.sub(r"^(?:C|factor|as\.factor)\((.*)\)$", r"\1", piece.strip()) for piece in pieces)
-    return frozenset(re.sub(r"[`\s]", "", piece) for piece in bare)
+    bare = (re.sub(_FACTOR_CALL, r"\1", piece.strip()) for piece in pieces)
+    return frozenset(map(compact, bare))
 
 
 def find_names(text: object, names: Sequence[str]) -> list[str]:

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from mmanova_ppl.design.formula.request import Request
 from mmanova_ppl.design.formula.shapes import Shape
-from mmanova_ppl.design.records import INTERCEPT, Covariate, Factor, Rows
+from mmanova_ppl.design.records import INTERCEPT, Covariate, Factor, Rows, Variable
 from mmanova_ppl.design.terms.centring import (
     check_varies,
     choose_pivots,
@@ -16,6 +17,7 @@ from mmanova_ppl.design.terms.centring import (
     pivot_notes,
 )
 from mmanova_ppl.design.terms.curves import CURVED, curves_of
+from mmanova_ppl.design.terms.expressions import Expression
 from mmanova_ppl.design.terms.matrix_covariates import MatrixCovariate, centre_matrices
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, counted
@@ -31,6 +33,7 @@ class Selection:
     rows: Rows
     factors: dict[str, Factor]
     covariates: dict[str, Covariate]
+    offset: Covariate | None
     notes: list[str]
 
 
@@ -50,6 +53,38 @@ def _checked(
             f"has {values[values <= 0][0]:g}. Transform the column in the table instead."
         )
     return values, np.isnan(values) if np.isnan(low) else None
+
+
+def _computed(table: Table, variable: Variable, columns: Mapping[str, Floats]) -> Floats:
+    """An expression in every row. It is missing just where one of its columns is."""
+    values = variable.argument.evaluate(columns)
+    missing = reduce(np.logical_or, (np.isnan(columns[name]) for name in variable.columns))
+    if (wrong := ~np.isfinite(values) & ~missing).any():
+        row = int(wrong.argmax())
+        inputs = ", ".join(f"`{name}` is {columns[name][row]:g}" for name in variable.columns)
+        raise MmanovaError(
+            f"`{variable.column}` has no finite value in {table.row(row)}, where {inputs}. Change "
+            "the expression, or leave the value empty to mark it missing."
+        )
+    return np.where(missing, np.nan, np.broadcast_to(values, missing.shape))
+
+
+def _measured(table: Table, response: Variable) -> tuple[Floats, Booleans | None]:
+    """A response before any logarithm or power, and where it is missing."""
+    columns = {name: table.measurements(name) for name in response.columns}
+    if response.expression is None:
+        return _checked(table, response.column, columns[response.column], response.form == "log")
+    values = _computed(table, response.fitted(columns), columns)
+    return _checked(table, response.column, values, logged=False)
+
+
+def _offset(offsets: Sequence[Variable], columns: Mapping[str, Floats]) -> Covariate | None:
+    """The offsets' sum."""
+    if not offsets:
+        return None
+    total = reduce(lambda *pair: Expression("+", pair), (each.argument for each in offsets))
+    variable = Variable(total.text, expression=total.fitted(columns))
+    return Covariate(" + ".join(each.name for each in offsets), (variable,), (0.0,), 0.0)
 
 
 def _rows_to_keep(
@@ -116,16 +151,25 @@ def select_rows(
     table, responses, shapes = request.table, request.responses, request.shapes
     grouping = dict.fromkeys(name for shape in shapes for name in shape.factors)
     labelled = {name: table.labels(name) for name in grouping}
-    variables = dict.fromkeys(v for s in shapes for v in s.variables if v.column not in matrices)
-    logged = {each.column for each in [*variables, *responses] if each.form == "log"}
+    scalar = [v for shape in shapes for v in shape.variables if v.column not in matrices]
+    logged = {each.column for each in scalar if each.form == "log"}
     numeric = {
-        v.column: _checked(table, v.column, table.numbers(v.column), v.column in logged)
-        for v in variables
+        name: _checked(table, name, table.numbers(name), name in logged)
+        for name in dict.fromkeys(name for v in (*scalar, *request.offsets) for name in v.columns)
     }
-    measured = [
-        _checked(table, each.column, table.measurements(each.column), each.form == "log")
-        for each in responses
+    whole = {name: values for name, (values, _) in numeric.items()}
+    variables = {each: each.fitted(whole) for each in scalar}
+    shapes = [
+        replace(s, variables=tuple(v.fitted(whole) if v.expression else v for v in s.variables))
+        for s in shapes
     ]
+    offset = _offset(request.offsets, whole)
+    computed = [
+        v for v in (*variables.values(), *(offset.variables if offset else ())) if v.expression
+    ]
+    for variable in computed:
+        _computed(table, variable, whole)
+    measured = [_measured(table, each) for each in responses]
 
     gaps = {name: codes < 0 for name, (codes, _) in labelled.items() if codes.min() < 0}
     gaps |= {name: gap for name, (_, gap) in numeric.items() if gap is not None}
@@ -137,20 +181,21 @@ def select_rows(
     keep, notes = _rows_to_keep(len(table), [gap for _, gap in measured], gaps, missing == "drop")
     chosen = slice(None) if keep is None else keep
 
+    columns = {name: values[chosen] for name, values in whole.items()}
     outcomes = []
     for variable, (values, _) in zip(responses, measured, strict=True):
         outcome = values[chosen] if variable.power == 1 else values[chosen] ** variable.power
-        outcomes.append(np.log(outcome) if variable.form == "log" else outcome)
+        outcome = np.log(outcome) if variable.form == "log" else outcome
+        outcomes.append(outcome - offset.evaluate(columns) if offset else outcome)
         check_varies("response", variable.name, outcomes[-1])
 
     factors, codes = {}, {}
     for name, (column, labels) in labelled.items():
         factors[name], codes[name] = _factor(name, column, labels, keep)
 
-    columns = {name: values[chosen] for name, (values, _) in numeric.items()}
     shapes, pivots = choose_pivots(shapes, request.flat, codes)
     covariates, scalars, stacks, centres = {}, {}, {}, []
-    curved = [each for each in variables if each.form in CURVED]
+    curved = [each for each in variables.values() if each.form in CURVED]
     curves = curves_of(curved, columns, notes, has_mean=shapes[0].name == INTERCEPT)
     for name, shape in {shape.covariate: shape for shape in shapes if shape.covariate}.items():
         if any(each.column in matrices for each in shape.variables):
@@ -167,8 +212,12 @@ def select_rows(
         notes.append(routine(f"Covariates are centred: {'; '.join(dict.fromkeys(centres))}."))
     notes += pivot_notes(shapes, pivots, columns)
     positions = None if keep is None else np.flatnonzero(keep)
-    rows = Rows(tuple(outcomes), codes, scalars, stacks, positions, table)
-    return Selection(shapes, rows, factors, covariates, notes)
+    if offset:
+        note = f"Variances and shares are those of each response less `{offset.name}`."
+        notes.append(routine(f"{note} Predictions and means include it."))
+    inputs = {name: columns[name] for variable in computed for name in variable.columns}
+    rows = Rows(tuple(outcomes), codes, scalars, stacks, positions, table, inputs)
+    return Selection(shapes, rows, factors, covariates, offset, notes)
 
 
 def standardized(selection: Selection) -> tuple[Selection, Floats]:

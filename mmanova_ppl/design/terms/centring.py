@@ -42,9 +42,7 @@ class Pivot:
 
 def _monomial(variables: Sequence[Variable]) -> frozenset[Variable]:
     """A product's identity, whether its slope is called `x` or `I(x)`."""
-    return frozenset(
-        Variable(v.column) if (v.form, v.power) == ("power", 1) else v for v in variables if v.power
-    )
+    return frozenset(v.base if v.power == 1 else v for v in variables if v.power)
 
 
 def _pivot(shape: Shape, beside: Sequence[Shape]) -> Pivot:
@@ -126,13 +124,8 @@ def pivot_notes(
         "as written, so they are not centred. To move the pivot, subtract it from "
         f"{listing(dict.fromkeys(each.column for each in variables))}."
     )
-    values = (_unshifted(each, columns) for each in variables if each.column in columns)
+    values = (each.values(columns) for each in variables if set(each.columns) <= set(columns))
     return [note if any(abs(each).min() > np.ptp(each) / 4 for each in values) else routine(note)]
-
-
-def _unshifted(variable: Variable, columns: Mapping[str, Floats]) -> Floats:
-    raw = columns[variable.column]
-    return np.log(raw) if variable.form == "log" else raw
 
 
 def covariate_of(
@@ -141,10 +134,8 @@ def covariate_of(
     """A shape's covariate, and its values."""
     name, variables = str(shape.covariate), shape.variables
     for variable in variables:
-        check_varies("covariate", variable.column, columns[variable.column])
-    shifts = (
-        float(_unshifted(v, columns).mean()) if v in pivot.shifted else 0.0 for v in variables
-    )
+        check_varies("covariate", variable.column, variable.argument.evaluate(columns))
+    shifts = (float(v.values(columns).mean()) if v in pivot.shifted else 0.0 for v in variables)
     own = tuple(map(curves.get, variables))
     covariate = Covariate(name, variables, tuple(shifts), 0.0, curves=own if any(own) else ())
     with np.errstate(over="ignore", invalid="ignore"):
@@ -177,7 +168,7 @@ def describe(covariate: Covariate, values: Floats, columns: Mapping[str, Floats]
         is_power = variable.form == "power"
         base = variable.column if is_power else variable.name
         if shift:
-            amount = _shown(abs(shift), _unshifted(variable, columns))
+            amount = _shown(abs(shift), variable.values(columns))
             base = f"({base} {'+' if shift < 0 else '-'} {amount})"
         pieces.append(base + (f"^{variable.power}" if is_power and variable.power > 1 else ""))
     centre = _shown(float(covariate.centre), values)

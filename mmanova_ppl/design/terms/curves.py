@@ -1,17 +1,19 @@
-"""The columns of `poly`, `ns` and `scale`, made orthogonal on the rows that are fitted."""
+"""The columns of `poly`, `ns`, `bs` and `scale`, made orthogonal on the rows that are fitted."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 from scipy import linalg
 
 from mmanova_ppl.design.terms.covariates import Curve, Variable
-from mmanova_ppl.design.terms.splines import roughness, straight_line
+from mmanova_ppl.design.terms.splines import greville, roughness, straight_line
 from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, counted
 
-CURVED = ("scale", "poly", "ns")
+CURVED = ("scale", "poly", "ns", "bs")
+SPLINES = ("ns", "bs")
 # Columns with a larger condition number are taken as dependent.
 MOST_CONDITION = 1e8
 
@@ -36,13 +38,23 @@ def _weighted_columns(family: Curve, distinct: Floats, counts: Integers) -> Floa
 
 def _spline(variable: Variable, values: Floats, notes: list[str]) -> Curve:
     """The splines on R's knots, or on others where R gives an error or too few columns."""
-    k, (distinct, counts) = variable.power, np.unique(values, return_counts=True)
-    knots = _knots(values, k)
-    family = Curve("ns", tuple(knots.tolist()), (0.0,) * (k + 1))
+    distinct, counts = np.unique(values, return_counts=True)
+    pieces = variable.power + (1 - variable.degree) * (variable.form == "bs")
+    low, high = distinct[0], distinct[-1]
+    if not all(low < knot < high for knot in variable.knots):
+        raise MmanovaError(
+            f"`{variable.name}` has a knot that is not between {low:g} and {high:g}, the ends of "
+            f"`{variable.column}`. Move it or remove it."
+        )
+    knots = np.array([low, *variable.knots, high]) if variable.knots else _knots(values, pieces)
+    kind: Literal["ns", "bs"] = "bs" if variable.form == "bs" else "ns"
+    family = Curve(kind, tuple(knots.tolist()), (0.0,) * (variable.power + 1))
     inside = knots[0] < knots[1] and knots[-2] < knots[-1]
-    if inside and np.linalg.cond(_weighted_columns(family, distinct, counts)) < MOST_CONDITION:
+    if variable.knots or (
+        inside and np.linalg.cond(_weighted_columns(family, distinct, counts)) < MOST_CONDITION
+    ):
         return family
-    knots = _knots(distinct, k)
+    knots = _knots(distinct, pieces)
     notes.append(
         f"`{variable.column}` has too many ties for knots at its quantiles, so `{variable.name}` "
         f"has them at those of its distinct values: {', '.join(f'{x:g}' for x in knots[1:-1])}."
@@ -62,19 +74,23 @@ def _orthogonal_curves(variable: Variable, values: Floats, notes: list[str]) -> 
     if len(distinct) <= k:
         raise refusal
     start = np.eye(k + 1)
-    if variable.form == "ns":
+    if variable.form in SPLINES:
         family = _spline(variable, values, notes)
         knots = np.array(family.knots)
-        start = np.column_stack([np.ones(k + 1), straight_line(knots), start[:, 1:-1]])
+        unit = (knots - knots[0]) / np.ptp(knots)
+        line = straight_line(knots) if variable.form == "ns" else greville(unit, variable.degree)
+        start = np.column_stack([np.ones(k + 1), line, start[:, 1:-1]])
     else:
         family = Curve("poly", (float(distinct[0]), float(distinct[-1])), (0.0,) * (k + 1))
     triangle = np.linalg.qr(_weighted_columns(family, distinct, counts) @ start, mode="r")
     if np.linalg.cond(triangle) > MOST_CONDITION:
         raise refusal
     coefficients = (start @ linalg.inv(triangle))[:, 1:]
-    if variable.form == "ns" and k > 2:
-        bent = coefficients[:, 1:]
-        coefficients[:, 1:] = bent @ np.linalg.eigh(bent.T @ roughness(knots) @ bent)[1]
+    if variable.form in SPLINES and k > 2:
+        # B-splines may have corners, so the second differences of their coefficients stand in.
+        bent, bends = coefficients[:, 1:], np.diff(np.eye(k + 1), 2, axis=0)
+        penalty = roughness(knots) if variable.form == "ns" else bends.T @ bends
+        coefficients[:, 1:] = bent @ np.linalg.eigh(bent.T @ penalty @ bent)[1]
     coefficients *= np.copysign(1, family.columns(distinct[-1:]) @ coefficients)
     if variable.form == "scale":
         # R divides by the standard deviation with n - 1.
@@ -94,8 +110,8 @@ def curves_of(
     """The curve of each column of these variables. Sentences are added to `notes`."""
     curves = {}
     for whole in dict.fromkeys(replace(variable, part=0) for variable in variables):
-        found = _orthogonal_curves(whole, columns[whole.column], notes)
-        if whole.form == "ns" and not has_mean:
+        found = _orthogonal_curves(whole, whole.values(columns), notes)
+        if whole.form in SPLINES and not has_mean:
             found = list(map(_from_zero, found))
         for part, curve in enumerate(found, start=1):
             curves[whole if whole.form == "scale" else replace(whole, part=part)] = curve

@@ -17,11 +17,6 @@ Monomial: TypeAlias = frozenset[tuple[Variable, int]]
 CONSTANT: Monomial = frozenset()
 
 
-def base_of(variable: Variable) -> Variable:
-    """What is raised to a power: `x` for `I(x**2)`. A log, or a curve's column, is its own."""
-    return Variable(variable.column) if variable.form == "power" else variable
-
-
 def _exponent(variable: Variable) -> int:
     return variable.power if variable.form == "power" else 1
 
@@ -34,19 +29,19 @@ def curves_by_base(covariate: Covariate) -> dict[Variable, Curve]:
 def leading_monomial(covariate: Covariate | None) -> Monomial:
     exponents: dict[Variable, int] = {}
     for variable in () if covariate is None else covariate.variables:
-        exponents[base_of(variable)] = exponents.get(base_of(variable), 0) + _exponent(variable)
+        exponents[variable.base] = exponents.get(variable.base, 0) + _exponent(variable)
     return frozenset(exponents.items())
 
 
 def bases_at(covariate: Covariate, columns: Mapping[str, Floats]) -> dict[Variable, float]:
-    """The value of each base whose column is given, at one point."""
+    """The value of each base whose columns are given, at one point."""
     curves = curves_by_base(covariate)
     alone = {
         base: replace(
             covariate, variables=(base,), shifts=(0.0,), centre=0.0, curves=(curves.get(base),)
         )
-        for base in map(base_of, covariate.variables)
-        if base.column in columns
+        for base in (each.base for each in covariate.variables)
+        if all(name in columns for name in base.columns)
     }
     return {base: float(np.ravel(each.evaluate(columns))[0]) for base, each in alone.items()}
 
@@ -55,7 +50,7 @@ def expansion(covariate: Covariate, origin: Mapping[Variable, float]) -> dict[Mo
     """A scalar covariate in powers of (base - origin). A base with no origin stays where it is."""
     series: dict[Variable, Floats] = {}
     for variable, shift in zip(covariate.variables, covariate.shifts, strict=True):
-        base = base_of(variable)
+        base = variable.base
         own = polynomial.polypow([origin.get(base, shift) - shift, 1.0], _exponent(variable), 10**3)
         series[base] = polynomial.polymul(series.get(base, np.ones(1)), own)
     weights = {}

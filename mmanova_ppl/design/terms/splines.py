@@ -1,4 +1,4 @@
-"""Natural cubic splines, whose interior knots may repeat as those of R's `ns` do."""
+"""Natural cubic splines and B-splines. Inner knots may repeat, as those of R's do."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,6 +6,19 @@ from typing import Any
 import numpy as np
 
 from mmanova_ppl.support.arrays import Floats
+
+
+def b_splines(knots: Sequence[float] | Floats, degree: int) -> Any:
+    """As a scipy spline with a last axis of them. Beyond the knots, the end pieces carry on."""
+    from scipy.interpolate import BSpline
+
+    return BSpline(np.pad(knots, degree, mode="edge"), np.eye(len(knots) + degree - 1), degree)
+
+
+def greville(knots: Floats, degree: int) -> Floats:
+    """The B-splines' coefficients of the line x: the means of `degree` knots in a row."""
+    padded = np.pad(knots, degree - 1, mode="edge")
+    return np.convolve(padded, np.ones(degree) / degree, mode="valid")
 
 
 def natural_splines(knots: Sequence[float] | Floats) -> Any:
@@ -19,7 +32,7 @@ def natural_splines(knots: Sequence[float] | Floats) -> Any:
     if (np.diff(knots) > 0).all():
         return CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
     padded, unit = np.pad(knots, 3, mode="edge"), np.eye(len(knots) + 2)
-    left, right = BSpline(padded, unit, 3)([knots[0], knots[-1]], 2)
+    left, right = b_splines(knots, 3)([knots[0], knots[-1]], 2)
     straight = unit - np.outer(unit[0], left / left[0]) - np.outer(unit[-1], right / right[-1])
     return BSpline(padded, straight[:, 1:-1], 3)
 
@@ -34,10 +47,7 @@ def spline_columns(knots: Sequence[float], values: Floats) -> Floats:
 def straight_line(knots: Floats) -> Floats:
     """The coefficients of the line that rises from zero to one between the outer knots."""
     unit = (knots - knots[0]) / np.ptp(knots)
-    if (np.diff(knots) > 0).all():
-        return unit
-    # Those of B-splines are the means of three knots in a row (Greville's abscissae).
-    return np.convolve(np.pad(unit, 1, mode="edge"), np.ones(3) / 3, mode="valid")
+    return unit if (np.diff(knots) > 0).all() else greville(unit, 3)[1:-1]
 
 
 def roughness(knots: Floats) -> Floats:

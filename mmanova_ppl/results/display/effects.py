@@ -50,8 +50,7 @@ def _curve_factor(fit: Posterior, column: str) -> str | None:
     design = fit.design
     compared = [term.factors for term in compared_terms(design) if term.n_levels <= MOST_SERIES]
     for term in design.terms:
-        variables = design.covariates[term.covariate].variables if term.covariate else ()
-        on_column = any(each.column == column for each in variables)
+        on_column = term.covariate and column in design.covariates[term.covariate].sources
         if on_column and len(term.factors) == 1 and term.factors in compared:
             return term.factors[0]
     return None

@@ -85,7 +85,7 @@ def _sizes(fit: Posterior) -> Items:
             "count as one source.",
             plot_variances,
             fit,
-            slopes[0].variables[0].column,
+            slopes[0].sources[0],
             responses=overview.plotted_responses(design),
         )
 

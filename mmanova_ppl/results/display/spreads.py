@@ -59,10 +59,10 @@ def _slope_notes(design: Design) -> list[str]:
     notes = ["A slope's is per unit of its covariate."] * bool(lines)
     notes += ["A curve's columns are scaled to unit variance in the table."] * (lines != slopes)
     centred = dict.fromkeys(
-        variable.column
+        name
         for term in slopes
         if term.covariate not in design.rows.matrices and has_centred_covariate(design, term)
-        for variable in design.covariates[str(term.covariate)].variables
+        for name in design.covariates[str(term.covariate)].sources
     )
     if centred:
         notes.append(

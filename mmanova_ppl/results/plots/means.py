@@ -137,7 +137,7 @@ def plot_curve(
     dense = len(row_x) > MOST_VECTOR_ROWS
     dots: dict[str, Any] = {"s": 3 if dense else 9, "alpha": 0.4, "linewidths": 0, "gid": "rows"}
     for column, (axis, response) in enumerate(zip(panels.axes, chosen, strict=True)):
-        values = design.rows.responses[response] * design.scales[response]
+        values = design.rows.responses[response] * design.scales[response] + design.row_offsets
         axis.scatter(row_x, values, c=colours, rasterized=dense, **dots)
         for own, look in zip(points[:, :, column], looks, strict=True):
             low, middle, high = own[:, ::2].T

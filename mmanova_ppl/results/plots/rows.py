@@ -50,7 +50,8 @@ def plot_data(
     dashes = [style.pick(style.DASHES, codes[cell[0]]) for cell in cells]
     panels = style.make_panels(ax, len(chosen), 3.0, width=style.WIDTH if chosen[1:] else 5.2)
     for axis, response in zip(panels.axes, chosen, strict=True):
-        points = np.column_stack([x, design.rows.responses[response] * design.scales[response]])
+        values = design.rows.responses[response] * design.scales[response] + design.row_offsets
+        points = np.column_stack([x, values])
         lines = [points[cell] for cell in cells]
         axis.add_collection(
             LineCollection(lines, colors=colours, linestyles=dashes, linewidths=0.8)

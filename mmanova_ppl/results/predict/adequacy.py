@@ -60,7 +60,7 @@ def shrunken_estimates(design: Design, draws: Draws, count: int | None, rng: See
         parts.append(
             means + residual_parts(design.errors, draws, block, observed - means, generator)
         )
-    values = np.concatenate(parts, axis=1) * design.scales
+    values = design.as_given(np.concatenate(parts, axis=1))
     array = label(values, "estimate", row=row_labels(design), response=design.responses)
     return array.copy(data=values).assign_coords(draw=np.arange(kept.stop)[kept])
 
@@ -79,7 +79,7 @@ def paired_errors(
         replicated = draw_errors(design.errors, draws, block, generator)
         means, replicated = (each.reshape(-1, *observed.shape) for each in (means, replicated))
         replicated[:, np.isnan(observed)] = np.nan
-        yield means * design.scales, (observed - means) * design.scales, replicated * design.scales
+        yield design.as_given(means), (observed - means) * design.scales, replicated * design.scales
 
 
 def _spread_between(squares: Floats, present: Floats, codes: Integers) -> Floats:
@@ -133,7 +133,7 @@ def _own_statistic(statistic: Statistic, tables: Floats) -> dict[str, Floats]:
 def predictive_check(
     design: Design, draws: Draws, statistic: Statistic | None, count: int | None, rng: Seed
 ) -> pd.DataFrame:
-    table = design.rows.response_matrix()[None] * design.scales
+    table = design.as_given(design.rows.response_matrix()[None])
     realised, replicated, series = [], [], series_of(design)
     for means, errors, new_errors in paired_errors(design, draws, count, rng):
         if statistic is None:

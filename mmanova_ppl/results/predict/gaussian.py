@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mmanova_ppl.support.roots import root_of
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.draws.scaled import ScaledCovariances
 from mmanova_ppl.support.arrays import Booleans, Floats
+from mmanova_ppl.support.roots import root_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,8 +45,8 @@ class Grid:
 
 
 def covariate_columns(design: Design) -> list[str]:
-    scalar = [each for each in design.covariates.values() if not each.is_matrix]
-    return list(dict.fromkeys(v.column for each in scalar for v in each.variables))
+    scalar = [each for each in design.computed if not each.is_matrix]
+    return list(dict.fromkeys(name for each in scalar for name in each.sources))
 
 
 def read_factors(design: Design, given: str | Iterable[str]) -> list[str]:
@@ -105,9 +105,9 @@ def read_grid(design: Design, factors: Sequence[str], at: At) -> Grid:
     return Grid(axes, codes, columns)
 
 
-def _values(design: Design, covariate: Covariate, grid: Grid, along: str | None) -> Floats:
+def values_on(design: Design, covariate: Covariate, grid: Grid, along: str | None) -> Floats:
     """A scalar covariate in each row, or its derivative `along` a column."""
-    names = list(dict.fromkeys(each.column for each in covariate.variables))
+    names = covariate.sources
     if along is not None and along not in names:
         return np.zeros(grid.count)
     try:
@@ -138,7 +138,10 @@ def _step(design: Design, covariate: Covariate, column: str, values: Floats) -> 
     if any(each.form == "log" and each.column == column for each in covariate.variables):
         return STEP * values
     try:
-        return np.full(len(values), STEP * fitted_column(design, column).std())
+        spread = fitted_column(design, column).std()
+        # An expression may bend sharply near zero, as a root or a ratio does.
+        is_near_zero = any(each.expression for each in covariate.variables) & (values != 0)
+        return STEP * np.where(is_near_zero, np.clip(abs(values), STEP * spread, spread), spread)
     except MmanovaError:
         return STEP * np.where(values == 0, 1, np.abs(values))
 
@@ -152,7 +155,7 @@ def grid_part(
     if term.covariate in design.rows.matrices:
         matrices = design.rows.matrices[str(term.covariate)].mean(axis=0, keepdims=True)
     elif term.covariate is not None:
-        x = _values(design, design.covariates[term.covariate], grid, along)
+        x = values_on(design, design.covariates[term.covariate], grid, along)
     exists = averages.of_row >= 0
     weights = one_in_each_row(averages.of_row * exists, x * exists, averages.weights.shape[0])
     labels = {name: design.factors[name].labels for name in term.factors}

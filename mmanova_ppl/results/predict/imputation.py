@@ -1,7 +1,5 @@
 """Missing responses, drawn given the responses that their rows do have."""
 
-from dataclasses import replace
-
 import numpy as np
 import xarray as xr
 
@@ -31,7 +29,7 @@ def imputed(fit: Posterior, count: int | None, rng: Seed) -> xr.DataArray:
         drawn = means + residual_parts(errors, draws, block, observed[gaps] - means, generator)
         parts.append(np.broadcast_to(observed, (*means.shape[:2], *observed.shape)).copy())
         parts[-1][:, :, gaps] = np.where(np.isnan(observed[gaps]), drawn, observed[gaps])
-    values = np.concatenate(parts, axis=1) * design.scales
+    values = design.as_given(np.concatenate(parts, axis=1))
     array = label(values, "imputed", row=row_labels(design), response=design.responses)
     missing = ("row", "response"), np.isnan(observed)
     return array.copy(data=values).assign_coords(draw=np.arange(kept.stop)[kept], missing=missing)

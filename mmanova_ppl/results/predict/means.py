@@ -22,6 +22,7 @@ from mmanova_ppl.results.predict.grid import (
     grid_part,
     read_factors,
     read_grid,
+    values_on,
 )
 from mmanova_ppl.results.predict.parts import sum_of_parts
 from mmanova_ppl.results.predict.predictions import check_size, new_level_notes, thinning
@@ -76,6 +77,9 @@ def _on_grid(
     ]
     values = sum_of_parts(design, fit.draws, parts, kept, derived_generator(fit), {})
     values *= design.scales
+    if design.offset is not None:
+        offsets = values_on(design, design.offset, grid, along)
+        values += (offsets if sums is None else sums @ offsets)[:, None]
     values[:, :, refused.rows | absent] = np.nan
     dims = dict(zip(distinct(axes, ("chain", "draw", "response")), axes.values(), strict=True))
     values = values.reshape(*values.shape[:2], *shape, -1)

@@ -1,18 +1,17 @@
 """Read rows to predict, in the coding of the fitted design."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from mmanova_ppl.design.rows.new_columns import recode, require
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.records import Covariate, Factor, Residual, Term
+from mmanova_ppl.design.records import Covariate, Term
+from mmanova_ppl.design.rows.new_columns import recode, require
 from mmanova_ppl.design.terms.matrix_covariates import read_matrices
 from mmanova_ppl.support.arrays import Floats, Integers
-from mmanova_ppl.support.errors import MmanovaError, listing, unknown
+from mmanova_ppl.support.errors import MmanovaError, unknown
 from mmanova_ppl.tables.table import Table, read_table
 
 
@@ -31,16 +30,20 @@ class Predictors:
     labels: Mapping[str, tuple[str, ...]]
     covariates: Mapping[str, Floats]
     columns: Mapping[str, Floats]
+    offsets: Floats | float
 
 
 def fitted_rows(design: Design) -> Predictors:
     rows = design.rows
     labels = {name: factor.labels for name, factor in design.factors.items()}
-    return Predictors(len(rows), rows.codes, labels, {**rows.covariates, **rows.matrices}, {})
+    covariates = {**rows.covariates, **rows.matrices}
+    return Predictors(len(rows), rows.codes, labels, covariates, {}, design.row_offsets)
 
 
 def fitted_column(design: Design, column: str) -> Floats:
-    """A covariate's column in the fitted rows, recovered from its centred values."""
+    """A covariate's column in the fitted rows, recovered from its centred values if not kept."""
+    if column in design.rows.columns:
+        return design.rows.columns[column]
     for name, covariate in design.covariates.items():
         first, *others = covariate.variables
         if first.column != column or others or covariate.is_matrix:
@@ -90,6 +93,25 @@ def _matrices(
     return read_matrices(covariate.name, source, table, design.responses).values - covariate.centre
 
 
+def _evaluated(covariate: Covariate, table: Table, columns: dict[str, Floats]) -> Floats:
+    """A scalar covariate in the new rows. The columns that it takes are added to `columns`."""
+    for name in covariate.sources:
+        require(table, name)
+        columns[name] = table.numbers(name)
+    with np.errstate(all="ignore"):
+        return covariate.evaluate(columns)
+
+
+def _finite(name: str, values: Floats, table: Table) -> Floats:
+    finite = np.isfinite(values).reshape(len(table), -1).all(axis=1)
+    if not finite.all():
+        raise MmanovaError(
+            f"`{name}` is missing or not finite in {table.row(int(finite.argmin()))} of the "
+            "new rows. Give it a value, or drop that row."
+        )
+    return values
+
+
 def read_rows(
     design: Design, terms: Sequence[Term], data: object, given: Mapping[str, object] | None
 ) -> Predictors:
@@ -105,22 +127,15 @@ def read_rows(
     codes, labels = {}, {}
     for name in dict.fromkeys(name for term in terms for name in term.factors):
         codes[name], labels[name] = recode(table, design.factors[name])
-    covariates, columns = {}, {}
+    covariates, columns = {}, dict[str, Floats]()
     for name in dict.fromkeys(term.covariate for term in terms if term.covariate):
         covariate = design.covariates[name]
         if covariate.is_matrix:
             values = _matrices(design, covariate, table, matrix_covariates)
         else:
-            for variable in covariate.variables:
-                require(table, variable.column)
-                columns[variable.column] = table.numbers(variable.column)
-            with np.errstate(all="ignore"):
-                values = covariate.evaluate(columns)
-        finite = np.isfinite(values).reshape(len(table), -1).all(axis=1)
-        if not finite.all():
-            raise MmanovaError(
-                f"`{name}` is missing or not finite in {table.row(int(finite.argmin()))} of the "
-                "new rows. Give it a value, or drop that row."
-            )
-        covariates[name] = values
-    return Predictors(len(table), codes, labels, covariates, columns)
+            values = _evaluated(covariate, table, columns)
+        covariates[name] = _finite(name, values, table)
+    offsets: Floats | float = 0.0
+    if design.offset is not None:
+        offsets = _finite(design.offset.name, _evaluated(design.offset, table, columns), table)
+    return Predictors(len(table), codes, labels, covariates, columns, offsets)

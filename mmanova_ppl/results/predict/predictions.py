@@ -130,6 +130,7 @@ def predict(
             notes += assumed
         values += draw_errors(errors, fit.draws, kept, generator)
     values *= design.scales
+    values += np.reshape(rows.offsets, (-1, 1))
 
     numbers = row_labels(fit.design) if data is None else np.arange(rows.count)
     array = label(values, "prediction", row=numbers, response=design.responses).copy(data=values)

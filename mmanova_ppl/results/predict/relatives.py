@@ -8,7 +8,6 @@ from scipy import linalg
 
 from mmanova_ppl.design.records import Term
 from mmanova_ppl.design.relatives.pedigrees import Pedigree
-from mmanova_ppl.design.relatives.relationships import PedigreeRelationship
 from mmanova_ppl.design.rows.known_matrices import checked_matrix
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, listing

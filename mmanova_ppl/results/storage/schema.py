@@ -14,6 +14,7 @@ import numpy as np
 from mmanova_ppl.design import records
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.relatives.relationships import DenseRelationship, PedigreeRelationship
+from mmanova_ppl.design.terms.expressions import Expression
 from mmanova_ppl.draws import Convergence, DenseCovariances, Diagnostics, Draws
 from mmanova_ppl.draws.scaled import CovarianceCriteria, ScaledCovariances
 from mmanova_ppl.draws.verification import FormulaCheck, VariableCheck, Verification
@@ -62,11 +63,12 @@ LAYOUTS = {
     "design": Layout(
         Design,
         "formula responses factors covariates terms rows interactions residual obstacles notes "
-        "unidentified has_intercept",
+        "unidentified has_intercept offset",
         {"scales": "response"},
     ),
     "factor": Layout(records.Factor, "name labels"),
-    "variable": Layout(records.Variable, "column form power part"),
+    "variable": Layout(records.Variable, "column form power part expression degree knots written"),
+    "expression": Layout(Expression, "operation arguments name keyword summaries"),
     "curve": Layout(records.Curve, "family=kind knots coefficients"),
     "covariate": Layout(
         records.Covariate, "name variables shifts columns curves", {"centre": _SQUARE}
@@ -100,6 +102,7 @@ LAYOUTS = {
             "covariates": "row",
             "matrices": f"row {_SQUARE}",
             "positions": "row",
+            "columns": "row",
         },
     ),
     "read_options": Layout(ReadOptions, "decimal na label case date_format"),
