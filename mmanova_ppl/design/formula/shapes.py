@@ -27,6 +27,7 @@ class Shape:
         bracket: In lme4's spelling, the names of the terms that vary together, itself included.
         covariate: The name of the product of its variables.
         is_outside: It is written outside every bracket.
+        served: The places of the responses whose formulas have it, or None if all do.
     """
 
     factors: tuple[str, ...]
@@ -35,6 +36,14 @@ class Shape:
     bracket: tuple[str, ...] = field(default=(), compare=False)
     covariate: str | None = field(default=None, compare=False)
     is_outside: bool = field(default=False, compare=False)
+    served: tuple[int, ...] | None = field(default=None, compare=False)
+
+    def serves(self, response: int) -> bool:
+        return self.served is None or response in self.served
+
+    def covers(self, other: "Shape") -> bool:
+        """Whether every response that has `other` has this too."""
+        return self.served is None if other.served is None else all(map(self.serves, other.served))
 
     @cached_property
     def name(self) -> str:

@@ -60,6 +60,17 @@ def _pivot(shape: Shape, beside: Sequence[Shape]) -> Pivot:
     return Pivot(shifted if is_taken_up(shifted) else frozenset(), frozenset() in present)
 
 
+def _check_one_pivot(shape: Shape, beside: Sequence[Shape], pivot: Pivot) -> None:
+    """Terms outside brackets are independent at the pivot, so it is a part of the model."""
+    for response in {place for each in beside for place in each.served or ()}:
+        own = [each for each in beside if each.serves(response)]
+        if shape.serves(response) and _pivot(shape, own) != pivot:
+            raise MmanovaError(
+                f"The slopes of `{shape.source}` would pivot at the mean in one formula, and at "
+                "zero in another. Write the same terms on their factor in both, or use brackets."
+            )
+
+
 def choose_pivots(
     shapes: Sequence[Shape], flat: Collection[str], codes: Mapping[str, Integers]
 ) -> tuple[list[Shape], dict[str, Pivot]]:
@@ -85,9 +96,12 @@ def choose_pivots(
         # In lme4's spelling, terms in other brackets are independent at zero.
         beside = [each for each in shapes if each.name in shape.bracket]
         beside = beside or [each for each in shapes if share_levels(shape, each)]
-        wanted.setdefault(str(shape.covariate), {})[shape] = _pivot(shape, beside)
+        pivot = _pivot(shape, [each for each in beside if each.covers(shape)])
+        wanted.setdefault(str(shape.covariate), {})[shape] = pivot
         if all(each.name in flat for each in beside):
             indifferent.add(shape)
+        elif not shape.bracket:
+            _check_one_pivot(shape, beside, pivot)
 
     pivots: dict[str, Pivot] = {}
     names: dict[Shape, str] = {}
