@@ -57,7 +57,8 @@ def _structure(
     )
     kept = term_or_residual(shapes, cells, errors, flat=request.flat, related=related)
     shapes = kept.shapes
-    centred = centred_factors(shapes, request.fixed, {*request.flat, *related}, interactions)
+    unconstrained = {*request.flat, *related, *(s.name for s in shapes if cells.has_members(s))}
+    centred = centred_factors(shapes, request.fixed, unconstrained, interactions)
     terms, contrasts = build_terms(
         shapes,
         cells,
@@ -103,12 +104,12 @@ def _weighted(structure: Structure, weights: Floats | None) -> tuple[Term, ...]:
     """The terms with r_b = Σ w x² / n_b."""
     if weights is None:
         return structure.terms
-    return tuple(
-        replace(
-            term, replication=float(weights @ structure.row_weights(term) ** 2) / term.n_observed
-        )
-        for term in structure.terms
-    )
+
+    def replication(term: Term) -> float:
+        squares = structure.row_weights(term) ** 2 * structure.row_concentrations(term)
+        return float(weights @ squares) / term.n_observed
+
+    return tuple(replace(term, replication=replication(term)) for term in structure.terms)
 
 
 def build_design(

@@ -68,7 +68,8 @@ class Design(Structure):
         replication = np.array([[terms[0].replication]])
         if len(terms) > 1:
             columns = np.array([self.row_weights(term) for term in terms])
-            replication = self.residual.counted(columns) @ columns.T / terms[0].n_observed
+            counted_columns = self.residual.counted(columns) * self.row_concentrations(terms[0])
+            replication = counted_columns @ columns.T / terms[0].n_observed
         return Block(name, tuple(terms), replication, terms[0].relationship)
 
     def block(self, name: str) -> Block:

@@ -23,10 +23,27 @@ class Factor:
     """A grouping column. Codes elsewhere index `labels`.
 
     Every label has rows, but for relatives without records, which come last.
+
+    Attributes:
+        columns: For `mm(g1, g2)`, the columns whose labels it pools. Otherwise empty.
     """
 
     name: str
     labels: tuple[str, ...]
+    columns: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class RelatedFactor:
+    """The factor of an interaction that has K. Each combination of the others has a copy of K.
+
+    Attributes:
+        codes: Its labels, in the order of K.
+    """
+
+    name: str
+    codes: Integers
+    relationship: Relationship
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +72,7 @@ class Term:
         block: The name of the block in which it is correlated with other batches, or None.
         finite_margins: Those that S_b projects out, if they are not `margins`. Related levels
             lose only their mean: sisters share genes as well as a mother.
+        related_factor: What `relationship` was made from, if that is K ⊗ I.
         served: The places of the responses whose formulas have it, or None if all do. Its levels
             are zero for the others.
     """
@@ -77,6 +95,7 @@ class Term:
     source: str = ""
     block: str | None = None
     finite_margins: tuple[str, ...] | None = None
+    related_factor: RelatedFactor | None = None
     served: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
@@ -259,6 +278,8 @@ class Rows:
         positions: Where each row stood in the table, or None if none was dropped.
         owner: The table that the arrays are views of. While it lives, pandas copies on write.
         columns: The columns that expressions and offsets are computed from.
+        members: The codes of each factor of multiple membership, (member, row). It has none in
+            `codes`. A row gets the mean of its members' levels.
     """
 
     responses: tuple[Floats, ...]
@@ -268,9 +289,15 @@ class Rows:
     positions: Integers | None = None
     owner: object = field(default=None, repr=False)
     columns: Mapping[str, Floats] = field(default_factory=dict)
+    members: Mapping[str, Integers] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.responses[0])
+
+    @property
+    def groupings(self) -> list[Integers]:
+        """Every column of codes. Rows that agree in them all are in one cell."""
+        return [*self.codes.values(), *(each for own in self.members.values() for each in own)]
 
     def response_matrix(self) -> Floats:
         """A new (row, response) array."""
@@ -283,5 +310,6 @@ class Rows:
             {name: codes[chosen] for name, codes in self.codes.items()},
             {name: values[chosen] for name, values in self.covariates.items()},
             {name: values[chosen] for name, values in self.matrices.items()},
+            members={name: codes[:, chosen] for name, codes in self.members.items()},
             columns={name: values[chosen] for name, values in self.columns.items()},
         )

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from mmanova_ppl.design.records import INTERCEPT, Covariate, Factor, Rows, Term
-from mmanova_ppl.design.rows.cells import Cells, locate, summarise
+from mmanova_ppl.design.rows.cells import Cells, concentrations, locate, members_of, summarise
 from mmanova_ppl.design.terms.margins import Contrasts, contrasts_of
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 from mmanova_ppl.support.errors import unknown
@@ -114,8 +114,17 @@ class Structure:
         return self.contrasts(term).basis() if term.basis is None else term.basis
 
     def row_levels(self, term: Term) -> Integers:
-        """The level of `term` that each row has."""
+        """The level that each row has, of a term without multiple membership."""
         return locate(term.levels, [self.rows.codes[name] for name in term.factors], len(self.rows))
+
+    def row_memberships(self, term: Term) -> Integers:
+        """The levels of `term` whose mean each row gets, (member, row)."""
+        members = members_of(self.rows.members, term)
+        return self.row_levels(term)[None] if members is None else members
+
+    def row_concentrations(self, term: Term) -> Floats | float:
+        """What each row counts for in r_b: one, or less if it is shared among levels."""
+        return concentrations(members_of(self.rows.members, term), term.n_observed)
 
     def row_weights(self, term: Term) -> Floats:
         """What multiplies each row's level: the centred covariate, or one."""
@@ -125,9 +134,12 @@ class Structure:
 
     def indicators(self, term: Term, scales: Floats | float = 1.0) -> sparse.csr_array:
         """Z, (row, level), with each row times its scale. Nothing else builds it."""
-        starts = np.arange(len(self.rows) + 1)
-        entries = self.row_weights(term) * scales, self.row_levels(term), starts
-        return sparse.csr_array(entries, (len(self.rows), term.n_levels))
+        levels, n_rows = self.row_memberships(term), len(self.rows)
+        shares = np.repeat(self.row_weights(term) * scales / len(levels), len(levels))
+        entries = shares, levels.T.flatten(), np.arange(n_rows + 1) * len(levels)
+        matrix = sparse.csr_array(entries, (n_rows, term.n_levels))
+        matrix.sum_duplicates()
+        return matrix
 
     def level_labels(self, term: Term) -> list[tuple[str, ...]]:
         """Each level's labels, one for each factor."""
@@ -149,7 +161,7 @@ class Structure:
         terms, contrasts = [], {}
         for term in (each for each in self.terms if any(map(each.serves, places))):
             term = replace(term, served=None)
-            observed = np.bincount(cells.levels(term), minlength=term.n_levels) > 0
+            observed = np.bincount(cells.memberships(term).ravel(), minlength=term.n_levels) > 0
             if (observed != term.observed).any() and not term.flat:
                 term = replace(term, observed=observed)
                 margins = [self.term(name) for name in term.margins]

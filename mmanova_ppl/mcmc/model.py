@@ -5,7 +5,8 @@
     y_i        ~ N(Σ_b x_bi β_b,j(i),  V_i + Σ_ε / w_i)
 
 A centred batch's levels sum to zero, and related ones are N(0, K ⊗ Σ_b). The terms of a block share
-one covariance. V_i, w_i and a Σ_ε for each group of rows are there only if the design has them,
+one covariance. Under multiple membership, a row has the mean of several levels.
+V_i, w_i and a Σ_ε for each group of rows are there only if the design has them,
 and with V_i there may be no Σ_ε at all.
 """
 
@@ -244,14 +245,17 @@ def _rows(
     }
     effects = []
     for term in (each for each in design.terms if each.name in levels):
-        effect = levels[term.name]
-        if term.factors:
-            effect = effect[data(f"{term.name}_index", design.row_levels(term).astype(np.int32))]
-        if term.covariate in rows.matrices:
-            effect = (covariates[str(term.covariate)] * effect[..., None, :]).sum(axis=-1)
-        elif term.covariate is not None:
-            effect = covariates[term.covariate][:, None] * effect
-        effects.append(effect)
+        memberships = design.row_memberships(term).astype(np.int32)
+        several = len(memberships) > 1
+        shares = levels[term.name] / len(memberships) if several else levels[term.name]
+        for number, index in enumerate(memberships, start=1):
+            name = f"{term.name}_index" + f"_{number}" * several
+            effect = shares[data(name, index)] if term.factors else shares
+            if term.covariate in rows.matrices:
+                effect = (covariates[str(term.covariate)] * effect[..., None, :]).sum(axis=-1)
+            elif term.covariate is not None:
+                effect = covariates[term.covariate][:, None] * effect
+            effects.append(effect)
     mean = reduce(add, effects)
 
     residuals = [covariances[name] for name in design.residual.groups]

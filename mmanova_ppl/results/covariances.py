@@ -10,6 +10,7 @@ import numpy as np
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.shapes import find_name
 from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.rows.cells import squared_shares
 from mmanova_ppl.draws import CovarianceDraws, DenseCovariances, Draws
 from mmanova_ppl.results.criteria import POPULATION_TITLES, population_draws
 from mmanova_ppl.results.labels import term_with_levels
@@ -21,6 +22,15 @@ from mmanova_ppl.support.errors import MmanovaError
 def mean_square(design: Design, term: Term) -> float:
     """The mean square over the rows of a term's scalar covariate, or one for a plain factor."""
     return 1.0 if term.covariate is None else float(np.mean(design.row_weights(term) ** 2))
+
+
+def row_share(design: Design, first: Term, second: Term | None = None) -> float:
+    """The mean over the rows of z₁ᵀ z₂, which turns two terms' covariance into a row's.
+
+    It is their covariates' mean product, and less under multiple membership.
+    """
+    products = design.row_weights(first) * design.row_weights(second or first)
+    return float(np.mean(products * squared_shares(design.row_memberships(first))))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import xarray as xr
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import INTERCEPT
 from mmanova_ppl.draws import Draws
-from mmanova_ppl.results.covariances import cross_covariance, mean_square
+from mmanova_ppl.results.covariances import cross_covariance, row_share
 from mmanova_ppl.results.labels import label, level_columns, with_notes
 from mmanova_ppl.results.marks import mark_sentences
 from mmanova_ppl.results.posterior import Posterior
@@ -34,10 +34,10 @@ def _fixed_variance(design: Design, draws: Draws) -> Floats:
 def _random_variance(design: Design, draws: Draws) -> Floats:
     """The mean over the rows of zᵀ Σ z, with interactions taken as free."""
     sampled = {term.name: term for term in design.batches if term.factors}
-    squares = [mean_square(design, sampled[n]) if n in sampled else 0 for n in design.super_names]
+    squares = [row_share(design, sampled[n]) if n in sampled else 0 for n in design.super_names]
     variance = (np.array(squares) @ freeing_map(design)) @ draws.superpopulation.variances()
     for first, second in (pair for each in design.blocks for pair in combinations(each.terms, 2)):
-        product = np.mean(design.row_weights(first) * design.row_weights(second))
+        product = row_share(design, first, second)
         variance += 2 * product * cross_covariance(design, draws, "super", first, second, True)
     return variance
 

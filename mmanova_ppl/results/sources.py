@@ -7,8 +7,9 @@ import numpy as np
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL, Term
+from mmanova_ppl.design.rows.cells import squared_shares
 from mmanova_ppl.draws import Draws
-from mmanova_ppl.results.covariances import cross_covariance, mean_square, reported
+from mmanova_ppl.results.covariances import cross_covariance, mean_square, reported, row_share
 from mmanova_ppl.results.criteria import population_draws
 from mmanova_ppl.results.points import covariate_at, grouping_of, on_same_factors
 from mmanova_ppl.support.arrays import Floats
@@ -84,7 +85,7 @@ def term_contribution(
     if term.covariate in design.rows.matrices:
         return _matrix_contribution(design, draws, term, population)
     if term.factors:
-        return variances[term.name] * mean_square(design, term)
+        return variances[term.name] * row_share(design, term)
     return draws.levels[term.name][:, :, 0] ** 2 * design.row_weights(term).var()
 
 
@@ -142,7 +143,9 @@ def contributions_at(
         for first, second in combinations(terms, 2):
             cross = cross_covariance(design, draws, population, first, second, diagonal=True)
             spread = spread + 2 * cross[:, :, None, responses] * x[first.name] * x[second.name]
-        result[name] = np.maximum(spread, 0)
+        result[name] = (
+            np.maximum(spread, 0) * squared_shares(design.row_memberships(terms[0])).mean()
+        )
     ones = np.ones((len(next(iter(points.values()))), 1))
     errors = error_variances(design, draws, variances)
     return result | {name: each[:, :, None, responses] * ones for name, each in errors.items()}

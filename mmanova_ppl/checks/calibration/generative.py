@@ -101,7 +101,7 @@ def log_likelihood(design: Design, draws: Draws) -> Floats:
 def _means(design: Design, levels: Mapping[str, Floats]) -> Floats:
     total: Floats = np.zeros(())
     for term in design.terms:
-        by_row = levels[term.name][:, design.row_levels(term)]
+        by_row = levels[term.name][:, design.row_memberships(term)].mean(axis=1)
         if term.covariate and term.covariate in design.rows.matrices:
             total = total + np.einsum("nij,cnj->cni", design.rows.matrices[term.covariate], by_row)
         else:

@@ -9,12 +9,11 @@ import numpy as np
 from mmanova_ppl.design.checks.group_information import group_dfs
 from mmanova_ppl.design.linear.errors import Errors
 from mmanova_ppl.design.records import RESIDUAL, Term, Unidentified
-from mmanova_ppl.design.rows.cells import sum_by
 from mmanova_ppl.design.rows.least_squares import least_squares
 from mmanova_ppl.design.rows.residuals import ResidualFit, patterns, presence
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.design.terms.flat import taken_by_flat_terms
-from mmanova_ppl.design.terms.levels import are_alike, slope_is_constant
+from mmanova_ppl.design.terms.levels import are_alike, rows_share_nothing, slope_is_constant
 from mmanova_ppl.support.arrays import Booleans
 from mmanova_ppl.support.errors import MmanovaError, counted, listing
 from mmanova_ppl.support.notes import routine, serious
@@ -66,7 +65,7 @@ def _variances(
                 where += ", which other terms fit" * (term.n_observed > 1)
                 reason = f"`{name}` is measured in only {where}, so its variance there {_LEFT}."
                 yield Unidentified(term.name, "variance", (name,), reason)
-            elif groups and term.n_observed == len(part.rows) and term.relationship is None:
+            elif groups and rows_share_nothing(term, part.cells) and term.relationship is None:
                 reason = (
                     f"`{name}` has one value a level of `{term.name}`, so how its variance is "
                     f"split between `{term.name}` and the residual {_LEFT}."
@@ -116,7 +115,7 @@ def judge_terms(
     for term in design.batches:
         # Relatives tie together responses that no one level has.
         if term.factors and term.relationship is None:
-            seen = sum_by(design.row_levels(term), present.T * 1.0, term.n_levels).T > 0
+            seen = design.indicators(replace(term, covariate=None)).T @ present > 0
             seen &= design.served(term.name)
             found += _never_together(design, term.name, seen, f"level of `{term.name}`")
     return tuple(replace(term, free_df=least[term.name]) for term in design.terms), found

@@ -130,6 +130,7 @@ def nesting_hints(left: Leftovers) -> list[str]:
     """Labels that start again in each group, though the formula crosses the two."""
     design = left.design
     mains = [term for term in design.terms if len(term.factors) == 1 and not term.covariate]
+    mains = [term for term in mains if not design.cells.has_members(term)]
     for outer, inner in permutations(mains[:_MOST_FACTORS], 2):
         (group,), (subject,) = outer.factors, inner.factors
         if (

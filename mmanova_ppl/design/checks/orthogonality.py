@@ -17,7 +17,18 @@ TOLERANCE = 1e-10
 
 def is_equally_replicated(design: Structure, term: Term) -> bool:
     spread = np.ptp(design.cells.replications(term))
-    return bool(spread <= TOLERANCE * term.replication)
+    return bool(spread <= TOLERANCE * term.replication) and _meet_equally(design, term, term)
+
+
+def _meet_equally(design: Structure, left: Term, right: Term) -> bool:
+    """Whether Zᵀ Z is r I on the contrasts, as when each pair of members shares as many rows."""
+    cells = design.cells
+    if not cells.has_members(left):
+        return True
+    contrast = _contrast(design, left)
+    r = (cells.concentrations(left) * cells.weights(left, right)).sum() / left.n_observed
+    gap = np.abs(cells.times(left, right, contrast) - r * contrast).max()
+    return bool(gap <= TOLERANCE * np.sqrt(left.replication * right.replication))
 
 
 def _contrast(design: Structure, term: Term) -> Floats:
@@ -55,6 +66,8 @@ def _cell(design: Structure, *places: tuple[Term, int]) -> str:
 
 
 def _why_unequal(design: Structure, term: Term) -> str:
+    if design.cells.has_members(term):
+        return f"Not every pair of levels of `{term.name}` shares rows equally."
     empty = np.flatnonzero(~term.observed)
     if len(empty):
         examples = ", ".join(_cell(design, (term, level)) for level in empty[:3])
@@ -71,7 +84,7 @@ def _why_unequal(design: Structure, term: Term) -> str:
 
 def _why_oblique(design: Structure, left: Term, right: Term) -> str:
     opening = f"`{left.name}` and `{right.name}` are not orthogonal"
-    if not left.factors:
+    if not left.factors or design.cells.has_members(left) or design.cells.has_members(right):
         return f"{opening}: they are correlated over the rows."
     if left.covariate or right.covariate or not right.factors:
         covariates = dict.fromkeys(f"`{t.covariate}`" for t in (left, right) if t.covariate)
@@ -124,6 +137,8 @@ def _unequal_cross_products(design: Structure) -> list[str]:
                     f"The levels of `{left.block}` are not alike: {subject} sums to "
                     f"{sums.min():.6g} in {ends[0]}, and to {sums.max():.6g} in {ends[1]}."
                 )
+            elif not _meet_equally(design, left, right):
+                reasons.append(f"The pairs of levels of `{left.block}` are not alike.")
     return reasons
 
 
@@ -150,6 +165,13 @@ def find_obstacles(design: Structure, oblique: list[tuple[Term, Term]]) -> tuple
     unequal.sort(key=lambda term: bool(term.observed.all()))
     reasons += [_why_unequal(design, term) for term in unequal]
     reasons += _unequal_cross_products(design)
+    # Its levels' mean is replicated more than their contrasts, and a stratum has just one r_b.
+    reasons += [
+        f"`{term.name}` has multiple membership within the batch `{name}`."
+        for term in unrelated
+        for name in term.margins
+        if design.cells.has_members(term) and not design.term(name).flat
+    ]
     reasons += [
         _why_oblique(design, left, right)
         for left, right in oblique

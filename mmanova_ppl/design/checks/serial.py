@@ -77,7 +77,7 @@ def _series(design: Structure, values: Floats) -> Series:
     # A factor that the covariate fixes, as in `year + (1|year)`, does not part the series.
     factors = [
         codes
-        for codes in design.rows.codes.values()
+        for codes in design.rows.groupings
         if len(number_combinations([times, codes], n_rows)[1]) > len(steps)
         or len(np.unique(codes)) < len(steps)
     ]

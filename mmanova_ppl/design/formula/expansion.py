@@ -140,7 +140,10 @@ class Expansion:
             raise MmanovaError("Only columns can follow `|`, as in `(1|g)` or `(1|a/b)`.")
         terms: _Terms = {}
         for group in groups:
-            factors = tuple(v if v.form == "ide" else Variable(v.column, "factor") for v in group)
+            factors = tuple(
+                v if v.form == "ide" else Variable(v.column, "factor", members=v.members)
+                for v in group
+            )
             self._add(terms, (factors + effect for effect in effects))
             together = [tuple(effects)] if bar == "|" else [(effect,) for effect in effects]
             self.brackets += [Bracket(factors, each) for each in together]

@@ -23,6 +23,7 @@ class Request:
         fixed: The terms that the user made flat.
         flat: Those, and the terms that have no factor and no prior on a covariance.
         relationship: What was given, under the name of a term, a source or a block.
+        members: The columns of each factor that is written as `mm(g1, g2)`.
     """
 
     table: Table
@@ -33,6 +34,7 @@ class Request:
     fixed: set[str]
     flat: set[str]
     relationship: dict[str, object]
+    members: dict[str, tuple[str, ...]]
     has_intercept: bool
     notes: list[str]
 
@@ -108,6 +110,7 @@ def read_request(
         fixed=flat,
         flat=flat | common,
         relationship=related,
+        members={each.column: each.members for each in variables if each.members},
         has_intercept=parsed.has_intercept,
         notes=[*parsed.notes, *notes, *on_fixed],
     )

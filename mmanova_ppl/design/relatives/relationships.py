@@ -32,6 +32,11 @@ class DenseRelationship:
         """Whether K is by descent, and gives these levels these (level, 2) parents."""
         return False
 
+    def repeated(self, entries: Integers) -> "DenseRelationship":
+        """I ⊗ K, in the order of `entries`. Entry c n + j is level j of copy c."""
+        copy, level = np.divmod(entries, len(self.matrix))
+        return DenseRelationship(self.among(level) * (copy[:, None] == copy))
+
     def times(self, values: Floats) -> Floats:
         return self.matrix @ values
 
@@ -106,6 +111,14 @@ class PedigreeRelationship:
     def has_parents(self, levels: Integers, parents: Integers) -> bool:
         """Whether K is by descent, and gives these levels these (level, 2) parents."""
         return np.array_equal(np.sort(parents), np.sort(self.parents[levels]))
+
+    def repeated(self, entries: Integers) -> "PedigreeRelationship":
+        """I ⊗ K, in the order of `entries`. Entry c n + j is level j of copy c."""
+        size = len(self.parents)
+        copy, level = np.divmod(entries, size)
+        place, parents = np.argsort(entries).reshape(-1, size), self.parents[level]
+        parents = np.where(parents < 0, -1, place[copy[:, None], parents])
+        return PedigreeRelationship(parents, place[:, self.order].ravel(), self.inbreeding[level])
 
     def times(self, values: Floats) -> Floats:
         return self._solve(self._solve(values, transposed=True))

@@ -1,7 +1,7 @@
 """The one pass over the rows: counts and sums for each combination of the factors."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -81,6 +81,26 @@ def sum_by(groups: Integers, values: Floats, n_groups: int) -> Floats:
     return np.array([total_by(groups, row, n_groups) for row in values]).reshape(-1, n_groups)
 
 
+def members_of(members: Mapping[str, Integers], term: Predictor) -> Integers | None:
+    """A term's entry in `Rows.members` or `Cells.members`, if it has multiple membership."""
+    return members.get(term.factors[0]) if term.factors else None
+
+
+def squared_shares(members: Integers) -> Floats:
+    """‖z‖² of each row of (member, row) levels: one if they are all alike, and ½ for two."""
+    return np.mean(members[:, None] == members, axis=(0, 1))
+
+
+def concentrations(members: Integers | None, n_levels: int) -> Floats | float:
+    """What each row tells of the contrasts among n levels, beside a row that is in just one.
+
+    That is (n ‖z‖² - 1) / (n - 1), where z holds the row's shares of the levels.
+    """
+    if members is None or n_levels < 2:
+        return 1.0
+    return (n_levels * squared_shares(members) - 1) / (n_levels - 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Cells:
     """Sufficient statistics of the rows.
@@ -92,6 +112,7 @@ class Cells:
         products: The columns' cross-products over all rows.
         by_cell: For the constant and each covariate that has a slope by factor, its product with
             every column, summed in each cell: (column, cell).
+        members: The codes of each factor of multiple membership, (member, cell).
     """
 
     codes: Mapping[str, Integers]
@@ -99,6 +120,7 @@ class Cells:
     shift: Floats
     products: Floats
     by_cell: Mapping[str | None, Floats]
+    members: Mapping[str, Integers] = field(default_factory=dict)
     known_levels: dict[str, Integers] = field(default_factory=dict)
 
     @property
@@ -110,8 +132,39 @@ class Cells:
         """The shifted responses' sum of squares and products."""
         return self.products[len(self.columns) :, len(self.columns) :]
 
+    def by_member(self, factors: Sequence[str]) -> "Cells":
+        """Each cell shared out among its members, so that these factors have plain codes."""
+        cells = self
+        for name in (each for each in factors if each in self.members):
+            others = dict(cells.members)
+            count = len(own := others.pop(name))
+            cells = replace(
+                cells,
+                codes={k: np.tile(v, count) for k, v in cells.codes.items()} | {name: own.ravel()},
+                by_cell={k: np.tile(v, count) / count for k, v in cells.by_cell.items()},
+                members={k: np.tile(v, count) for k, v in others.items()},
+                known_levels={},
+            )
+        return cells
+
+    def has_members(self, term: Predictor) -> bool:
+        return members_of(self.members, term) is not None
+
+    def memberships(self, term: Term) -> Integers:
+        """The levels of `term` that each cell is in, (member, cell)."""
+        members = members_of(self.members, term)
+        return self.levels(term)[None] if members is None else members
+
+    def concentrations(self, term: Term) -> Floats | float:
+        return concentrations(members_of(self.members, term), term.n_observed)
+
+    def _totals(self, term: Term, values: Floats) -> Floats:
+        """(k, cell) values, shared among each cell's members and summed to (k, level)."""
+        first, *others = (sum_by(each, values, term.n_levels) for each in self.memberships(term))
+        return sum(others, first) / (1 + len(others)) if others else first
+
     def levels(self, term: Term) -> Integers:
-        """Each cell's level of `term`."""
+        """Each cell's level of a term without multiple membership."""
         if term.name not in self.known_levels:
             codes = [self.codes[name] for name in term.factors]
             self.known_levels[term.name] = locate(term.levels, codes, len(self.counts))
@@ -122,11 +175,11 @@ class Cells:
         return self.by_cell[term.covariate][self.columns[other.covariate]]
 
     def replications(self, term: Term) -> Floats:
-        """Σ x² in each level."""
+        """Σ x² in each level, with each row counted by its `concentrations`."""
         if not term.factors:
             column = self.columns[term.covariate]
             return self.products[column, column : column + 1]
-        return total_by(self.levels(term), self.weights(term, term), term.n_levels)
+        return self._totals(term, self.weights(term, term)[None] * self.concentrations(term))[0]
 
     def gram(self, left: Term, right: Term) -> sparse.csr_array:
         """Zᵀ Z for two terms, (left level, right level)."""
@@ -134,8 +187,12 @@ class Cells:
             columns = self.columns[left.covariate], self.columns[right.covariate]
             return sparse.csr_array([[self.products[columns]]])
         weights = self.weights(left, right) if left.factors else self.weights(right, left)
-        places = self.levels(left), self.levels(right)
-        return sparse.csr_array((weights, places), shape=(left.n_levels, right.n_levels))
+        first, *others = (
+            sparse.csr_array((weights, (rows, columns)), shape=(left.n_levels, right.n_levels))
+            for rows in self.memberships(left)
+            for columns in self.memberships(right)
+        )
+        return sum(others, first) / (1 + len(others)) if others else first
 
     def times(self, left: Term, right: Term, values: Floats) -> Floats:
         """`gram(left, right) @ values`, without the matrix where `values` has one column."""
@@ -145,15 +202,15 @@ class Cells:
         if values.shape[1] != 1:
             return self.gram(left, right) @ values
         weights = self.weights(left, right) if left.factors else self.weights(right, left)
-        spread = weights * values[self.levels(right), 0]
-        return total_by(self.levels(left), spread, left.n_levels)[:, None]
+        spread = weights * values[self.memberships(right), 0].mean(axis=0)
+        return self._totals(left, spread[None]).T
 
     def sums(self, term: Term) -> Floats:
         """Zᵀ Y for the shifted responses, (level, response)."""
         first = len(self.columns)
         if not term.factors:
             return self.products[None, self.columns[term.covariate], first:]
-        return sum_by(self.levels(term), self.by_cell[term.covariate][first:], term.n_levels).T
+        return self._totals(term, self.by_cell[term.covariate][first:]).T
 
 
 def _shift_of(response: Floats) -> float:
@@ -165,7 +222,7 @@ def _shift_of(response: Floats) -> float:
 
 def summarise(rows: Rows, terms: Sequence[Predictor], weights: Floats | None = None) -> Cells:
     """Reduce the rows, with their weights, to cells. A missing value makes its sums NaN."""
-    cell_of_row, codes = number_combinations(list(rows.codes.values()), len(rows))
+    cell_of_row, codes = number_combinations(rows.groupings, len(rows))
     n_cells = len(codes)
     columns = {name: place for place, name in enumerate([None, *rows.covariates])}
     # Only an intercept can take a shift back.
@@ -190,4 +247,7 @@ def summarise(rows: Rows, terms: Sequence[Predictor], weights: Floats | None = N
         for name, total in by_cell.items():
             summed = weighted if name is None else weighted * block[columns[name]]
             total += sum_by(cells, summed, n_cells)
-    return Cells(dict(zip(rows.codes, codes.T, strict=True)), columns, shift, products, by_cell)
+    in_turn = iter(codes.T)
+    plain = {name: next(in_turn) for name in rows.codes}
+    members = {name: np.array([next(in_turn) for _ in own]) for name, own in rows.members.items()}
+    return Cells(plain, columns, shift, products, by_cell, members)

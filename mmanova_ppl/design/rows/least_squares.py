@@ -37,7 +37,8 @@ def joint_estimates(design: Structure, terms: Sequence[Term]) -> list[Floats]:
     alone = [level_estimates(design, term) for term in terms]
     if len(terms) == 1:
         return alone
-    products = np.array([[design.cells.weights(a, b).sum() for b in terms] for a in terms])
+    cells, counted = design.cells, design.cells.concentrations(terms[0])
+    products = np.array([[(counted * cells.weights(a, b)).sum() for b in terms] for a in terms])
     return list(np.tensordot(np.linalg.solve(products, np.diag(products.diagonal())), alone, 1))
 
 
@@ -74,8 +75,7 @@ class LeastSquares:
         part = self.design.on(self.design.rows.select(chosen))
         errors = part.rows.response_matrix() - self.cells.shift
         for name, values in self.levels.items():
-            term = part.term(name)
-            errors -= part.row_weights(term)[:, None] * values[part.row_levels(term)]
+            errors -= part.indicators(part.term(name)) @ values
         return errors if self.weights is None else errors * np.sqrt(self.weights[chosen, None])
 
     def scatter(self) -> Floats:
@@ -121,15 +121,19 @@ class NormalEquations:
         distinct = {(frozenset(t.factors), t.covariate): t for t in design.terms}.values()
         covered = {name for term in distinct for name in term.margins}
         terms = [term for term in distinct if term.name not in covered]
-        largest = max(terms, key=lambda term: term.n_levels)
+        # Only levels that share no row can be eliminated one by one.
+        apart = [term for term in terms if not cells.has_members(term)]
+        largest = max(apart or terms, key=lambda term: term.n_levels)
         leading = [
             term
-            for term in terms
+            for term in apart
             if term.factors == largest.factors and np.array_equal(term.levels, largest.levels)
         ]
         self._terms = terms = leading + [term for term in terms if term not in leading]
         gram = sparse.block_array([[cells.gram(a, b) for b in terms] for a in terms], format="csr")
-        self._solver = solver = GramSolver(gram, largest.n_levels, len(leading))
+        self._solver = solver = GramSolver(
+            gram, largest.n_levels if leading else 0, max(len(leading), 1)
+        )
         self._rank = sum(term.free_df for term in distinct) if solver.rank is None else solver.rank
 
     def solve(self, cells: Cells) -> tuple[dict[str, Floats], int]:

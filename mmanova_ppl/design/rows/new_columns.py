@@ -45,6 +45,15 @@ def recode(table: Table, factor: Factor) -> tuple[Integers, tuple[str, ...]]:
     return np.array([places[label] for label in labels])[codes], tuple(places)
 
 
+def recode_members(table: Table, factor: Factor) -> tuple[Integers, tuple[str, ...]]:
+    """(member, row) codes. A new label is one level, whichever columns it is in."""
+    members, labels = [], factor.labels
+    for column in factor.columns:
+        codes, labels = recode(table, Factor(column, labels))
+        members.append(codes)
+    return np.array(members), labels
+
+
 def positive_numbers(table: Table, column: str, allow_zero: bool) -> Floats:
     values = table.numbers(column)
     usable = np.isfinite(values) & ((values >= 0) if allow_zero else (values > 0))

@@ -9,6 +9,7 @@ import numpy as np
 from mmanova_ppl.design.formula.request import Request
 from mmanova_ppl.design.formula.shapes import Shape
 from mmanova_ppl.design.records import INTERCEPT, Covariate, Factor, Rows, Variable
+from mmanova_ppl.design.rows.cells import number_combinations
 from mmanova_ppl.design.terms.centring import (
     check_varies,
     choose_pivots,
@@ -19,6 +20,11 @@ from mmanova_ppl.design.terms.centring import (
 from mmanova_ppl.design.terms.curves import CURVED, curves_of
 from mmanova_ppl.design.terms.expressions import Expression
 from mmanova_ppl.design.terms.matrix_covariates import MatrixCovariate, centre_matrices
+from mmanova_ppl.design.terms.membership import (
+    check_membership_terms,
+    membership_notes,
+    pooled_labels,
+)
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, counted
 from mmanova_ppl.support.notes import routine
@@ -126,8 +132,8 @@ def _factor(
     name: str, codes: Integers, labels: tuple[str, ...], keep: Booleans | None
 ) -> tuple[Factor, Integers]:
     if keep is not None:
-        codes = codes[keep]
-        used = np.bincount(codes, minlength=len(labels)) > 0
+        codes = codes[..., keep]
+        used = np.bincount(codes.ravel(), minlength=len(labels)) > 0
         codes = (np.cumsum(used) - 1).astype(codes.dtype)[codes]
         labels = tuple(label for label, occurs in zip(labels, used, strict=True) if occurs)
     if len(labels) < 2:
@@ -150,7 +156,12 @@ def select_rows(
     """
     table, responses, shapes = request.table, request.responses, request.shapes
     grouping = dict.fromkeys(name for shape in shapes for name in shape.factors)
-    labelled = {name: table.labels(name) for name in grouping}
+    check_membership_terms(shapes, request.members, request.flat, matrices)
+    labelled = {
+        column: table.labels(column)
+        for name in grouping
+        for column in request.members.get(name, [name])
+    }
     scalar = [v for shape in shapes for v in shape.variables if v.column not in matrices]
     logged = {each.column for each in scalar if each.form == "log"}
     numeric = {
@@ -189,11 +200,17 @@ def select_rows(
         outcomes.append(outcome - offset.evaluate(columns) if offset else outcome)
         check_varies("response", variable.name, outcomes[-1])
 
-    factors, codes = {}, {}
-    for name, (column, labels) in labelled.items():
-        factors[name], codes[name] = _factor(name, column, labels, keep)
+    factors, codes, members, teams = {}, {}, {}, {}
+    for name in grouping:
+        if pooled := request.members.get(name):
+            factor, members[name] = _factor(name, *pooled_labels(pooled, labelled), keep)
+            factors[name] = replace(factor, columns=pooled)
+            teams[name] = number_combinations(list(members[name]), len(outcomes[0]))[0]
+            notes += membership_notes(factors[name], members[name], labelled)
+        else:
+            factors[name], codes[name] = _factor(name, *labelled[name], keep)
 
-    shapes, pivots = choose_pivots(shapes, request.flat, codes)
+    shapes, pivots = choose_pivots(shapes, request.flat, codes | teams)
     covariates, scalars, stacks, centres = {}, {}, {}, []
     curved = [each for each in variables.values() if each.form in CURVED]
     curves = curves_of(curved, columns, notes, has_mean=shapes[0].name == INTERCEPT)
@@ -216,7 +233,7 @@ def select_rows(
         note = f"Variances and shares are those of each response less `{offset.name}`."
         notes.append(routine(f"{note} Predictions and means include it."))
     inputs = {name: columns[name] for variable in computed for name in variable.columns}
-    rows = Rows(tuple(outcomes), codes, scalars, stacks, positions, table, inputs)
+    rows = Rows(tuple(outcomes), codes, scalars, stacks, positions, table, inputs, members)
     return Selection(shapes, rows, factors, covariates, offset, notes)
 
 

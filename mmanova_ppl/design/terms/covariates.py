@@ -28,6 +28,7 @@ class Variable:
         degree: That of a spline's pieces.
         knots: A spline's inner knots, if the formula gives them.
         written: R's name for it, which follows the formula's spelling.
+        members: The columns of `mm(g1, g2)`, a factor whose `column` is that call.
     """
 
     column: str
@@ -38,6 +39,7 @@ class Variable:
     degree: int = 3
     knots: tuple[float, ...] = ()
     written: str = field(default="", compare=False)
+    members: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, argument: Expression, form: Form = "plain") -> "Variable":
@@ -76,7 +78,7 @@ class Variable:
     @property
     def columns(self) -> tuple[str, ...]:
         """The table's columns that it is made of."""
-        return self.argument.columns
+        return self.members or self.argument.columns
 
     @property
     def base(self) -> "Variable":

@@ -5,11 +5,11 @@ from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from mmanova_ppl.design.checks.orthogonality import is_equally_replicated
 from mmanova_ppl.design.records import INTERCEPT, Term
-from mmanova_ppl.design.rows.gram import DEPENDENT
+from mmanova_ppl.design.rows.gram import DEPENDENT, GramSolver
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, listing
@@ -107,6 +107,9 @@ def taken_by_flat_terms(design: Structure) -> dict[str, tuple[int, list[str]]]:
     root = np.linalg.cholesky(joint_gram(design, flats))
     found = {}
     for term in design.batches:
+        if design.cells.has_members(term):
+            found[term.name] = _lost_among_members(design, term, flats)
+            continue
         norms = np.sqrt(design.cells.replications(term))[:, None]
         norms[norms == 0] = np.inf
         cross = linalg.solve_triangular(root, cross_with(design, term, flats).T, lower=True).T
@@ -123,6 +126,22 @@ def taken_by_flat_terms(design: Structure) -> dict[str, tuple[int, list[str]]]:
         ]
         found[term.name] = lost, rivals
     return found
+
+
+def _lost_among_members(
+    design: Structure, term: Term, flats: Sequence[Term]
+) -> tuple[int, list[str]]:
+    """Here Z itself may lack rank, as when two levels always go together, so ranks are counted."""
+
+    def rank(terms: Sequence[Term]) -> int | None:
+        blocks = [[design.cells.gram(left, right) for right in terms] for left in terms]
+        return GramSolver(sparse.block_array(blocks, format="csr"), 0).rank if terms else 0
+
+    given = list(dict.fromkeys([*flats, *map(design.term, term.margins)]))
+    whole, without = rank([*given, term]), rank(given)
+    lost = 0 if whole is None or without is None else term.df - (whole - without)
+    names = [each.name for each in given]
+    return max(lost, 0), [name for name in names if name != INTERCEPT] or names
 
 
 def with_free_df(design: Structure) -> tuple[Term, ...]:

@@ -10,7 +10,7 @@ import numpy as np
 from mmanova_ppl.design.formula.shapes import Shape
 from mmanova_ppl.design.records import Term
 from mmanova_ppl.design.relatives.related import RelatedLevels, is_unrelated
-from mmanova_ppl.design.rows.cells import Cells, number_combinations, total_by
+from mmanova_ppl.design.rows.cells import Cells, number_combinations
 from mmanova_ppl.design.rows.gram import DEPENDENT
 from mmanova_ppl.design.terms.margins import Contrasts, contrasts_of, refines
 from mmanova_ppl.support.errors import MmanovaError, listing
@@ -19,6 +19,7 @@ MOST_LATENT_LEVELS = 50_000
 
 
 def _with_levels(shape: Shape, flat: bool, centred: tuple[str, ...], cells: Cells) -> Term:
+    cells = cells.by_member(shape.factors)
     others = [name for name in shape.factors if name not in centred]
     outer, outer_codes = number_combinations(
         [cells.codes[name] for name in others], len(cells.counts)
@@ -48,11 +49,14 @@ def are_alike(first: Term, second: Term, cells: Cells) -> bool:
     """Whether two terms would put the same pattern of covariance on the rows."""
     if (first.flat and second.flat) or not (first.factors and second.factors):
         return False
-    levels = cells.levels(first)
-    if first.n_observed != second.n_observed or not refines(levels, cells.levels(second)):
+    if not (cells.has_members(first) or cells.has_members(second)) and (
+        first.n_observed != second.n_observed
+        or not refines(cells.levels(first), cells.levels(second))
+    ):
         return False
-    shared = np.linalg.norm(np.bincount(levels, cells.weights(first, second))) ** 2
-    norms = [np.linalg.norm(cells.replications(term)) for term in (first, second)]
+    # The cosine of Z₁ Z₁ᵀ and Z₂ Z₂ᵀ, from the cross-products.
+    shared = np.linalg.norm(cells.gram(first, second).data) ** 2
+    norms = [np.linalg.norm(cells.gram(term, term).data) for term in (first, second)]
     if shared <= (1 - 1e-10) * norms[0] * norms[1]:
         return False
     return first.relationship is second.relationship or all(map(is_unrelated, (first, second)))
@@ -62,10 +66,16 @@ def slope_is_constant(first: Term, second: Term, cells: Cells) -> bool:
     """Whether a block's intercept and slope are one column within every level."""
     if not first.block or first.block != second.block or first.covariate:
         return False
-    sums = total_by(cells.levels(first), cells.weights(first, second), first.n_levels)
-    return bool(
-        (sums**2 >= (1 - 1e-10) * cells.replications(first) * cells.replications(second)).all()
-    )
+    pairs = (first, second), (first, first), (second, second)
+    sums, counts, squares = (cells.gram(*pair).diagonal() for pair in pairs)
+    return bool((sums**2 >= (1 - 1e-10) * counts * squares).all())
+
+
+def rows_share_nothing(term: Term, cells: Cells) -> bool:
+    """Whether no level has two rows, so that unrelated levels look like errors."""
+    levels = np.sort(cells.memberships(term), axis=0)
+    distinct = np.diff(levels, axis=0, prepend=-1) != 0
+    return bool((distinct.sum(axis=0) * cells.counts).sum() == term.n_observed)
 
 
 def _check_distinct(first: Term, second: Term, cells: Cells) -> None:
@@ -79,6 +89,23 @@ def _check_distinct(first: Term, second: Term, cells: Cells) -> None:
         raise MmanovaError(
             f"`{first.name}` and `{second.name}` group the rows in the same way, so they cannot "
             f"be told apart. Drop one of them{related * (first.covariate == second.covariate)}."
+        )
+
+
+def _check_members(term: Term, cells: Cells, has_residual: bool) -> None:
+    if not np.any(cells.concentrations(term) > 1e-10):
+        raise MmanovaError(
+            f"Every row has the same members in `{term.name}`, so it has no variance. Drop it."
+        )
+    if (
+        has_residual
+        and not term.covariate
+        and rows_share_nothing(term, cells)
+        and is_unrelated(term)
+    ):
+        raise MmanovaError(
+            f"No two rows share a level of `{term.name}`, so it cannot be told from the residual. "
+            "Drop it, or label a level alike in all its columns."
         )
 
 
@@ -97,7 +124,8 @@ def _is_margin(coarse: Term, fine: Term, cells: Cells) -> bool:
     return (
         coarse.covariate == fine.covariate
         and coarse.n_observed < fine.n_observed
-        and refines(cells.levels(fine), cells.levels(coarse))
+        and not cells.has_members(coarse)
+        and refines(cells.memberships(fine), cells.levels(coarse))
     )
 
 
@@ -125,11 +153,13 @@ def build_terms(
     ]
     plain = [related[term.name].given_to(term) if term.name in related else term for term in plain]
     for term in (each for each in plain if each.name in related and not each.covariate):
-        if has_residual and term.n_observed == cells.counts.sum() and is_unrelated(term):
+        if has_residual and rows_share_nothing(term, cells) and is_unrelated(term):
             raise MmanovaError(
                 f"`{term.name}` has one row a level, and no two of those levels are related, so it "
                 "cannot be told from the residual. Check the `relationship`."
             )
+    for term in (each for each in plain if cells.has_members(each)):
+        _check_members(term, cells, has_residual)
     for first, second in combinations(plain, 2):
         _check_distinct(first, second, cells)
     for block in dict.fromkeys(term.block for term in plain if term.block):

@@ -119,7 +119,7 @@ class Contrasts:
 def parent_levels(term: Term, margin: Term, cells: Cells) -> Integers:
     """The level of `margin` that holds each observed level of `term`."""
     parent = np.zeros(term.n_levels, dtype=np.intp)
-    parent[cells.levels(term)] = cells.levels(margin)
+    parent[cells.memberships(term)] = cells.levels(margin)
     return parent[term.observed]
 
 

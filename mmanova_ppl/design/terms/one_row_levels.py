@@ -17,6 +17,8 @@ class Kept(NamedTuple):
 
 
 def _has_one_row_a_level(shape: Shape, cells: Cells) -> bool:
+    if cells.has_members(shape):
+        return False
     columns, n_rows = [cells.codes[name] for name in shape.factors], len(cells.counts)
     return cells.counts.max() == 1 and len(number_combinations(columns, n_rows)[1]) == n_rows
 

@@ -70,6 +70,12 @@ def _terms(fit: Posterior) -> list[str]:
                 ]
                 for origin in dict.fromkeys(each.origin for each in related.values())
             },
+            "In {} that held for one factor, independently at each level of the others.": [
+                name for name, term in sampled.items() if term.related_factor
+            ],
+            "In {} each row had the mean of its members' levels.": [
+                name for name, term in sampled.items() if design.cells.has_members(term)
+            ],
             "Intercepts and slopes were correlated within {}.": [
                 block.name for block in design.blocks if block.terms[1:]
             ],

@@ -141,7 +141,8 @@ def contribution_notes(names: Collection[str], design: Design) -> list[str]:
 def design_sentence(fit: Posterior) -> str:
     design = fit.design
     size = f"{counted(len(design.rows), 'row')}, {counted(len(design.responses), 'response')}"
-    factors = [f"{name} {codes.max() + 1:,}" for name, codes in design.rows.codes.items()]
+    coded = {**design.rows.codes, **design.rows.members}
+    factors = [f"{name} {codes.max() + 1:,}" for name, codes in coded.items()]
     levels = f"; levels: {', '.join(factors)}" if factors else ""
     return f"{size}{levels}; {design.balance}"
 

@@ -122,7 +122,7 @@ def plot_curve(
             "`along` takes one covariate, and `at` one value for each of the others."
         )
     if by is not None:
-        style.positions_of("factor", by, list(design.factors))
+        style.positions_of("factor", by, list(design.rows.codes))
     x = np.unique(x)
     draws = means(fit, () if by is None else by, {**(at or {}), covariate: x}, population)
     points = quantiles(draws.isel(response=chosen).to_numpy()).reshape(-1, len(x), len(chosen), 5)

@@ -41,11 +41,9 @@ def plot_data(
     x = fitted_column(design, along)
     chosen, notes = style.shown_responses(responses, design.responses)
     if by is not None:
-        style.positions_of("factor", by, list(design.factors))
+        style.positions_of("factor", by, list(design.rows.codes))
     codes = np.zeros(len(x), dtype=int) if by is None else design.rows.codes[by]
-    cells = [
-        cell[np.argsort(x[cell])] for cell in members(list(design.rows.codes.values()), len(x))
-    ]
+    cells = [cell[np.argsort(x[cell])] for cell in members(design.rows.groupings, len(x))]
     colours = [style.pick(style.COLOURS, codes[cell[0]]) for cell in cells]
     dashes = [style.pick(style.DASHES, codes[cell[0]]) for cell in cells]
     panels = style.make_panels(ax, len(chosen), 3.0, width=style.WIDTH if chosen[1:] else 5.2)

@@ -35,8 +35,9 @@ class Layout:
     """Which factors of a design are nested in which."""
 
     def __init__(self, design: Design) -> None:
-        self._design, self._codes = design, design.cells.codes
         self.factors = list(dict.fromkeys(name for term in design.terms for name in term.factors))
+        self._design, self._cells = design, design.cells.by_member(self.factors)
+        self._codes = self._cells.codes
 
     def _is_within(self, inner: str, outer: str) -> bool:
         """By the labels, as a pupil is in one school, or by the formula, as in `outer/inner`."""
@@ -68,7 +69,7 @@ class Layout:
     def settled_by(self, given: Iterable[str]) -> set[str]:
         """The factors that have one label wherever the given ones do."""
         columns = [self._codes[name] for name in given]
-        groups = number_combinations(columns, len(self._design.cells.counts))[0]
+        groups = number_combinations(columns, len(self._cells.counts))[0]
         ancestors = self._with_ancestors(given)
         return {name for name in ancestors if refines(groups, self._codes[name])}
 

@@ -76,7 +76,7 @@ def read_grid(design: Design, factors: Sequence[str], at: At) -> Grid:
     if at is not None and not isinstance(at, Mapping):
         raise MmanovaError('`at` maps columns to values, as in {"x": [0, 1]}.')
     at, covariates, known = at or {}, covariate_columns(design), Layout(design).factors
-    labelled = {name: np.unique(design.cells.codes[name]) for name in factors}
+    labelled = {name: np.unique(design.cells.by_member([name]).codes[name]) for name in factors}
     numeric: dict[str, Floats] = {}
     for name, given in at.items():
         if name in covariates and name not in factors:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import Covariate, Term
-from mmanova_ppl.design.rows.new_columns import recode, require
+from mmanova_ppl.design.rows.new_columns import recode, recode_members, require
 from mmanova_ppl.design.terms.matrix_covariates import read_matrices
 from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, unknown
@@ -23,6 +23,7 @@ class Predictors:
         labels: Each factor's fitted labels, then any new ones.
         covariates: Centred values, (row,), or (row, response, response) for a matrix covariate.
         columns: The covariates' columns as they were given.
+        members: The codes of each factor of multiple membership, (member, row).
     """
 
     count: int
@@ -31,13 +32,16 @@ class Predictors:
     covariates: Mapping[str, Floats]
     columns: Mapping[str, Floats]
     offsets: Floats | float
+    members: Mapping[str, Integers]
 
 
 def fitted_rows(design: Design) -> Predictors:
     rows = design.rows
     labels = {name: factor.labels for name, factor in design.factors.items()}
     covariates = {**rows.covariates, **rows.matrices}
-    return Predictors(len(rows), rows.codes, labels, covariates, {}, design.row_offsets)
+    return Predictors(
+        len(rows), rows.codes, labels, covariates, {}, design.row_offsets, rows.members
+    )
 
 
 def fitted_column(design: Design, column: str) -> Floats:
@@ -124,9 +128,12 @@ def read_rows(
     for name in matrix_covariates:
         if name not in matrix_names:
             raise unknown("matrix covariate", name, matrix_names)
-    codes, labels = {}, {}
+    codes, members, labels = {}, {}, {}
     for name in dict.fromkeys(name for term in terms for name in term.factors):
-        codes[name], labels[name] = recode(table, design.factors[name])
+        if (factor := design.factors[name]).columns:
+            members[name], labels[name] = recode_members(table, factor)
+        else:
+            codes[name], labels[name] = recode(table, factor)
     covariates, columns = {}, dict[str, Floats]()
     for name in dict.fromkeys(term.covariate for term in terms if term.covariate):
         covariate = design.covariates[name]
@@ -138,4 +145,4 @@ def read_rows(
     offsets: Floats | float = 0.0
     if design.offset is not None:
         offsets = _finite(design.offset.name, _evaluated(design.offset, table, columns), table)
-    return Predictors(len(table), codes, labels, covariates, columns, offsets)
+    return Predictors(len(table), codes, labels, covariates, columns, offsets, members)

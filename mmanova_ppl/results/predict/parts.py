@@ -8,13 +8,13 @@ from scipy import sparse
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import Block, Term
-from mmanova_ppl.design.rows.cells import locate, number_combinations
+from mmanova_ppl.design.rows.cells import locate, members_of, number_combinations
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.results.labels import term_with_levels
 from mmanova_ppl.results.predict.gaussian import gaussian_of
 from mmanova_ppl.results.predict.new_levels import exchangeable_noise
 from mmanova_ppl.results.predict.new_rows import Predictors
-from mmanova_ppl.results.predict.relatives import regression_on_relatives
+from mmanova_ppl.results.predict.relatives import regression_on_relatives, regression_within_groups
 from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, listing
 
@@ -61,13 +61,17 @@ def one_in_each_row(columns: Integers, values: Floats, width: int) -> sparse.csr
 
 
 def row_part(term: Term, rows: Predictors) -> Part:
-    cell_of_row, cells = number_combinations(
-        [rows.codes[name] for name in term.factors], rows.count
-    )
+    members = members_of(rows.members, term)
+    columns = [rows.codes[name] for name in term.factors] if members is None else [members.ravel()]
+    n_members = 1 if members is None else len(members)
+    cell_of_row, cells = number_combinations(columns, n_members * rows.count)
     x = np.ones(rows.count) if term.covariate is None else rows.covariates[term.covariate]
     scalars, matrices = (x, None) if x.ndim == 1 else (np.ones(rows.count), x)
-    weights = one_in_each_row(cell_of_row, scalars, len(cells))
-    return Part(term, cells, rows.labels, weights, matrices=matrices)
+    first, *others = (
+        one_in_each_row(each, scalars / n_members, len(cells))
+        for each in np.split(cell_of_row, n_members)
+    )
+    return Part(term, cells, rows.labels, sum(others, first), matrices=matrices)
 
 
 def sample_shape(draws: Draws, kept: slice) -> tuple[int, int]:
@@ -81,14 +85,21 @@ def _fitted_levels(design: Design, draws: Draws, term: Term, kept: slice) -> Flo
 def _related_levels(
     design: Design,
     draws: Draws,
-    block: Block,
-    names: list[str],
-    given: object,
+    part: Part,
+    relationship: Mapping[str, object],
     kept: slice,
     rng: np.random.Generator,
 ) -> Floats:
-    fitted = [":".join(level) for level in design.level_labels(block.terms[0])]
-    weights, root = regression_on_relatives(block.terms[0], fitted, names, given)
+    block, cells = design.block(part.term.name), part.cells[part.places < 0]
+    first, factor = block.terms[0], part.term.related_factor
+    keys = [part.term.name, part.term.source, block.name, *([factor.name] if factor else [])]
+    given = next((relationship[key] for key in keys if key in relationship), None)
+    if factor is None:
+        fitted = [":".join(level) for level in design.level_labels(first)]
+        weights, root = regression_on_relatives(first, fitted, part.names(cells), given)
+    else:
+        labels = part.labels[factor.name]
+        weights, root = regression_within_groups(first, factor, labels, cells, given)
     levels = [weights @ _fitted_levels(design, draws, each, kept) for each in block.terms]
     mean = np.concatenate(levels, axis=-1)
     noise = rng.standard_normal((*mean.shape[:2], root.shape[1], mean.shape[3]))
@@ -132,9 +143,7 @@ def _new_levels(
     if block.relationship is None:
         values = _exchangeable_levels(design, draws, block, cells, kept, rng)
     else:
-        keys = [key for key in (term.name, term.source, block.name) if key in relationship]
-        given = relationship[keys[0]] if keys else None
-        values = _related_levels(design, draws, block, part.names(cells), given, kept, rng)
+        values = _related_levels(design, draws, part, relationship, kept, rng)
     pieces = np.split(values, len(block.terms), axis=-1)
     return {each.name: piece for each, piece in zip(block.terms, pieces, strict=True)}
 

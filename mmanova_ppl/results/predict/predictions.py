@@ -135,6 +135,10 @@ def predict(
     numbers = row_labels(fit.design) if data is None else np.arange(rows.count)
     array = label(values, "prediction", row=numbers, response=design.responses).copy(data=values)
     columns = {name: np.array(rows.labels[name])[codes] for name, codes in rows.codes.items()}
+    for name, codes in rows.members.items():
+        columns |= zip(
+            design.factors[name].columns, np.array(rows.labels[name])[codes], strict=True
+        )
     columns |= rows.columns
     names = distinct(columns, map(str, array.dims))
     coords = {name: ("row", column) for name, column in zip(names, columns.values(), strict=True)}

@@ -1,15 +1,19 @@
 """New levels of a batch with a relationship, given those that were fitted."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.records import RelatedFactor, Term
+from mmanova_ppl.design.relatives.interactions import named_factor
 from mmanova_ppl.design.relatives.pedigrees import Pedigree
+from mmanova_ppl.design.rows.cells import locate
 from mmanova_ppl.design.rows.known_matrices import checked_matrix
-from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.results.predict.new_levels import members
+from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, listing
 
 
@@ -22,8 +26,12 @@ def _by_matrix(
     if not np.allclose(whole[:count, :count], np.asarray(term.relationship)):
         raise MmanovaError(f"{what} differs from the fitted one. Extend that with the new labels.")
     weights = whole[count:, :count] @ linalg.pinvh(whole[:count, :count], rtol=1e-10)
-    variances, directions = np.linalg.eigh(whole[count:, count:] - weights @ whole[:count, count:])
-    return weights, directions * np.sqrt(variances.clip(0))
+    return weights, _root(whole[count:, count:] - weights @ whole[:count, count:])
+
+
+def _root(covariance: Floats) -> Floats:
+    variances, directions = np.linalg.eigh(covariance)
+    return directions * np.sqrt(variances.clip(0))
 
 
 def _by_descent(
@@ -63,6 +71,43 @@ def regression_on_relatives(
             f"`{term.name}` has a relationship matrix, so its new levels ({listing(new)}) need one "
             f"too. Pass relationship={{{term.name!r}: matrix or pedigree}}, extended to them."
         )
+    if isinstance(given, Mapping):
+        given = given[named_factor(term.name, term.factors, given)]
     if isinstance(given, Pedigree):
         return _by_descent(term, fitted, new, given.spelled_as([*fitted, *new]))
     return _by_matrix(term, fitted, new, given)
+
+
+def regression_within_groups(
+    term: Term, factor: RelatedFactor, labels: Sequence[str], cells: Integers, given: object
+) -> tuple[Floats, Floats]:
+    """The same for new (cell, factor) codes of a term with K ⊗ I. `labels` are the factor's."""
+    axis, size = term.factors.index(factor.name), len(factor.codes)
+    # Each cell, as a regression on the fitted labels of its own group.
+    places = pd.Index(factor.codes).get_indexer(cells[:, axis])
+    unknown = places < 0
+    slopes, unexplained = np.zeros((len(cells), size)), np.zeros((len(cells), 0))
+    slopes[~unknown, places[~unknown]] = 1
+    if unknown.any():
+        codes, which = np.unique(cells[unknown, axis], return_inverse=True)
+        fitted, new = ([labels[code] for code in each] for each in (factor.codes, codes))
+        one_copy = replace(term, relationship=factor.relationship)
+        found, root = regression_on_relatives(one_copy, fitted, new, given)
+        unexplained = np.zeros((len(cells), root.shape[1]))
+        slopes[unknown], unexplained[unknown] = found[which], root[which]
+
+    weights, root = np.zeros((len(cells), term.n_levels)), np.zeros((len(cells), len(cells)))
+    for group in members(list(np.delete(cells, axis, axis=1).T), len(cells)):
+        columns = [np.full(size, code) for code in cells[group[0]]]
+        columns[axis] = factor.codes
+        levels, covariance = (
+            locate(term.levels, columns, size),
+            unexplained[group] @ unexplained[group].T,
+        )
+        if levels[0] >= 0:
+            weights[np.ix_(group, levels)] = slopes[group]
+        else:
+            # In a new group the fitted labels' levels are unknown too.
+            covariance += slopes[group] @ factor.relationship.times(slopes[group].T)
+        root[np.ix_(group, group)] = _root(covariance)
+    return weights, root

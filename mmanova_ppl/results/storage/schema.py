@@ -66,8 +66,11 @@ LAYOUTS = {
         "unidentified has_intercept offset",
         {"scales": "response"},
     ),
-    "factor": Layout(records.Factor, "name labels"),
-    "variable": Layout(records.Variable, "column form power part expression degree knots written"),
+    "factor": Layout(records.Factor, "name labels columns"),
+    "related_factor": Layout(records.RelatedFactor, "name relationship", {"codes": "level"}),
+    "variable": Layout(
+        records.Variable, "column form power part expression degree knots members written"
+    ),
     "expression": Layout(Expression, "operation arguments name keyword summaries"),
     "curve": Layout(records.Curve, "family=kind knots coefficients"),
     "covariate": Layout(
@@ -76,7 +79,7 @@ LAYOUTS = {
     "term": Layout(
         records.Term,
         "name factors covariate flat centred grid margins finer df free_df replication "
-        "relationship source block finite_margins served",
+        "relationship source block finite_margins related_factor served",
         {
             "levels": "level factor",
             "observed": "level",
@@ -102,6 +105,7 @@ LAYOUTS = {
             "covariates": "row",
             "matrices": f"row {_SQUARE}",
             "positions": "row",
+            "members": "member row",
             "columns": "row",
         },
     ),
