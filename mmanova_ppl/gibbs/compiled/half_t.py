@@ -8,28 +8,38 @@ With v_i each variance over the square of its scale, and ν degrees of freedom, 
 
 import numpy as np
 
-from mmanova_ppl.gibbs.compiled.algebra import copy_of, dot, product
 from mmanova_ppl.gibbs.compiled.linking import routine
 from mmanova_ppl.gibbs.compiled.signatures import Stack
 from mmanova_ppl.gibbs.compiled.tables import Covariances, RootDensity
 from mmanova_ppl.support.variates import chi_square
 
 
-@routine()
+@routine(allocates=False)
+def _scaled_variance(scalings: Stack, roots: Stack, covariance: int, i: int) -> float:
+    """v_i, the squared length of row i of S F. Both are lower triangular."""
+    variance = 0.0
+    for j in range(i + 1):
+        entry = 0.0
+        for k in range(j, i + 1):
+            entry += scalings[covariance, i, k] * roots[covariance, k, j]
+        variance += entry * entry
+    return variance
+
+
+@routine(allocates=False)
 def log_half_t(covariances: Covariances, roots: Stack, covariance: int) -> float:
     """The log of that density, or zero for a covariance with another prior."""
     priors, m, log_density = covariances.half_ts, covariances.orders[covariance], 0.0
     if not priors.applies[covariance]:
         return log_density
     df, eta = priors.df[covariance], priors.eta[covariance]
-    is_diagonal, root = covariances.is_diagonal[covariance], copy_of(roots, covariance, m, m)
-    scaled = product(copy_of(priors.scalings, covariance, m, m), root)
+    is_diagonal = covariances.is_diagonal[covariance]
     for i in range(m):
-        variance = dot(scaled, i, scaled, i)
+        variance = _scaled_variance(priors.scalings, roots, covariance, i)
         log_density -= (df + 1.0) / 2.0 * np.log(df + variance)
         log_density -= (0.5 if is_diagonal else m / 2.0 + eta - 1.0) * np.log(variance)
         if not is_diagonal and eta != 1.0:
-            log_density += 2.0 * (eta - 1.0) * np.log(root[i, i])
+            log_density += 2.0 * (eta - 1.0) * np.log(roots[covariance, i, i])
     return log_density
 
 
@@ -43,15 +53,14 @@ def add_half_t(
 ) -> None:
     """Give a block's root F a normal prior, by drawing the rates of a mixture.
 
-    (a + v)^(-n/2) is a mixture of exp(-λ v/2), in which λ given v is χ²_n / (a + v). Each v_i is
-    the squared length of a row of S F, so F gets the term P = Sᵀ diag(λ) S, T = I.
+    (a + v)^(-n/2) is a mixture of exp(-λ v/2), in which λ given v is χ²_n / (a + v). So F gets
+    the term P = Sᵀ diag(λ) S, T = I.
     """
     priors, m = covariances.half_ts, covariances.orders[block]
     df, eta, term = priors.df[block], priors.eta[block], density.first_prior + block
-    scaling = copy_of(priors.scalings, block, m, m)
-    scaled = product(scaling, copy_of(roots, block, m, m))
+    scaling = priors.scalings[block]
     for row in range(m):
-        variance = dot(scaled, row, scaled, row)
+        variance = _scaled_variance(priors.scalings, roots, block, row)
         rate = chi_square(rng, df + 1.0) / (df + variance)
         # In a diagonal Σ, the Jacobian of v = f² cancels the power of v.
         if not covariances.is_diagonal[block]:

@@ -4,7 +4,6 @@ import numpy as np
 
 from mmanova_ppl.gibbs.compiled.algebra import (
     cholesky,
-    copy_of,
     dot,
     matrix_of_zeros,
     product,
@@ -51,12 +50,12 @@ def log_likelihood(roots: Stack, first: int, second: int, strata: Strata) -> flo
     """Σ_s -(n_s log |C_s| + tr(C_s⁻¹ S_s))/2, where C_s = a_s Σ_first + b_s Σ_second + V_s."""
     counts, scatters, known = strata.counts, strata.scatters, strata.known
     m, total = scatters.shape[1], 0.0
-    first_root, second_root = copy_of(roots, first, m, m), copy_of(roots, second, m, m)
     first_sigma, second_sigma = matrix_of_zeros(m, m), matrix_of_zeros(m, m)
     for i in range(m):
         for j in range(i + 1):
-            first_sigma[i, j] = dot(first_root, i, first_root, j)
-            second_sigma[i, j] = dot(second_root, i, second_root, j)
+            for k in range(j + 1):
+                first_sigma[i, j] += roots[first, i, k] * roots[first, j, k]
+                second_sigma[i, j] += roots[second, i, k] * roots[second, j, k]
     root, inverse_row = matrix_of_zeros(m, m), vector_of_zeros(m)
     for s in range(len(counts)):
         a, b = strata.first_weights[s], strata.second_weights[s]
@@ -65,7 +64,7 @@ def log_likelihood(roots: Stack, first: int, second: int, strata: Strata) -> flo
                 root[i, j] = a * first_sigma[i, j] + b * second_sigma[i, j]
                 root[i, j] += known[s, i, j] if len(known) else 0.0
         if len(strata.observed_bases):
-            _restrict(root, copy_of(strata.observed_bases, s, m, m))
+            _restrict(root, strata.observed_bases[s])
         cholesky(root, 0, m)
         pivots = 1.0
         for row in range(m):
