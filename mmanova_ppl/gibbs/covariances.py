@@ -55,7 +55,8 @@ def _wisharts(model: LinearModel, whitener: Floats, largest: int) -> Wisharts:
             # Stand-ins, since each sweep starts by setting Ψ and κ.
             scale, df = np.eye(m), float(largest)
         elif (wishart := prior.wishart()) is not None:
-            scale, df = wide @ wishart[0] @ wide.T, wishart[1]
+            scale, df = wishart
+            scale = wide @ scale @ wide.T
         else:
             continue
         noise = noise_parts(model.design, covariance.name)

@@ -57,7 +57,8 @@ class Problem:
         self.right_hand_sides: Floats = layout.rows.right_hand_sides(self.responses).T
 
         self.precisions: Floats = np.zeros((len(layout.components.covariance), *root.shape))
-        for component, each in enumerate(layout.normal, -len(layout.normal)):
+        first_normal = len(self.precisions) - len(layout.normal)
+        for component, each in enumerate(layout.normal, first_normal):
             covariance = priors[each.effect.name].saved()["covariance"]
             self.precisions[component] = root.T @ np.linalg.solve(covariance, root)
         self.tables = Tables(

@@ -22,7 +22,7 @@ def _of_slicing(tables: Tables) -> float:
     orders, hierarchical = covariances.orders.astype(float), covariances.hyperpriors.covariance
     strata = np.where(covariances.is_conjugate, 0.0, 5.0)
     if latent.integrated:
-        strata[-latent.first_component :] = 5
+        strata[latent.covariance] = 5
         strata[-1] += len(latent.covariance)
     strata[hierarchical] += 20 / orders[hierarchical]
     if spectrum.block != NONE:

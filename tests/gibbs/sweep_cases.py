@@ -86,6 +86,9 @@ CASES = {
     "groups and weights": _model("a", gaps=0.15, residual_by="sex", weights="n"),
     "known errors": _model("a + x", gaps=0.15, known_error={"y1": "se"}),
     "known errors in groups": _model("x", known_error={"y1": "se"}, residual_by="sex", weights="n"),
+    "known errors in some rows": lambda: mm.Model(
+        "y1 + y2 ~ a", table(0.15).eval("se = se * (x > 0)"), known_error={"y1": "se"}
+    ),
     "singular relationship": _model("g + a", relationship={"g": _singular()}),
     "one row an animal": _model("id + x", gaps=0.2, relationship={"id": pedigree("id", N_ROWS)}),
     "repeated records": _model("g + ide(g)", relationship={"g": pedigree("g", 14)}),

@@ -1,7 +1,7 @@
 """On the first run after installing, a second process shares the compiling, through numba's cache.
 
-It takes the routines from the last to the first, while this one imports PyMC and takes them from
-the first. Nothing waits for it or depends on it.
+It takes the routines from the last to the first, while this one lays the model out and then takes
+them from the first. Nothing waits for it or depends on it.
 """
 
 import gc

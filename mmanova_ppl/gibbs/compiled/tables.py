@@ -195,7 +195,7 @@ class LatentRows(NamedTuple):
 
     Attributes:
         design: Their rows of X.
-        responses: Their y, (response, row), with an arbitrary stand-in for a missing value.
+        responses: Their y, (response, row), with zero for a missing value. A kind's Λ ignores it.
         right_hand_sides: What each adds to the columns Xᵀy of `State.augmented` for a unit of its
             y. No entries, unless the coefficients are drawn given imputed values.
         integrated: Whether Σ_ε is drawn with their errors integrated out.
