@@ -56,9 +56,8 @@ class Sensitivity:
         draws: dict[str, list[Floats]] = {}
         for fit in self.fits.values():
             covariances = reported(fit.design, fit.draws, population)
-            size = len(fit.design.responses)
             values = evaluate_scaled(
-                covariances, self.criterion, contribution_scales(fit.design), size
+                covariances, self.criterion, contribution_scales(fit.design), fit.design
             )
             for name, own in zip(covariances.names, np.moveaxis(values, 2, 0), strict=True):
                 draws.setdefault(name, []).append(own.ravel())

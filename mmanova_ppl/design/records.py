@@ -16,6 +16,7 @@ from mmanova_ppl.support.arrays import Booleans, Floats, Integers
 
 INTERCEPT = "Intercept"
 RESIDUAL = "residual"
+DIFFERENT_TERMS = "The responses have different terms."
 
 
 @dataclass(frozen=True)

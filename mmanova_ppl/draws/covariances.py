@@ -5,7 +5,15 @@ from typing import Protocol
 
 import numpy as np
 
-from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.arrays import Booleans, Floats
+
+
+def log_determinant_over(served: Booleans, matrices: Floats, rank: int) -> Floats:
+    """Over the rows and columns that are `served`, since the others are zero by the formula."""
+    if rank < served.sum():
+        return np.full(matrices.shape[:-2], -np.inf)
+    own = matrices if served.all() else matrices[..., served, :][..., served]
+    return np.linalg.slogdet(own).logabsdet
 
 
 class CovarianceDraws(Protocol):
@@ -16,7 +24,7 @@ class CovarianceDraws(Protocol):
 
     @property
     def ranks(self) -> tuple[int, ...]:
-        """Each batch's rank. Below d, its log determinant is minus infinity."""
+        """Each batch's rank. Below the responses that it has, its determinant is zero."""
 
     @property
     def log_determinants(self) -> Floats: ...

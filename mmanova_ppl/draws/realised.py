@@ -7,7 +7,7 @@ from scipy import sparse
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL
-from mmanova_ppl.draws.covariances import DenseCovariances
+from mmanova_ppl.draws.covariances import DenseCovariances, log_determinant_over
 from mmanova_ppl.draws.finite import NUMBERS_AT_A_TIME, finite_covariance
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.priors.matrices import semidefinite_root
@@ -36,13 +36,14 @@ def finite_covariances(
     for term in (each for each in design.terms if each.name in names):
         free = d if term.flat else priors[design.block(term.name).name].rank(d)
         found[term.name] = finite_covariance(design, term, levels[term.name])
-        ranks[term.name] = min(design.finite_df(term), d, free)
+        ranks[term.name] = min(design.finite_df(term), design.served(term.name).sum(), free)
     values = np.empty((*levels[design.terms[0].name].shape[:2], len(names), d, d))
     for place, name in enumerate(names):
         values[:, :, place] = found[name]
     values = (values + values.mT) / 2
-    full = np.array([ranks[name] == d for name in names])
-    logs = np.where(full, np.linalg.slogdet(values).logabsdet, -np.inf)
+    logs = np.empty(values.shape[:3])
+    for at, name in enumerate(names):
+        logs[..., at] = log_determinant_over(design.served(name), values[:, :, at], ranks[name])
     return DenseCovariances(names, tuple(int(ranks[name]) for name in names), logs, values)
 
 

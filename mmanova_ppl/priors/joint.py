@@ -22,6 +22,7 @@ def draw_covariances(
     finest_first = sorted(
         names, key=lambda name: len({n for n, _ in noise_parts(design, name).parts})
     )
+    served = {name: design.served(name) for name in names}
     kept: list[dict[str, Floats]] = []
     while (found := sum(len(each[names[0]]) for each in kept)) < count:
         if len(kept) * PROPOSALS > MOST_PROPOSALS * (1 + found):
@@ -33,8 +34,10 @@ def draw_covariances(
         drawn = {name: priors[name].draw(PROPOSALS, rng) for name in names}
         for name in finest_first:
             if priors[name].on_total:
-                drawn[name] = drawn[name] - noise_of(design, name, drawn)
-        inside = np.all([_is_definite(matrices) for matrices in drawn.values()], axis=0)
+                covered = np.outer(served[name], served[name])
+                drawn[name] = drawn[name] - covered * noise_of(design, name, drawn)
+        parts = (drawn[name][:, own][..., own] for name, own in served.items())
+        inside = np.all([_is_definite(matrices) for matrices in parts], axis=0)
         kept.append({name: matrices[inside] for name, matrices in drawn.items()})
     return {name: np.concatenate([each[name] for each in kept])[:count] for name in names}
 

@@ -45,8 +45,9 @@ def standard_deviations(fit: Posterior, population: str, at: At) -> xr.DataArray
     return _labelled(fit, values, "standard_deviation", population, at, batch=own.names)
 
 
-def _scaled(matrices: Floats, left: Floats, right: Floats) -> Floats:
-    """Covariances over the standard deviations of the matrices on their two sides."""
+@np.errstate(invalid="ignore")
+def correlations_from(matrices: Floats, left: Floats, right: Floats) -> Floats:
+    """Covariances over the deviations of the matrices on their two sides. NaN where those are 0."""
     rows, columns = (np.sqrt(np.einsum("...ii->...i", each)) for each in (left, right))
     return np.clip(matrices / rows[..., :, None] / columns[..., None, :], -1, 1)
 
@@ -57,12 +58,14 @@ def matrices(fit: Posterior, name: str, population: str, pair: object, at: At) -
     if pair is None:
         own = _reported(fit, population, at)
         values = own.matrices()
-        values = values if name == "covariance" else _scaled(values, values, values)
+        values = values if name == "covariance" else correlations_from(values, values, values)
         return _labelled(fit, values, name, population, at, batch=own.names)
     a, b = read_pair(design, draws, population, pair)
     values = between(design, draws, population, a, b, at)
     if name != "covariance":
-        values = _scaled(values, *(between(design, draws, population, t, t, at) for t in (a, b)))
+        values = correlations_from(
+            values, *(between(design, draws, population, t, t, at) for t in (a, b))
+        )
     array = _labelled(fit, values, name, population, at)
     if population == "super" and a is not b and (a.block is None or a.block != b.block):
         note = (

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from math import prod
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import linalg, sparse
 
@@ -117,12 +118,14 @@ def _at_zero_matrices(design: Design, levels: dict[Term, Floats], shape: tuple[i
 class Coefficients:
     """What is worked out once about a design, to turn any of its fits' levels into coefficients.
 
+    They are those of the formula that `response` has.
+
     Attributes:
         dropped: The columns of R's that the table cannot tell from earlier ones.
     """
 
-    def __init__(self, design: Design) -> None:
-        common = [term for term in design.terms if term.flat or not term.factors]
+    def __init__(self, design: Design, response: int = 0) -> None:
+        common = [term for term in design.terms_of(response) if term.flat or not term.factors]
         # A covariate that repeats others was set to zero, which is to drop it.
         repeated = [term for term in common if not term.df and not term.factors]
         terms = sorted((t for t in common if t not in repeated), key=lambda t: _degree(design, t))
@@ -167,10 +170,20 @@ class Coefficients:
 
 
 def coefficients(fit: Posterior) -> xr.DataArray:
-    coded = Coefficients(fit.design)
-    values, responses = coded.of(fit), fit.design.responses
-    array = label(values, "coefficient_value", coefficient=coded.names, response=responses)
-    return with_notes(array.copy(data=values), coded.notes)
+    design, responses = fit.design, fit.design.responses
+    formulas = [(places, Coefficients(design, places[0])) for places in design.alike_responses]
+    names = pd.Index([name for _, coded in formulas for name in coded.names]).unique()
+    values = np.full((*fit.draws.shape, len(names), len(responses)), np.nan)
+    absent = np.ones(values.shape[2:], dtype=bool)
+    for places, coded in formulas:
+        rows, columns = np.ix_(names.get_indexer(coded.names), places)
+        values[:, :, rows, columns], absent[rows, columns] = coded.of(fit)[..., places], False
+    array = label(values, "coefficient_value", coefficient=names.tolist(), response=responses)
+    notes = list(dict.fromkeys(note for _, coded in formulas for note in coded.notes))
+    if absent.any():
+        array = array.assign_coords(absent=(("coefficient", "response"), absent))
+        notes.append("A response has no coefficient for a term that its formula lacks.")
+    return with_notes(array.copy(data=values), notes)
 
 
 def _is_moved(coding: _Coding, changes: dict[Term, Floats]) -> np.ndarray:

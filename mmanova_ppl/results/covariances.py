@@ -12,10 +12,11 @@ from mmanova_ppl.design.formula.shapes import find_name
 from mmanova_ppl.design.records import Term
 from mmanova_ppl.design.rows.cells import squared_shares
 from mmanova_ppl.draws import CovarianceDraws, DenseCovariances, Draws
+from mmanova_ppl.draws.covariances import log_determinant_over
 from mmanova_ppl.results.criteria import POPULATION_TITLES, population_draws
 from mmanova_ppl.results.labels import term_with_levels
 from mmanova_ppl.results.points import At, mixture_at, partners
-from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.arrays import Booleans, Floats
 from mmanova_ppl.support.errors import MmanovaError
 
 
@@ -35,12 +36,17 @@ def row_share(design: Design, first: Term, second: Term | None = None) -> float:
 
 @dataclass(frozen=True, eq=False)
 class _Pooled:
-    """Weighted sums of other covariances. `weights` is (source, part)."""
+    """Weighted sums of other covariances. `weights` is (source, part).
+
+    Attributes:
+        served: The responses that each source has.
+    """
 
     names: tuple[str, ...]
     ranks: tuple[int, ...]
     parts: CovarianceDraws
     weights: Floats
+    served: list[Booleans]
 
     @cached_property
     def log_determinants(self) -> Floats:
@@ -49,7 +55,9 @@ class _Pooled:
             logs[..., place] = np.nan
             # With very many responses no matrices are kept, so a sum's determinant is unknown.
             with suppress(MmanovaError):
-                logs[..., place] = _log_determinant(self.matrices()[:, :, place], self.ranks[place])
+                logs[..., place] = log_determinant_over(
+                    self.served[place], self.matrices()[:, :, place], self.ranks[place]
+                )
         return logs
 
     def matrices(self) -> Floats:
@@ -63,11 +71,6 @@ class _Pooled:
 
     def totals(self) -> Floats:
         return self.parts.totals() @ self.weights.T
-
-
-def _log_determinant(matrices: Floats, rank: int) -> Floats:
-    singular = rank < matrices.shape[-1]
-    return np.full(matrices.shape[:-2], -np.inf) if singular else np.linalg.slogdet(matrices)[1]
 
 
 def reported(design: Design, draws: Draws, population: str, at: At = None) -> CovarianceDraws:
@@ -85,8 +88,9 @@ def reported(design: Design, draws: Draws, population: str, at: At = None) -> Co
     names = tuple(dict.fromkeys(sources))
     member = np.array([[source == name for source in sources] for name in names])
     scales = [mean_square(design, pooled[name]) if name in pooled else 1 for name in parts.names]
-    ranks = np.minimum(member @ np.array(parts.ranks), len(design.responses))
-    return _Pooled(names, tuple(ranks.tolist()), parts, member * np.array(scales))
+    served = [design.served(name) for name in names]
+    ranks = np.minimum(member @ np.array(parts.ranks), np.sum(served, axis=1))
+    return _Pooled(names, tuple(ranks.tolist()), parts, member * np.array(scales), served)
 
 
 def check_any(names: Collection[str], population: str = "") -> None:
@@ -106,12 +110,12 @@ def _moved(design: Design, draws: Draws, population: str, at: At) -> DenseCovari
     for term in design.terms:
         mixture = mixture_at(design, term, at)
         if term.name in own.names and mixture[1:]:
-            place = own.names.index(term.name)
+            place, served = own.names.index(term.name), design.served(term.name)
             values[:, :, place] = between(design, draws, population, term, term, at)
             if population == "super":
                 added = [own.names.index(t.name) for t, x in mixture if x and not t.flat]
-                ranks[place] = min(sum(own.ranks[i] for i in added), len(design.responses))
-            logs[:, :, place] = _log_determinant(values[:, :, place], ranks[place])
+                ranks[place] = min(sum(own.ranks[i] for i in added), int(served.sum()))
+            logs[:, :, place] = log_determinant_over(served, values[:, :, place], ranks[place])
     return DenseCovariances(own.names, tuple(ranks), logs, values)
 
 

@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from mmanova_ppl.design.design import Design
 from mmanova_ppl.draws import CovarianceDraws, Draws
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, check_choice
@@ -57,13 +58,14 @@ def evaluate(covariances: CovarianceDraws, criterion: Criterion) -> Floats:
 
 
 def evaluate_scaled(
-    covariances: CovarianceDraws, criterion: Criterion, scales: Mapping[str, float], size: int
+    covariances: CovarianceDraws, criterion: Criterion, scales: Mapping[str, float], design: Design
 ) -> Floats:
-    """`evaluate`, with the named batches' `size` × `size` matrices multiplied by numbers."""
+    """`evaluate`, with the named batches' matrices multiplied by numbers."""
     factors = np.array([scales.get(name, 1.0) for name in covariances.names])
     if callable(criterion):
         return _apply(criterion, covariances.matrices() * factors[:, None, None])
     values = evaluate(covariances, criterion)
+    size = np.array([design.served(name).sum() for name in covariances.names])
     if criterion == "log_determinant":
         return values + size * np.log(factors)
     return values * factors ** (size if criterion == "determinant" else 1)

@@ -40,6 +40,13 @@ def unit_notes(design: Design) -> list[str]:
     return [STANDARDISED] if np.any(design.scales != 1) else []
 
 
+def responses_alone(design: Design, name: str) -> tuple[str, ...]:
+    """The responses whose formulas have a term or a source. Empty if all do."""
+    if not design.terms_differ or (served := design.served(name)).all():
+        return ()
+    return tuple(compress(design.responses, served))
+
+
 def not_kept(name: str) -> MmanovaError:
     return MmanovaError(f"The levels of `{name}` were not kept. Fit again with `levels=True`.")
 

@@ -15,6 +15,7 @@ from mmanova_ppl.design.terms.margins import parent_levels
 from mmanova_ppl.results.labels import (
     is_shown,
     label,
+    responses_alone,
     shown_labels,
     shown_levels,
     term_with_levels,
@@ -47,6 +48,8 @@ def _why_inestimable(design: Design, term: Term, weights: Floats) -> str:
 
 def level_notes(design: Design, term: Term) -> list[str]:
     notes = unit_notes(design) + constrained_mean_notes(design, term)
+    if only := responses_alone(design, term.name):
+        notes.append(f"`{term.name}` is a term of {listing(only)} alone, so elsewhere it is zero.")
     if empty := np.count_nonzero(~is_shown(term)):
         notes.append(f"Cells without rows are left out: {empty:,}.")
     weights = np.random.default_rng(0).standard_normal(term.n_levels)

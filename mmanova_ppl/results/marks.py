@@ -12,6 +12,7 @@ from mmanova_ppl.priors import Priors
 from mmanova_ppl.results.covariances import reported
 from mmanova_ppl.results.criteria import POPULATION_TITLES, POPULATIONS
 from mmanova_ppl.results.hints import misstatements
+from mmanova_ppl.results.labels import responses_alone
 from mmanova_ppl.results.near_zero import prior_pulls
 from mmanova_ppl.results.points import At, read_points
 from mmanova_ppl.results.posterior import Posterior
@@ -23,6 +24,7 @@ SINGULAR_SIGN = "#"
 NEAR_ZERO_SIGN = "~"
 DIAGONAL_SIGN = "+"
 CURVE_SIGN = "?"
+PARTIAL_SIGN = "/"
 # A factor that is smaller than this is not marked.
 MOST_INFLATION, MOST_MISSTATEMENT = 1.25, 2.0
 MOST_SHOWN_ROWS = 200
@@ -40,6 +42,7 @@ class Mark:
         diagonal: The mean diagonal of its relationship, over the levels that have rows.
         misstatement: At the covariate values that were asked for, the most that its curves'
             variance is multiplied by taking their columns as independent.
+        only: The responses whose formulas have it, unless all do. `dimension` counts them.
     """
 
     population: str
@@ -53,6 +56,7 @@ class Mark:
     near_zero: bool = False
     diagonal: float = 1.0
     misstatement: float = 1.0
+    only: tuple[str, ...] = ()
 
     @property
     def singular(self) -> bool:
@@ -99,7 +103,14 @@ class Mark:
 
     @property
     def signs(self) -> str:
-        return self.prior_signs + SINGULAR_SIGN * self.singular
+        return self.prior_signs + SINGULAR_SIGN * self.singular + PARTIAL_SIGN * bool(self.only)
+
+    @property
+    def only_text(self) -> str:
+        return (
+            f"a term of {listing(self.only)} alone, so it is zero for the other responses, which "
+            "its determinant leaves out"
+        )
 
     @property
     def singular_text(self) -> str:
@@ -117,6 +128,7 @@ class Mark:
             "near zero, so its size depends on the prior": self.near_zero,
             self.diagonal_text: self.rescaled,
             self.misstatement_text: self.misstated,
+            self.only_text: bool(self.only),
         }
         return ", ".join(part for part, applies in parts.items() if applies)
 
@@ -136,7 +148,8 @@ def _parameters(design: Design, name: str) -> dict[str, int]:
 
 
 def _mark(design: Design, priors: Priors, population: str, name: str) -> Mark:
-    d, parameters = len(design.responses), _parameters(design, name)
+    only, parameters = responses_alone(design, name), _parameters(design, name)
+    d = len(only or design.responses)
     own = {name, *parameters, *(term.name for term in design.sources.get(name, ()))}
     gaps = [each for each in design.unidentified if each.name in own]
     parts = dict.fromkeys(
@@ -152,7 +165,15 @@ def _mark(design: Design, priors: Priors, population: str, name: str) -> Mark:
     # The hierarchical prior takes its units from the residual, so it cannot be the residual's.
     remedy = "half-t" if name in (RESIDUAL, *design.residual.groups) else "hierarchical"
     mark = Mark(
-        population, name, resting, d, d, inflation, unknown, f'priors="{remedy}" avoids that'
+        population,
+        name,
+        resting,
+        d,
+        d,
+        inflation,
+        unknown,
+        f'priors="{remedy}" avoids that',
+        only=only,
     )
     term = design.sources[name][0] if name in design.sources else None
     if population == "super" and term is not None and term.relationship is not None:
@@ -213,6 +234,10 @@ def size_legend(marks: Sequence[Mark]) -> list[str]:
         )
     lines += [f"{DIAGONAL_SIGN} `{m.batch}`: {m.diagonal_text}." for m in marks if m.rescaled]
     lines += [f"{CURVE_SIGN} `{m.batch}`: {m.misstatement_text}." for m in marks if m.misstated]
+    sharing: dict[str, dict[str, None]] = {}
+    for mark in (each for each in marks if each.only):
+        sharing.setdefault(mark.only_text, {})[mark.batch] = None
+    lines += [f"{PARTIAL_SIGN} {listing(names)}: {text}." for text, names in sharing.items()]
     return list(dict.fromkeys(lines))
 
 

@@ -42,14 +42,15 @@ def prior_pulls(fit: Posterior) -> dict[str, float]:
     variances = wide.traces()[..., None] if one_variance else wide.variances()
     traces, pulls = finite.traces(), {}
     for name in (each for each in wide.names if each in finite.names):
-        own = variances[:, :, wide.names.index(name)].reshape(-1, variances.shape[-1])
+        served = slice(None) if one_variance else fit.design.served(name)
+        own = variances[:, :, wide.names.index(name)].reshape(-1, variances.shape[-1])[:, served]
         shift = _shift(
             np.log(own).sum(axis=1) / 2, np.log(traces[..., finite.names.index(name)]).ravel()
         )
         if not one_variance:
             # Among several responses the two priors differ by a higher power, where noise rules.
             # The 2 is fitted to refits under both.
-            noise = _noise(fit.design, name)
+            noise = _noise(fit.design, name)[served]
             shift *= 1 + 2 * (len(noise) - 1) * np.mean(noise / (noise + np.median(own, axis=0)))
         pulls[name] = float(np.exp(np.nan_to_num(shift).clip(max=10)))
     return pulls

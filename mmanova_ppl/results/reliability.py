@@ -55,7 +55,9 @@ def _free_variances(fit: Posterior, weights: Floats | None) -> tuple[dict[str, F
     if (changed := (mapping != np.eye(len(mapping))).any(axis=1)).any():
         matrices = np.einsum("bk,cdkij->cdbij", mapping[changed], own.matrices())
         spread = np.sqrt(fit.design.noise.diagonal())
-        least = np.linalg.eigvalsh(matrices / spread / spread[:, None])[..., 0]
+        # A response that lacks the batch has no say.
+        absent = np.array([np.diag(~fit.design.served(name)) for name in own.names])[changed]
+        least = np.linalg.eigvalsh(matrices / spread / spread[:, None] + absent)[..., 0]
         allowed = (least > 0).all(axis=-1).ravel()
         kept, lost = np.flatnonzero(allowed), np.flatnonzero(~allowed)
         if len(kept) < min(FEWEST_KEPT, len(lost)):

@@ -117,6 +117,11 @@ def compare(
     pair = [marks[_batch_name(fit, name, population)] for name in (a, b)]
     if criterion in ("determinant", "log_determinant"):
         criterion = "log_determinant"
+        if pair[0].only != pair[1].only:
+            raise MmanovaError(
+                f"`{a}` and `{b}` are in the formulas of different responses, so their "
+                'determinants have different units. Compare them by "trace".'
+            )
         if all(mark.singular for mark in pair):
             raise MmanovaError(
                 f"`{a}` and `{b}` are both singular, so both determinants are zero. "
@@ -126,7 +131,7 @@ def compare(
     if sentences := [mark.sentence for mark in pair if mark.prior_signs]:
         warnings.warn(" ".join(sentences), stacklevel=3)
     scales = contribution_scales(fit.design) if contribution else {}
-    values = evaluate_scaled(covariances, criterion, scales, len(fit.design.responses))
+    values = evaluate_scaled(covariances, criterion, scales, fit.design)
     larger, smaller = (values[..., covariances.names.index(mark.batch)] for mark in pair)
     return float(np.mean(larger > smaller))
 

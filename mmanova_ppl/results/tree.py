@@ -34,7 +34,7 @@ def _covariances(fit: Posterior, population: str) -> dict[str, xr.DataArray]:
     arrays.append(label(covariances.traces(), "trace", **batches))
     arrays.append(label(covariances.totals(), "total", **batches))
     # A singular batch's minus infinity would turn ArviZ's statistics into NaN.
-    regular = np.array(covariances.ranks) == len(responses)
+    regular = np.array(covariances.ranks) == [fit.design.served(n).sum() for n in covariances.names]
     if regular.any():
         names = {f"{population}_regular_batch": np.array(covariances.names)[regular].tolist()}
         logs = covariances.log_determinants[..., regular]

@@ -116,7 +116,8 @@ def _flat_levels(
     if term.name in priors:
         return priors[term.name].draw(count, rng)[:, None]
     basis = design.flat_basis(term) / np.sqrt(np.mean(design.row_weights(term) ** 2))
-    return basis @ rng.standard_normal((count, basis.shape[1], d)) @ noise_root.mT
+    levels = basis @ rng.standard_normal((count, basis.shape[1], d)) @ noise_root.mT
+    return levels * design.served(term.name)
 
 
 def _block_levels(

@@ -162,20 +162,24 @@ def judge_residual(design: Structure, errors: Errors, fit: ResidualFit) -> list[
         present = np.ones((len(design.rows), len(design.responses)), dtype=bool)
 
     def df_of(rows: Booleans, places: list[int]) -> int:
-        return least_squares(design.part(rows, places[:1])).df if rows.any() else 0
+        return least_squares(design.part(rows, places)).df if rows.any() else 0
 
     groups = errors.group_of_row
     measured = np.zeros((len(errors.groups), len(design.responses)), dtype=bool)
     for rows, places in patterns(design, present):
-        told = np.array([df_of(rows & (groups == at), places) > 0 for at in range(len(measured))])
+        told = np.array(
+            [df_of(rows & (groups == at), places[:1]) > 0 for at in range(len(measured))]
+        )
         if not told.all():
             own_terms = replace(design, terms=design.terms_of(places[0]))
             told |= group_dfs(own_terms.on(design.rows.select(rows)), groups[rows], len(told)) > 1
         measured[:, places] = told[:, None]
-    found = []
+    found, each_formula = [], [places[0] for places in design.alike_responses]
     for group, name in enumerate(errors.groups):
         own = present & (groups == group)[:, None]
-        found += _judge_group(design, name, own, measured[group], df_of(own.all(axis=1), [0]))
+        found += _judge_group(
+            design, name, own, measured[group], df_of(own.all(axis=1), each_formula)
+        )
     return found
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import islice, product
 from math import prod
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -49,6 +50,9 @@ def draws_table(
     values = values[:, :, :most_rows]
     labels = islice(product(*(map(label_text, draws.indexes[dim]) for dim in dims)), most_rows)
     rows = [[*own, *map(show, each)] for own, each in zip(labels, quantiles(values), strict=True)]
+    if "absent" in draws.coords:
+        for row, column in np.argwhere(draws["absent"].to_numpy()[:most_rows, : len(shown)]):
+            rows[row][len(dims) + column] = wording.ABSENT
     extra = ["sd", "P(> 0)"] * (signed and not responses[1:])
     for place, row in enumerate(rows if extra else []):
         own = values[:, :, place]

@@ -57,7 +57,10 @@ def _median_shares(fit: Posterior, shown: int) -> dict[str, list[str]]:
     resting = {each.responses[0] for each in design.unidentified if each.part == "variance"}
     signs = [f" {PRIOR_SIGN}" * (response in resting) for response in design.responses[:shown]]
     return {
-        name: [percent(share) + sign for share, sign in zip(shares, signs, strict=True)]
+        name: [
+            percent(share) + sign if has else wording.ABSENT
+            for share, sign, has in zip(shares, signs, design.served(name), strict=False)
+        ]
         for name, shares in rows
     }
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from itertools import repeat
 
 import numpy as np
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.linear.model import linear_model
 from mmanova_ppl.design.records import RESIDUAL
-from mmanova_ppl.results.arrays import matrices
+from mmanova_ppl.results.arrays import correlations_from, matrices
 from mmanova_ppl.results.covariances import reported
 from mmanova_ppl.results.criteria import quantiles
 from mmanova_ppl.results.display import wording
@@ -38,13 +39,21 @@ def _by_source(
     points: Mapping[str, Floats],
     show: Callable[[Floats], str],
     notes: Sequence[str],
+    *,
+    of_pairs: bool = False,
 ) -> TextTable:
-    """A row for each batch, whose `points` are (column, quantile)."""
+    """A row for each batch. `points` are (column, quantile), by response unless `of_pairs`."""
     signs = _signs(fit)
+
+    def cells(name: str) -> list[str]:
+        served = repeat(True) if of_pairs else fit.design.served(name)
+        pairs = zip(points[name], served, strict=False)
+        return [show(own) if has else wording.ABSENT for own, has in pairs]
+
     return TextTable(
         title=f"{title}: {KEY}",
         header=["source", *columns],
-        rows=[[f"{n} {signs.get(n, '')}".rstrip(), *map(show, own)] for n, own in points.items()],
+        rows=[[f"{n} {signs.get(n, '')}".rstrip(), *cells(n)] for n in points],
         align="<" * (1 + len(columns)),
         notes=notes,
         stubs=1,
@@ -99,14 +108,14 @@ def estimated_correlations(fit: Posterior, chosen: Sequence[int]) -> dict[str, F
         owners.setdefault(RESIDUAL, design.residual.groups[0])
     forms = {each.name: each.form for each in linear_model(design, fit.priors).covariances}
     free = [name for name, owner in owners.items() if forms[owner].estimates_correlations]
-    if not free or not chosen[1:]:
+    free = [name for name in free if design.served(name)[list(chosen)].sum() > 1]
+    if not free:
         return {}
     own = reported(design, fit.draws, "super")
     values, points = own.matrices(), {}
     for name in free:
         block = values[:, :, own.names.index(name)][:, :, chosen][..., chosen]
-        spread = np.sqrt(np.einsum("...ii->...i", block))
-        points[name] = quantiles(block / spread[..., :, None] / spread[..., None, :])
+        points[name] = quantiles(correlations_from(block, block, block))
     return points
 
 
@@ -117,7 +126,9 @@ def correlation_table(fit: Posterior, shown: int) -> TextTable:
     points = {name: own[first, second] for name, own in found.items()}
     pairs = [f"{responses[i]} with {responses[j]}" for i, j in zip(first, second, strict=True)]
     notes = wording.the_rest(shown, len(responses), "responses", "fit.correlations()")
-    return _by_source(fit, "Correlations between responses", pairs, points, proportion, notes)
+    return _by_source(
+        fit, "Correlations between responses", pairs, points, proportion, notes, of_pairs=True
+    )
 
 
 def slope_correlation_table(fit: Posterior, shown: int) -> TextTable:

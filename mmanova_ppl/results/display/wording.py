@@ -21,6 +21,8 @@ NOT_CONVERGED = "NOT CONVERGED: do not rely on these numbers. Fit again with mor
 REFUTED = "FAILED VERIFICATION: do not rely on these numbers. They do not follow the PyMC model."
 INTERVAL_KEY = "median (95% interval)"
 NOT_ESTIMABLE = "not estimable"
+# For a response whose formula lacks the term.
+ABSENT = "-"
 MOST_EXTRA_DIGITS = 5
 
 
@@ -55,7 +57,7 @@ def estimate(points: Floats) -> str:
 
 def proportion(points: Floats) -> str:
     """`interval`, for a correlation or a share of one."""
-    return "{2:z.2f} ({0:z.2f} to {4:z.2f})".format(*points)
+    return ABSENT if np.isnan(points).any() else "{2:z.2f} ({0:z.2f} to {4:z.2f})".format(*points)
 
 
 def percent(share: float) -> str:

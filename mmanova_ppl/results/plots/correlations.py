@@ -48,6 +48,8 @@ def _squares(points: Mapping[str, Floats], names: list[str], ax: Any) -> style.P
         )
         for i, j in zip(rows.tolist(), columns.tolist(), strict=True):
             low, middle, high = own[i, j, ::2]
+            if np.isnan(middle):
+                continue
             colour = "white" if abs(middle) > 0.65 else "black"
             if len(names) <= MOST_NUMBERED:
                 text = f"{middle:z.2f}" if low * high > 0 else f"({middle:z.2f})"
@@ -86,7 +88,9 @@ def plot_correlations(
         raise MmanovaError("A correlation needs two responses. Fit or name more than one.")
     check_any(fit.design.super_names, "super")
     if not (found := estimated_correlations(fit, chosen)):
-        raise MmanovaError("This model's priors fix every correlation. See `fit.correlations()`.")
+        raise MmanovaError(
+            "This model estimates no correlation of these responses. See `fit.correlations()`."
+        )
     order = [name for name in ranked_names(fit) if name in found]
     if batches is not None:
         order = [order[place] for place in style.positions_of("batch", batches, order)]

@@ -77,7 +77,8 @@ def _chosen_draws(fit: Posterior, population: str, batch: str, plane: Floats, wh
         size = covariances.log_determinants[:, :, position].ravel()
     else:
         # Every determinant is zero, so the order is that of the ellipses as drawn.
-        size = np.linalg.slogdet(projected)[1] if rank > 1 else np.einsum("nii->n", projected)
+        is_line = rank < 2 or not projected[0].diagonal().all()
+        size = np.einsum("nii->n", projected) if is_line else np.linalg.slogdet(projected)[1]
     return projected[np.argsort(size)[np.rint(np.array(ORDERED) * (len(size) - 1)).astype(int)]]
 
 
@@ -99,6 +100,9 @@ def _draw(axis: Axes, outlines: Floats, colour: str, marker: str, which: str) ->
 def _limit(axes: list[Axes], reaches: Floats) -> bool:
     """Set symmetric limits from each panel's (panel, 2) reach. Returns whether they are shared."""
     widest = reaches.max(axis=0)
+    # A batch has no reach along a response whose formula lacks it.
+    widest = np.where(widest > 0, widest, 1)
+    reaches = np.where(reaches > 0, reaches, widest)
     shared = bool((reaches / widest).min() > SMALLEST_SHARED)
     if shared:
         reaches = np.broadcast_to(widest, reaches.shape)

@@ -14,6 +14,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from mmanova_ppl.design.rows.alignment import has_labels
 from mmanova_ppl.design.rows.known_matrices import in_order
 from mmanova_ppl.draws import CovarianceDraws, DenseCovariances
+from mmanova_ppl.draws.covariances import log_determinant_over
 from mmanova_ppl.results.covariances import check_any, reported
 from mmanova_ppl.results.criteria import (
     POPULATION_TITLES,
@@ -62,10 +63,10 @@ class _Item:
 
 def _values(covariances: CovarianceDraws, criterion: Criterion, series: _Series) -> Floats:
     """What is drawn. A determinant comes as its power of ten, which cannot overflow."""
-    size = len(series.fit.design.responses)
+    design = series.fit.design
     if criterion == "determinant":
-        return evaluate_scaled(covariances, "log_determinant", series.scales, size) / np.log(10)
-    return evaluate_scaled(covariances, criterion, series.scales, size)
+        return evaluate_scaled(covariances, "log_determinant", series.scales, design) / np.log(10)
+    return evaluate_scaled(covariances, criterion, series.scales, design)
 
 
 def _true_matrices(truth: Mapping[str, Any], series: _Series) -> Mapping[str, Any]:
@@ -90,7 +91,8 @@ def _true_values(truth: Mapping[str, Any], series: _Series, g: Criterion) -> dic
         matrix = np.atleast_2d(np.asarray(ordered, dtype=float))[None]
         if matrix.shape != (1, size, size):
             raise MmanovaError(f"{what} must be {size} × {size}.")
-        known = DenseCovariances((batch,), (size,), np.linalg.slogdet(matrix)[1], matrix)
+        logs = log_determinant_over(series.fit.design.served(batch), matrix, size)
+        known = DenseCovariances((batch,), (size,), logs, matrix)
         value = _values(known, g, series)
         values[batch] = value[np.isfinite(value)]
     return values

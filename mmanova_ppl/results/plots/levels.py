@@ -30,6 +30,9 @@ def plot_levels(
     """
     term = term_with_levels(fit.design, fit.draws, batch)
     chosen, notes = style.shown_responses(responses, fit.design.responses)
+    # A response whose formula lacks the term has no levels to show.
+    served = np.flatnonzero(fit.design.served(term.name)).tolist()
+    chosen = [place for place in chosen if place in served] or served[:1]
     points = quantiles(shown_levels(fit.design, fit.draws, term)[..., chosen])
     order = np.argsort(-points[:, 0, 2], kind="stable")
     names = joined(shown_labels(fit.design, term)) if term.factors else [term.name]

@@ -57,11 +57,13 @@ def inestimable(design: Design, parts: Sequence[Part]) -> Inestimable:
                 needed = part.cells[empty & (abs(weights).sum(axis=0) > ROUNDING)]
                 reasons.append(f"`{part.term.name}` has no rows in {listing(part.names(needed))}")
             rows |= moved
-    if flats:
-        direction = unseen_direction(design, [term for term in design.terms if term.flat])
-        changes = [direction[p.term.name][p.places] * (p.places >= 0)[:, None] for p in flats]
-        if (moved := _moved_by(flats, changes) & ~rows).any():
-            names = [part.term.name for part in flats if part.term.factors or part.term.covariate]
+    for response, *_ in design.alike_responses:
+        if not (own := [part for part in flats if part.term.serves(response)]):
+            continue
+        direction = unseen_direction(design, [t for t in design.terms_of(response) if t.flat])
+        changes = [direction[p.term.name][p.places] * (p.places >= 0)[:, None] for p in own]
+        if (moved := _moved_by(own, changes) & ~rows).any():
+            names = [part.term.name for part in own if part.term.factors or part.term.covariate]
             reasons.append(f"the table cannot separate the fixed terms {listing(names)}")
             rows |= moved
     return Inestimable(rows, "; ".join(reasons))
