@@ -11,6 +11,16 @@ from mmanova_ppl.draws.scaled import scaled_covariances
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.support.arrays import Floats
 
+# What NUTS reports, and another sampler may have no value for.
+NUTS_STATISTICS = ("energy", "lp", "tree_depth", "n_steps", "step_size", "acceptance_rate")
+
+
+def sample_statistics(shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """Every variable of `sample_stats`, for a sampler that cannot diverge and fills in the rest."""
+    return {"diverging": np.zeros(shape, bool)} | {
+        n: np.full(shape, np.nan) for n in NUTS_STATISTICS
+    }
+
 
 def _square(roots: Floats) -> Floats:
     matrices = roots @ roots.mT

@@ -1,5 +1,7 @@
 """One rule for whether chains have converged, and for how much further to thin them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mmanova_ppl.draws.record import LEAST_ESS, MOST_RHAT, Convergence, Draws
@@ -9,6 +11,13 @@ from mmanova_ppl.support.diagnostics import ess_bulk, ess_mean, ess_tail, rhat
 __all__ = ["LEAST_ESS", "judge", "judge_series", "thinning_for", "watched"]
 
 MOST_THIN = 2048
+CHAINS = 4
+# R-hat and effective sizes mean little on shorter chains.
+SHORTEST_CHAIN = 150
+# Effective draws for each draw kept: the least that passes, and how far above it thinning aims.
+LEAST_EFFICIENCY, MARGIN = 0.25, 1.4
+ENOUGH_ESS = 1000
+MOST_ATTEMPTS = 4
 
 
 def watched(draws: Draws) -> Floats:
@@ -66,3 +75,20 @@ def judge(draws: Draws, least_ess: float = LEAST_ESS) -> Convergence:
 def thinning_for(aim: float, thin: int, efficiency: float) -> int:
     """The thinning that gives `aim` effective draws a draw, if `thin` gave `efficiency`."""
     return int(np.clip(np.ceil(thin * aim / np.fmax(efficiency, 1e-9)), thin, MOST_THIN))
+
+
+def efficiency_for(total: int) -> float:
+    """The share of `total` draws that must be effective."""
+    return float(np.clip(LEAST_ESS / total, LEAST_EFFICIENCY, 0.4))
+
+
+def convergence_of(draws: Draws) -> Convergence:
+    """The rule for a sampler that thins its chains until they pass."""
+    total = draws.shape[0] * draws.shape[1]
+    least_ess = min(efficiency_for(total) * total, ENOUGH_ESS)
+    return replace(judge(draws, least_ess), most_rhat=max(MOST_RHAT, 1 + 30 / total))
+
+
+def further_thinning(verdict: Convergence) -> int:
+    """How many times the steps a draw should take, after a run that fell short."""
+    return min(thinning_for(MARGIN * verdict.least_ess, 2, 2 * verdict.ess), 8)

@@ -9,6 +9,8 @@ from mmanova_ppl.support.errors import MmanovaError
 
 # `ScaledCovariances.matrices` refuses to build more numbers than this, which take 1 GB.
 MOST_ENTRIES = 125_000_000
+# Up to this many responses the finite-population matrices themselves are kept.
+MOST_DENSE = 12
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,6 +28,17 @@ class Noise:
     parts: tuple[tuple[str, Floats], ...]
     known: Floats
 
+    def given(self, covariances: Mapping[str, Tensor], xp: Any, order: int) -> Tensor:
+        """Its value. `order` is that of Σ, which is 1 for one response that stands for many."""
+        total = self.known[:order, :order]
+        for other, loading in self.parts:
+            if loading.size == 1:
+                total = covariances[other] * loading.item() ** 2 + total
+            else:
+                wide = np.kron(loading, np.eye(order // len(loading)))
+                total = xp.matmul(xp.matmul(wide, covariances[other]), wide.T) + total
+        return total
+
 
 def noise_parts(design: Design, name: str) -> Noise:
     """The make-up of U less Σ, for one of `Design.covariance_sizes`."""
@@ -53,12 +64,4 @@ def noise_parts(design: Design, name: str) -> Noise:
 
 def noise_of(design: Design, name: str, covariances: Mapping[str, Tensor], xp: Any = np) -> Tensor:
     """U less Σ, given the other covariances by name. NumPy's may be stacks of matrices."""
-    noise, unit = noise_parts(design, name), np.eye(len(design.responses))
-    total = noise.known
-    for other, loading in noise.parts:
-        if loading.size == 1:
-            total = covariances[other] * loading.item() ** 2 + total
-        else:
-            wide = np.kron(loading, unit)
-            total = xp.matmul(xp.matmul(wide, covariances[other]), wide.T) + total
-    return total
+    return noise_parts(design, name).given(covariances, xp, design.covariance_sizes[name])

@@ -8,12 +8,10 @@ from mmanova_ppl.analytic.known.levels import KnownLevelSampler
 from mmanova_ppl.analytic.run import Run
 from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.draws import CovarianceDraws, DenseCovariances
-from mmanova_ppl.draws.scaled import CovarianceCriteria
+from mmanova_ppl.draws.scaled import MOST_DENSE, CovarianceCriteria
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.threads import in_blocks
 
-# Up to this many responses the matrices themselves are kept.
-MOST_DENSE = 12
 # Numbers in the largest array of the draws that are made together.
 NUMBERS_AT_A_TIME = 1 << 21
 

@@ -44,6 +44,27 @@ class Form:
         """The matrix that Σ is a multiple of, if it is known."""
         return None
 
+    def factor(self, parameters: Floats) -> Floats:
+        """The lower triangular T in Ω = C T Tᵀ Cᵀ, where C is the root of some other such Ω.
+
+        Of (..., `n_parameters`) `parameters`, the first are its diagonal and the rest lie below.
+        """
+        lower = parameters[..., : self.rank, None] * np.eye(self.rank)
+        if self.n_parameters > self.rank:
+            lower[..., np.tri(self.rank, k=-1, dtype=bool)] = parameters[..., self.rank :]
+        return lower
+
+    def whole(self, omega: Floats) -> Floats:
+        """Σ from Ω, or from a stack of them."""
+        return omega if self.rank == self.order else self.span @ omega @ self.span.T
+
+    def within(self, covariance: Floats) -> Floats:
+        """Ω from Σ."""
+        if self.rank == self.order:
+            return covariance
+        inverse = np.linalg.pinv(self.span)
+        return inverse @ covariance @ inverse.T
+
     def nearest(self, covariance: Floats) -> Floats:
         """A matrix of this form that stands in for a positive definite estimate of Σ."""
         return covariance

@@ -1,7 +1,7 @@
 """`LinearModel`: the one statement of X, Z, G(θ) and R(θ)."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -86,6 +86,23 @@ class LinearModel:
     def columns(self, term: Term) -> sparse.csr_array:
         """A term's part of Z or X, (row, level), with each row times the root of its weight."""
         return self.design.indicators(term, self.kinds.row_scales)
+
+    def parts(self, term: Term) -> list[tuple[sparse.csr_array, Floats | None]]:
+        """A term as Σ `columns` ⊗ M, over (row, level) and then responses. None is the identity.
+
+        Only a matrix covariate mixes responses, and it has a part for each entry that it uses.
+        """
+        matrices = self.design.rows.matrices.get(str(term.covariate))
+        if matrices is None:
+            return [(self.columns(term), None)]
+        plain, unit = replace(term, covariate=None), np.eye(matrices.shape[-1])
+        return [
+            (
+                self.design.indicators(plain, self.kinds.row_scales * matrices[:, i, j]),
+                np.outer(unit[i], unit[j]),
+            )
+            for i, j in np.argwhere(matrices.any(axis=0))
+        ]
 
     def responses(self) -> Floats:
         """y, (row, response), with each row times the root of its weight. NaN where missing."""

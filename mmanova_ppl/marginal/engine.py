@@ -1,0 +1,148 @@
+"""The marginal engine: tune the walkers, draw θ and then the levels, and go on until it converges."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.linear.model import linear_model
+from mmanova_ppl.draws import Diagnostics, Draws, NotApplicable
+from mmanova_ppl.draws.convergence import (
+    CHAINS,
+    MOST_ATTEMPTS,
+    SHORTEST_CHAIN,
+    convergence_of,
+    further_thinning,
+)
+from mmanova_ppl.marginal.likelihood import Likelihood
+from mmanova_ppl.marginal.posterior import Posterior
+from mmanova_ppl.marginal.recording import Recorder, State
+from mmanova_ppl.marginal.walkers import WALKERS, accepted
+from mmanova_ppl.priors import Priors
+from mmanova_ppl.support.progress import progress_bar
+from mmanova_ppl.support.threads import one_blas_thread
+
+WARM_UP_ROUNDS = 4
+# Thinning stops at this many steps a draw, or at this cost in nanoseconds.
+MOST_STEPS, MOST_COST_A_DRAW = 1024, 2e8
+FRESH_LENGTH = 500
+
+
+def obstacles(design: Design, priors: Priors) -> tuple[str, ...]:
+    return ()
+
+
+class Run:
+    """Walkers, run until they converge. The options are those of `sample`.
+
+    Each round takes `steps` of the walkers' own. It then works out the exact likelihood where they
+    are, and draws the coefficients there. Metropolis keeps both by the ratio of the exact density
+    to the one that the walkers follow, which is 1 unless a surrogate guides them.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        priors: Priors,
+        draws: int,
+        rng: np.random.Generator,
+        levels: bool = True,
+        progress: bool = False,
+    ) -> None:
+        self._priors, self._rng, self._progress = priors, rng, progress
+        self._posterior = posterior = Posterior(likelihood, rng)
+        time, is_guided = posterior.walkers.time, posterior.misfit > 0
+        most = (
+            MOST_STEPS if is_guided else np.clip(MOST_COST_A_DRAW / likelihood.cost, 2, MOST_STEPS)
+        )
+        self._steps = int(min(np.ceil(time * (0.8 if is_guided else 0.5)), most))
+        self._rounds = 1 + (posterior.misfit > 0.7)
+        self._state = self._where_they_are()
+        for _ in range(WARM_UP_ROUNDS * self._rounds * is_guided):
+            self._round()
+
+        wanted = -(-draws // CHAINS)
+        for attempts_left in reversed(range(MOST_ATTEMPTS)):
+            result = self._drawn(max(wanted, SHORTEST_CHAIN), levels)
+            verdict = convergence_of(result)
+            if (
+                verdict.passed
+                or not attempts_left
+                or not self._thin(further_thinning(verdict), most)
+            ):
+                break
+        self._whole = result
+        if wanted < SHORTEST_CHAIN:
+            result = result.taken(lambda values: values[:, -wanted:].copy())
+        diagnostics = Diagnostics(verdict, thin=self._steps * self._rounds)
+        self.draws = replace(result, converged=verdict.passed, diagnostics=diagnostics)
+
+    def _thin(self, factor: int, most: float) -> bool:
+        """Take about `factor` times the steps for a draw. False if that would cost too much."""
+        if self._posterior.misfit:
+            self._rounds *= factor
+            return self._rounds * self._posterior.likelihood.cost <= MOST_COST_A_DRAW
+        before, self._steps = self._steps, int(min(self._steps * factor, most))
+        return self._steps >= 1.5 * before
+
+    def _where_they_are(self) -> State:
+        likelihood, thetas = self._posterior.likelihood, self._posterior.walkers.thetas.copy()
+        point = self._posterior.parameters.at(thetas)
+        noise = self._rng.standard_normal((WALKERS, *likelihood.noise_shape))
+        logs, unknowns = likelihood.evaluate(point.omegas, noise)
+        return State(thetas, unknowns, logs + point.log_prior)
+
+    def _round(self) -> None:
+        walkers, old = self._posterior.walkers, self._state
+        followed = walkers.values.copy()
+        walkers.advance(self._steps)
+        new = self._where_they_are()
+        with np.errstate(invalid="ignore"):
+            stay = ~accepted((new.logs - walkers.values) - (old.logs - followed), self._rng)
+        new.thetas[stay], new.logs[stay] = old.thetas[stay], old.logs[stay]
+        new.unknowns[stay] = old.unknowns[stay]
+        walkers.place(new.thetas, np.where(stay, followed, walkers.values))
+        self._state = new
+
+    def _drawn(self, length: int, levels: bool) -> Draws:
+        likelihood, parameters = self._posterior.likelihood, self._posterior.parameters
+        recorder = Recorder(likelihood, parameters, self._priors, length, levels, self._rng)
+        with progress_bar(self._progress, "Marginal", recorder.rounds, "rounds") as tick:
+            for _ in range(recorder.rounds):
+                for _ in range(self._rounds):
+                    self._round()
+                recorder.add(self._state)
+                tick(1)
+        return recorder.draws()
+
+    def samples(self, count: int) -> Iterator[Draws]:
+        """Draws that have every term's levels: about `count` of this run's, then fresh ones."""
+        whole, length = self._whole, max(count // CHAINS, 1)
+        if len(whole.levels) == len(self._posterior.likelihood.model.design.terms):
+            yield whole.thinned(max(whole.shape[1] // length, 1))
+        else:
+            yield self._drawn(max(length, SHORTEST_CHAIN), True)
+        while True:
+            yield self._drawn(max(length, FRESH_LENGTH), True)
+
+
+def prepare(design: Design, priors: Priors) -> Likelihood:
+    if reasons := obstacles(design, priors):
+        raise NotApplicable(" ".join(reasons))
+    return Likelihood(linear_model(design, priors))
+
+
+def sample(
+    design: Design,
+    priors: Priors,
+    *,
+    draws: int,
+    rng: np.random.Generator,
+    levels: bool = True,
+    progress: bool = False,
+) -> Draws:
+    """Draw from the posterior of a model that has no `obstacles`, as four chains."""
+    # Threaded BLAS rounds differently with the number of cores, and chains amplify that.
+    with one_blas_thread():
+        return Run(prepare(design, priors), priors, draws, rng, levels, progress).draws

@@ -1,0 +1,141 @@
+"""Gather the walkers' covariances and levels into `Draws`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmanova_ppl.draws import CovarianceDraws, DenseCovariances, Draws
+from mmanova_ppl.draws.assemble import known_matrices, sample_statistics, superpopulation_from
+from mmanova_ppl.draws.convergence import CHAINS
+from mmanova_ppl.draws.finite import NUMBERS_AT_A_TIME
+from mmanova_ppl.draws.realised import finite_covariances
+from mmanova_ppl.draws.scaled import MOST_DENSE, CovarianceCriteria, scaled_covariances
+from mmanova_ppl.marginal.likelihood import Likelihood
+from mmanova_ppl.marginal.parameters import Parameters
+from mmanova_ppl.marginal.walkers import WALKERS
+from mmanova_ppl.priors import Priors
+from mmanova_ppl.support.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Each walker's θ, its coefficients given θ, and the log density of θ less a constant."""
+
+    thetas: Floats
+    unknowns: Floats
+    logs: Floats
+
+
+class Recorder:
+    """Holds `length` draws of each chain, which is the paths of its walkers laid end to end."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        parameters: Parameters,
+        priors: Priors,
+        length: int,
+        keeps_levels: bool,
+        rng: np.random.Generator,
+    ) -> None:
+        self._likelihood, self._parameters, self._priors, self._rng = (
+            likelihood,
+            parameters,
+            priors,
+            rng,
+        )
+        self._design = design = likelihood.model.design
+        self.rounds = -(-CHAINS * length // WALKERS)
+        d, self._length, self._filled = len(design.responses), length, 0
+        self._known = known_matrices(design, priors)
+        self._keeps_matrices = not self._known or d <= MOST_DENSE
+        self._kept = [term.name for term in design.terms if keeps_levels or not term.factors]
+        self._pending: list[State] = []
+        self._arrays: dict[tuple[str, str], Floats] = {}
+        numbers = d * sum(term.n_levels for term in design.terms) + len(design.terms) * d * d
+        self._at_a_time = max(NUMBERS_AT_A_TIME // numbers, 1)
+
+    def add(self, state: State) -> None:
+        self._pending.append(state)
+        waiting = len(self._pending)
+        if waiting * WALKERS < self._at_a_time and self._filled + waiting < self.rounds:
+            return
+        thetas = np.concatenate([each.thetas for each in self._pending])
+        unknowns = np.concatenate([each.unknowns for each in self._pending])
+        logs = np.concatenate([each.logs for each in self._pending])
+        rounds, walkers = np.divmod(np.arange(len(logs)), WALKERS)
+        chains, within = np.divmod(walkers, WALKERS // CHAINS)
+        places = within * self.rounds + self._filled + rounds
+        wanted = np.flatnonzero(places < self._length)
+        for part in np.array_split(wanted, -(-len(wanted) // (2 * self._at_a_time))):
+            for key, values in self._worked_out(
+                State(thetas[part], unknowns[part], logs[part])
+            ).items():
+                if key not in self._arrays:
+                    self._arrays[key] = np.empty((CHAINS, self._length, *values.shape[1:]))
+                self._arrays[key][chains[part], places[part]] = values
+        self._filled, self._pending = self._filled + waiting, []
+
+    def _worked_out(self, state: State) -> dict[tuple[str, str], Floats]:
+        levels, point = self._likelihood.levels(state.unknowns), self._parameters.at(state.thetas)
+        model, root = self._likelihood.model, self._likelihood.root
+        residuals = {
+            each.name: each.form.whole(omega) if root is None else omega * each.form.known_matrix
+            for each, omega in zip(model.residuals, point.omegas[len(model.random) :], strict=True)
+        }
+        as_chain = ({k: v[None] for k, v in each.items()} for each in (levels, residuals))
+        finite = finite_covariances(self._design, self._priors, *as_chain, self._rng)
+        self._ranks = finite.ranks
+        found = {("levels", name): levels[name] for name in self._kept}
+        found["state", "thetas"], found["state", "logs"] = state.thetas, state.logs
+        found["finite", "logs"] = finite.log_determinants[0]
+        if self._keeps_matrices:
+            found["finite", "matrices"] = finite.values[0]
+        else:
+            found["finite", "variances"] = finite.variances()[0]
+            found["finite", "totals"] = finite.totals()[0]
+        return found
+
+    def _finite(self) -> CovarianceDraws:
+        head = self._design.finite_names, self._ranks, self._arrays["finite", "logs"]
+        if self._keeps_matrices:
+            return DenseCovariances(*head, self._arrays["finite", "matrices"])
+        variances = self._arrays["finite", "variances"]
+        return CovarianceCriteria(
+            *head, variances.sum(-1), self._arrays["finite", "totals"], variances
+        )
+
+    def _superpopulation(self, thetas: Floats) -> tuple[CovarianceDraws, dict[str, Floats]]:
+        shape, covariances = thetas.shape[:2], self._parameters.covariances
+        pooled = thetas.reshape(np.prod(shape), -1)
+        if self._known:
+            # A few at a time, since each Ω may be large and only its size is kept.
+            parts = np.array_split(pooled, -(-len(pooled) // self._at_a_time))
+            sizes = [[each[:, 0, 0] for each in self._parameters.at(part).omegas] for part in parts]
+            scales = np.hstack(sizes).T / [each.form.known_matrix[0, 0] for each in covariances]  # type: ignore[index]
+            return scaled_covariances(
+                self._design.super_names, scales.reshape(*shape, -1), self._known
+            ), {}
+        roots = {}
+        for each, root in zip(covariances, self._parameters.at(pooled).roots, strict=True):
+            padding = (0, 0), (0, 0), (0, each.form.order - each.form.rank)
+            roots[each.name] = np.pad(each.form.span @ root, padding).reshape(
+                *shape, each.form.order, -1
+            )
+        return superpopulation_from(self._design, self._priors, roots)
+
+    def draws(self) -> Draws:
+        thetas = self._arrays["state", "thetas"]
+        superpopulation, joint = self._superpopulation(thetas)
+        free = {name: thetas[..., own] for name, own in self._parameters.hyperparameters.items()}
+        return Draws(
+            "marginal",
+            "metropolis",
+            superpopulation,
+            self._finite(),
+            {name: self._arrays["levels", name] for name in self._kept},
+            sample_statistics(thetas.shape[:2]) | {"lp": self._arrays["state", "logs"]},
+            joint=joint,
+            hyperparameters={n: self._priors[n].reported(each) for n, each in free.items()},  # type: ignore[attr-defined]
+            free_hyperparameters=free,
+        )
