@@ -26,6 +26,9 @@ _HOMES = {
     "fit_map": "maps",
     "load": "results.fit",
     "MmanovaError": "support.errors",
+    "bayes_factor": "likelihoods.bayes_factors",
+    "BayesFactor": "likelihoods.bayes_factors",
+    "Reml": "likelihoods.reml",
     "Model": "model",
     "fit": "model",
     "Draws": "draws",
@@ -79,6 +82,9 @@ if TYPE_CHECKING:
     from mmanova_ppl.draws.verification import Verification as Verification
     from mmanova_ppl.kernels import exponential_correlation as exponential_correlation
     from mmanova_ppl.kernels import matern_correlation as matern_correlation
+    from mmanova_ppl.likelihoods.bayes_factors import BayesFactor as BayesFactor
+    from mmanova_ppl.likelihoods.bayes_factors import bayes_factor as bayes_factor
+    from mmanova_ppl.likelihoods.reml import Reml as Reml
     from mmanova_ppl.maps import fit_map as fit_map
     from mmanova_ppl.mcmc import sample_model as sample  # noqa: F401
     from mmanova_ppl.mcmc.step import GibbsStep as GibbsStep

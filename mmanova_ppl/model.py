@@ -17,6 +17,7 @@ from mmanova_ppl.priors.resolve import resolve_priors, with_covariance
 from mmanova_ppl.results.display.run_notes import run_notes
 from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.results.hints import correlation_notes
+from mmanova_ppl.results.points import At
 from mmanova_ppl.support import limits
 from mmanova_ppl.support.arrays import Seed
 from mmanova_ppl.support.compat import load_pymc
@@ -29,6 +30,8 @@ from mmanova_ppl.version import __version__
 
 if TYPE_CHECKING:
     import pymc as pm
+
+    from mmanova_ppl.likelihoods.reml import Reml
 
 RECORDED_PACKAGES = ("numpy", "scipy", "pandas", "xarray", "numba", "pymc", "nutpie")
 LEVELS_DROPPED = routine("Level draws are large, so only levels=True keeps them.")
@@ -120,7 +123,9 @@ class Model:
     @property
     def obstacles(self) -> tuple[str, ...]:
         """Every reason why the closed form does not apply, from the design or the priors."""
-        return routes.closed_form(self.priors).engine.obstacles(self.design, self.priors)
+        return routes.closed_form(self.design, self.priors).engine.obstacles(
+            self.design, self.priors
+        )
 
     def to_pymc(self, coordinates: str = "nuts") -> "pm.Model":
         """The same model in PyMC, to inspect, extend or pass to `pm.sample`.
@@ -132,6 +137,18 @@ class Model:
         from mmanova_ppl import mcmc
 
         return mcmc.build_model(self.design, self._priors, coordinates)
+
+    def reml(self, *, at: At = None) -> "Reml":
+        """Restricted maximum likelihood estimates, as lme4, nlme and metafor give them.
+
+        The priors decide only each covariance's form, such as diagonal.
+
+        Args:
+            at: Covariates' values at which to give the covariances, as in `Fit.covariances`.
+        """
+        from mmanova_ppl.likelihoods.reml import reml
+
+        return reml(self.design, self._priors, at, self.design.notes)
 
     def from_trace(self, trace: Any, *, pymc_model: Any = None) -> Fit:
         """A `Fit` from draws of `to_pymc()`, extended or not, for its summaries, plots and report.
@@ -168,10 +185,11 @@ class Model:
         """Draw from the posterior.
 
         Args:
-            engine: "auto" takes the closed form wherever it is exact. Elsewhere the Gibbs sampler
-                draws and PyMC's density verifies, and NUTS takes over if either falls short.
-                "analytic" is the closed form alone, "pymc" is NUTS, and "gibbs" is the Gibbs
-                sampler without PyMC.
+            engine: "auto" takes the closed form wherever it is exact. Elsewhere the cheaper of
+                "marginal" and "gibbs" draws, PyMC's density verifies, and NUTS takes over if
+                either falls short. "analytic" is the closed form alone, and "pymc" is NUTS.
+                "marginal" integrates the levels out, and "gibbs" is the Gibbs sweep: both then
+                run without PyMC.
             draws: The number of draws, all chains together.
             rng: A seed or a numpy Generator.
             posterior: "joint", or "sequential" for the order that the paper prints.
@@ -185,7 +203,11 @@ class Model:
         design, priors, notes = self.design, self._priors, list(self.notes)
         allowed = routes.routes_for(design, priors, engine, sampler, backend, posterior)
         limits.check_draws(draws)
-        draws, seed, known = int(draws), seed_from(rng), routes.has_known_correlation(priors)
+        draws, seed, known = (
+            int(draws),
+            seed_from(rng),
+            routes.has_known_correlation(design, priors),
+        )
         if levels is None:
             levels = memory.keeps_levels(design, draws, known)
             notes += [] if levels else [LEVELS_DROPPED]

@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from mmanova_ppl import costs
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.draws import Diagnostics, Draws, Engine, NotApplicable
+from mmanova_ppl.draws.assemble import known_matrices
 from mmanova_ppl.draws.record import LEAST_ESS
 from mmanova_ppl.mcmc.settings import BACKENDS
 from mmanova_ppl.priors import Priors
+from mmanova_ppl.results.display.run_notes import TITLES, sentence_case
 from mmanova_ppl.support.errors import MmanovaError, check_choice
 from mmanova_ppl.support.notes import routine
 from mmanova_ppl.support.private_interfaces import (
@@ -19,8 +22,9 @@ from mmanova_ppl.support.private_interfaces import (
     compiler_failures_explained,
     compiler_notes,
 )
+from mmanova_ppl.vouching import in_passing
 
-ENGINES = ("auto", "analytic", "gibbs", "pymc")
+ENGINES = ("auto", "analytic", "marginal", "gibbs", "pymc")
 SAMPLERS = ("auto", "exact", "gibbs", "nuts")
 MOST_REASONS = 3
 
@@ -31,12 +35,14 @@ class Route:
 
     Attributes:
         stream: Added to the seed, so that the samplers are independent under one seed.
+        is_verified: Its draws are tested against the twin's density.
     """
 
     module: str
     title: str
     stream: tuple[int, ...] = ()
     options: dict[str, Any] = field(default_factory=dict)
+    is_verified: bool = False
 
     @property
     def engine(self) -> Engine:
@@ -46,36 +52,42 @@ class Route:
     def is_closed_form(self) -> bool:
         return self.module.startswith("analytic")
 
+    def sample(self, design: Design, priors: Priors, **options: Any) -> Draws:
+        if self.is_verified:
+            return in_passing.verified(design, priors, self.engine, **options)
+        return self.engine.sample(design, priors, **options, **self.options)
+
 
 SWEEP = Route("gibbs", "the Gibbs sampler", (2,))
-VERIFIED_SWEEP = replace(SWEEP, module="vouching.sweep")
+MARGINAL = Route("marginal", "the marginal engine", (3,))
 STEP = Route("vouching.stepped", "PyMC's Gibbs step", (2,))
 
 
-def has_known_correlation(priors: Priors) -> bool:
-    return any(prior.structure == "scaled" for prior in priors.values())
+def has_known_correlation(design: Design, priors: Priors) -> bool:
+    return bool(known_matrices(design, priors))
 
 
-def closed_form(priors: Priors, **options: str) -> Route:
-    if has_known_correlation(priors):
+def closed_form(design: Design, priors: Priors, **options: str) -> Route:
+    if has_known_correlation(design, priors):
         return Route("analytic.known", "the closed form")
     return Route("analytic", "the closed form", options=options)
 
 
-def _check(priors: Priors, engine: str, sampler: str, backend: str, posterior: str) -> None:
+def _check(known: bool, engine: str, sampler: str, backend: str, posterior: str) -> None:
     check_choice("engine", engine, ENGINES)
     check_choice("sampler", sampler, SAMPLERS)
     check_choice("backend", backend, BACKENDS)
     check_choice("posterior", posterior, ("joint", "sequential"))
-    known = has_known_correlation(priors)
     if posterior != "joint" or sampler == "exact" or (known and sampler == "gibbs"):
-        if known or engine in ("gibbs", "pymc"):
+        if known or engine in ("marginal", "gibbs", "pymc"):
             raise MmanovaError(
                 "This `posterior` and `sampler` belong to the closed form with full covariances. "
                 "Leave them out."
             )
         if posterior != "joint" and sampler != "auto":
             raise MmanovaError('posterior="sequential" has its own sampler. Leave `sampler` out.')
+    if engine == "marginal" and sampler == "gibbs":
+        raise MmanovaError('engine="marginal" has its own sampler. Leave `sampler` out.')
     may_be_nuts = engine in ("auto", "pymc") and sampler in ("auto", "nuts")
     if sampler == "nuts" and not may_be_nuts:
         raise MmanovaError(f'engine="{engine}" has no NUTS. Leave `engine` out, or `sampler`.')
@@ -92,18 +104,23 @@ def routes_for(
     posterior: str = "joint",
 ) -> list[Route]:
     """The routes that the options of `Model.fit` allow, best first."""
-    _check(priors, engine, sampler, backend, posterior)
-    closed = closed_form(priors, posterior=posterior, sampler=sampler)
+    _check(has_known_correlation(design, priors), engine, sampler, backend, posterior)
+    closed = closed_form(design, priors, posterior=posterior, sampler=sampler)
     nuts = Route("mcmc", "NUTS", (1,), {"backend": backend})
-    if engine == "gibbs":
-        return [SWEEP]
+    if engine in ("gibbs", "marginal"):
+        return [SWEEP if engine == "gibbs" else MARGINAL]
     if engine == "analytic" or sampler == "exact" or posterior != "joint":
         return [closed]
     if engine == "pymc" or sampler == "nuts":
         return [STEP if sampler == "gibbs" else nuts]
     if backend != "auto":
         return [closed, nuts]
-    return [closed, VERIFIED_SWEEP] if sampler == "gibbs" else [closed, VERIFIED_SWEEP, nuts]
+    sweep, marginal = (replace(each, is_verified=True) for each in (SWEEP, MARGINAL))
+    if sampler == "gibbs":
+        return [closed, sweep]
+    if closed.engine.obstacles(design, priors) and costs.favours_marginal(design, priors):
+        return [closed, marginal, sweep, nuts]
+    return [closed, sweep, nuts]
 
 
 def _leading(reasons: tuple[str, ...]) -> str:
@@ -118,8 +135,7 @@ def refusal(route: Route, reason: str) -> MmanovaError:
         remedy = ' Use engine="auto" or "pymc" (--engine), with the joint posterior.'
     elif route.title != "NUTS":
         remedy = ' Use engine="pymc" (--engine pymc), which is NUTS.'
-    title = route.title[0].upper() + route.title[1:]
-    return MmanovaError(f"{title} does not apply. {reason}{remedy}")
+    return MmanovaError(f"{sentence_case(route.title)} does not apply. {reason}{remedy}")
 
 
 def _notes(design: Design, routes: list[Route], result: Draws, passed: dict[str, str]) -> list[str]:
@@ -130,17 +146,21 @@ def _notes(design: Design, routes: list[Route], result: Draws, passed: dict[str,
             routes[-1].options.get("backend", "auto") != "auto"
         )
         return [routine(f"Fitted in closed form, as the design is {design.balance}.{unused}")]
-    how = "NUTS" if result.sampler == "nuts" else "the Gibbs sampler"
+    how = TITLES[result.sampler]
     (title, reason), *others = passed.items()
     notes = [f"Fitted by {how}, as {title} does not apply. {reason}"]
-    notes += [f"NUTS ran, as {title} does not apply. {reason}" for title, reason in others]
+    notes += [
+        f"{sentence_case(how)} ran, as {title} does not apply. {reason}" for title, reason in others
+    ]
     return list(map(routine, notes))
 
 
 def _taking_over(kept: Diagnostics, first: Diagnostics) -> Diagnostics:
     if first.is_refuted or first.convergence is None:
-        return replace(kept, rejected=first.verification)
-    return replace(kept, abandoned=(first.convergence, *kept.abandoned))
+        abandoned = (*first.abandoned, *kept.abandoned)
+        return replace(kept, rejected=first.verification, abandoned=abandoned)
+    abandoned = (*first.abandoned, first.convergence, *kept.abandoned)
+    return replace(kept, rejected=first.rejected, abandoned=abandoned)
 
 
 def follow(
@@ -166,12 +186,13 @@ def follow(
                 raise NotApplicable(_leading(reasons))
             rng = np.random.default_rng([seed, *route.stream] if route.stream else seed)
             with compiler_failures_explained():
-                result = route.engine.sample(design, priors, rng=rng, **common, **route.options)
+                result = route.sample(design, priors, rng=rng, **common)
         except MmanovaError as error:
-            if stuck is not None:
+            is_passed_over = isinstance(error, NotApplicable | CannotCompile)
+            if stuck is not None and (route is routes[-1] or not is_passed_over):
                 notes = _notes(design, routes, stuck, passed)
-                return stuck, [*notes, f"NUTS could not take over. {error}"]
-            if not isinstance(error, NotApplicable | CannotCompile):
+                return stuck, [*notes, f"{sentence_case(route.title)} could not take over. {error}"]
+            if not is_passed_over:
                 raise
             if route is routes[-1]:
                 raise refusal(route, str(error)) from None
@@ -179,12 +200,14 @@ def follow(
             if isinstance(error, CannotCompile):
                 cautions = [f"A slower engine ran in place of {route.title}. {error}"]
             continue
+        if stuck is not None:
+            result = replace(
+                result, diagnostics=_taking_over(result.diagnostics, stuck.diagnostics)
+            )
         if result.converged or route.is_closed_form or route is routes[-1]:
             break
         # With so few draws NUTS could not be judged either, but its draws would not be wrong.
         if draws < LEAST_ESS and not result.diagnostics.is_refuted:
             break
         stuck = result
-    if stuck is not None:
-        result = replace(result, diagnostics=_taking_over(result.diagnostics, stuck.diagnostics))
     return result, [*_notes(design, routes, result, passed), *cautions, *compiler_notes()]

@@ -8,7 +8,7 @@ import pytest
 import mmanova_ppl as mm
 from mmanova_ppl import mcmc
 from mmanova_ppl.draws import Convergence, Diagnostics
-from mmanova_ppl.vouching import sweep
+from mmanova_ppl.vouching import in_passing
 from support import real_table
 
 STUCK = Convergence(1.5, 12.0, 30.0, 0, 4000, "gibbs")
@@ -25,14 +25,14 @@ def calls(monkeypatch):
     made = []
     draws = mm.fit("Yield ~ Batch", real_table("dyestuff.csv"), rng=1).draws
 
-    def sample(design, priors, *, sampler="nuts", backend=None, **options):
+    def sample(design, priors, engine=None, *, sampler="nuts", backend=None, **options):
         made.append((sampler, backend))
         diagnostics = Diagnostics(STUCK if sampler == "gibbs" else None, backend=backend)
         ran = replace(draws, engine="pymc", sampler=sampler, diagnostics=diagnostics)
         return replace(ran, converged=sampler == "nuts")
 
     monkeypatch.setattr(mcmc, "sample", sample)
-    monkeypatch.setattr(sweep, "sample", partial(sample, sampler="gibbs"))
+    monkeypatch.setattr(in_passing, "verified", partial(sample, sampler="gibbs"))
     return made
 
 

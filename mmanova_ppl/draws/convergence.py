@@ -18,6 +18,8 @@ SHORTEST_CHAIN = 150
 LEAST_EFFICIENCY, MARGIN = 0.25, 1.4
 ENOUGH_ESS = 1000
 MOST_ATTEMPTS = 4
+# The least length of a chain that is drawn only to be verified.
+FRESH_LENGTH = 500
 
 
 def watched(draws: Draws) -> Floats:

@@ -9,28 +9,32 @@ import numpy as np
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.linear.model import linear_model
 from mmanova_ppl.draws import Convergence, Diagnostics, Draws, NotApplicable
-from mmanova_ppl.draws.convergence import LEAST_ESS, judge, thinning_for, watched
-from mmanova_ppl.draws.record import MOST_RHAT
+from mmanova_ppl.draws.convergence import (
+    CHAINS,
+    FRESH_LENGTH,
+    LEAST_EFFICIENCY,
+    MARGIN,
+    MOST_ATTEMPTS,
+    SHORTEST_CHAIN,
+    convergence_of,
+    efficiency_for,
+    further_thinning,
+    thinning_for,
+    watched,
+)
 from mmanova_ppl.gibbs.chain import Chain
 from mmanova_ppl.gibbs.compiled.ahead import compiling_ahead
 from mmanova_ppl.gibbs.covariances import is_supported
 from mmanova_ppl.gibbs.layout import Layout
 from mmanova_ppl.gibbs.layout.coefficients import dense_count
 from mmanova_ppl.gibbs.problem import Problem
-from mmanova_ppl.gibbs.recording import Recorder, advance, progress_bar
+from mmanova_ppl.gibbs.recording import Recorder, advance
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.support.diagnostics import ess_bulk
+from mmanova_ppl.support.progress import progress_bar
 from mmanova_ppl.support.threads import in_parallel, one_blas_thread, streams
 
-CHAINS = 4
 WARM_UP = 100
-# R-hat and effective sizes mean little on shorter chains.
-PILOT = 150
-# Effective draws for each draw kept: the least that passes, and how far above it thinning aims.
-LEAST_EFFICIENCY, MARGIN = 0.25, 1.4
-ENOUGH_ESS = 1000
-MOST_ATTEMPTS = 4
-FRESH_LENGTH = 500
 # Thinning stops at this many sweeps a draw, or at this many multiplications: half a second.
 MOST_THIN, MOST_WORK_A_DRAW = 256, 5e8
 # Beyond these, a block's dense basis, or its cross-products for each row, take too much memory.
@@ -63,14 +67,14 @@ def most_thin(problem: Problem) -> int:
 
 def _fill(recorder: Recorder, thin: int, label: str, progress: bool) -> Draws:
     count = recorder.length - recorder.filled
-    with progress_bar(progress, label, count * thin) as tick:
+    with progress_bar(progress, label, count * thin, "sweeps") as tick:
         while recorder.filled < recorder.length:
             recorder.next_block(thin, tick)
     return recorder.draws()
 
 
 def warm_up(chains: Sequence[Chain], sweeps: int, progress: bool = False) -> None:
-    with progress_bar(progress, "Gibbs, warming up", sweeps) as tick:
+    with progress_bar(progress, "Gibbs, warming up", sweeps, "sweeps") as tick:
         advance(chains, sweeps, tick)
     in_parallel(Chain.settle, chains)
 
@@ -83,29 +87,13 @@ def tune(
     thin, most = 1, most_thin(chains[0].problem)
     # A slow chain looks faster than it is in a short pilot, so the pilot is repeated as thinned.
     while True:
-        pilot = _fill(Recorder(chains, PILOT, False), thin, "Gibbs, pilot run", progress)
-        efficiency = float(ess_bulk(watched(pilot)).min()) / (len(chains) * PILOT)
+        pilot = _fill(Recorder(chains, SHORTEST_CHAIN, False), thin, "Gibbs, pilot run", progress)
+        efficiency = float(ess_bulk(watched(pilot)).min()) / (len(chains) * SHORTEST_CHAIN)
         if efficiency > 0.08:
             return min(thinning_for(aim, thin, efficiency), most)
         if 4 * thin >= most:
             return most
         thin = min(thinning_for(0.16, 2 * thin, 2 * efficiency), 4 * thin)
-
-
-def efficiency_for(total: int) -> float:
-    """The share of `total` draws that must be effective."""
-    return float(np.clip(LEAST_ESS / total, LEAST_EFFICIENCY, 0.4))
-
-
-def convergence_of(draws: Draws) -> Convergence:
-    total = draws.shape[0] * draws.shape[1]
-    least_ess = min(efficiency_for(total) * total, ENOUGH_ESS)
-    return replace(judge(draws, least_ess), most_rhat=max(MOST_RHAT, 1 + 30 / total))
-
-
-def further_thinning(verdict: Convergence) -> int:
-    """How many times the sweeps a draw should take, after a run that fell short."""
-    return min(thinning_for(MARGIN * verdict.least_ess, 2, 2 * verdict.ess), 8)
 
 
 class Run:
@@ -128,7 +116,7 @@ class Run:
         sampled: int = 0,
     ) -> None:
         wanted = -(-draws // CHAINS)
-        length = max(wanted, PILOT) if judged else wanted
+        length = max(wanted, SHORTEST_CHAIN) if judged else wanted
         chains = in_parallel(lambda own: Chain(problem, own), streams(rng, CHAINS))
         if thin is None:
             thin = tune(chains, MARGIN * efficiency_for(CHAINS * length), progress)

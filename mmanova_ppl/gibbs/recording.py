@@ -1,37 +1,21 @@
 """Run the chains on threads, and gather their draws into `Draws`."""
 
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.draws import DenseCovariances, Draws
-from mmanova_ppl.draws.assemble import superpopulation_from
+from mmanova_ppl.draws.assemble import sample_statistics, superpopulation_from
 from mmanova_ppl.draws.finite import finite_covariance
 from mmanova_ppl.gibbs.chain import Chain
 from mmanova_ppl.gibbs.levels import levels_from
+from mmanova_ppl.support.progress import Tick
 from mmanova_ppl.support.threads import in_parallel, streams
 
 # A block of draws holds about this many numbers at most, for each chain.
 BLOCK_NUMBERS = 1_000_000
-# What NUTS reports and a Gibbs sweep has no value for.
-NO_MEANING = ("energy", "lp", "tree_depth", "n_steps", "step_size", "acceptance_rate")
-Tick = Callable[[int], object]
-
-
-@contextmanager
-def progress_bar(shown: bool, label: str, sweeps: int) -> Iterator[Tick]:
-    """Gives a function to call with the sweeps that each chain has just made."""
-    if not shown:
-        yield lambda sweeps: None
-        return
-    from tqdm import tqdm
-
-    with tqdm(total=sweeps, desc=label, unit=" sweeps", file=sys.stderr, leave=False) as bar:
-        yield bar.update
 
 
 def advance(chains: Sequence[Chain], sweeps: int, tick: Tick) -> None:
@@ -147,8 +131,7 @@ class Recorder:
         problem, shape = self.problem, self.roots.shape[:2]
         roots = problem.roots_by_name(self.roots)
         superpopulation, joint = superpopulation_from(problem.design, problem.priors, roots)
-        statistics = {"diverging": np.zeros(shape, bool)}
-        statistics |= {name: np.full(shape, np.nan) for name in NO_MEANING}
+        statistics = sample_statistics(shape)
         populations = superpopulation, self._finite_covariances()
         thetas = problem.thetas_by_name(self.thetas)
         reported = {

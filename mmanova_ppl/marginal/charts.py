@@ -25,8 +25,14 @@ class Chart:
     axes: Floats
 
     def triangle(self, free: Floats) -> tuple[Floats, Floats]:
-        """T for each row of `free`, and the log Jacobian of the free entries of Ω less a constant."""
+        """T for each row of `free`, and its log Jacobian less `log_volume`."""
         return np.exp(free)[..., None] * np.eye(self.form.rank), 2 * free.sum(axis=1)
+
+    @property
+    def log_volume(self) -> float:
+        """What C adds to the log Jacobian of Ω's free entries."""
+        power = 2 * self.form.n_parameters / self.form.rank
+        return power * float(np.linalg.slogdet(self.axes).logabsdet)
 
     def _below(self, free: Floats) -> Floats:
         return self.form.factor(np.where(np.arange(free.shape[1]) < self.form.rank, 0, free))
@@ -69,7 +75,7 @@ class Bartlett(Chart):
         totals = np.sqrt(diagonal**2 + 1 - self.shares)
         triangle = triangles.invert_lower(unit / totals[..., None] - self._below(free))
         triangle[:, np.arange(rank), np.arange(rank)] = diagonal
-        volume = free[:, :rank] @ (rank + 1.0 - np.arange(rank))
+        volume = (np.log(self.shares) / 2 + free[:, :rank]) @ (rank + 1.0 - np.arange(rank))
         return triangle, volume + (rank - 1) * np.log(totals).sum(axis=1)
 
 

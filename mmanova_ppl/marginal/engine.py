@@ -1,4 +1,4 @@
-"""The marginal engine: tune the walkers, draw θ and then the levels, and go on until it converges."""
+"""The marginal engine: tune the walkers, then draw θ and the levels until they converge."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,6 +10,7 @@ from mmanova_ppl.design.linear.model import linear_model
 from mmanova_ppl.draws import Diagnostics, Draws, NotApplicable
 from mmanova_ppl.draws.convergence import (
     CHAINS,
+    FRESH_LENGTH,
     MOST_ATTEMPTS,
     SHORTEST_CHAIN,
     convergence_of,
@@ -26,7 +27,6 @@ from mmanova_ppl.support.threads import one_blas_thread
 WARM_UP_ROUNDS = 4
 # Thinning stops at this many steps a draw, or at this cost in nanoseconds.
 MOST_STEPS, MOST_COST_A_DRAW = 1024, 2e8
-FRESH_LENGTH = 500
 
 
 def obstacles(design: Design, priors: Priors) -> tuple[str, ...]:
@@ -44,13 +44,14 @@ class Run:
     def __init__(
         self,
         likelihood: Likelihood,
-        priors: Priors,
         draws: int,
         rng: np.random.Generator,
         levels: bool = True,
         progress: bool = False,
+        *,
+        sampled: int = 0,
     ) -> None:
-        self._priors, self._rng, self._progress = priors, rng, progress
+        self._rng, self._progress, self._sampled = rng, progress, sampled
         self._posterior = posterior = Posterior(likelihood, rng)
         time, is_guided = posterior.walkers.time, posterior.misfit > 0
         most = (
@@ -107,7 +108,7 @@ class Run:
 
     def _drawn(self, length: int, levels: bool) -> Draws:
         likelihood, parameters = self._posterior.likelihood, self._posterior.parameters
-        recorder = Recorder(likelihood, parameters, self._priors, length, levels, self._rng)
+        recorder = Recorder(likelihood, parameters, length, levels, self._rng)
         with progress_bar(self._progress, "Marginal", recorder.rounds, "rounds") as tick:
             for _ in range(recorder.rounds):
                 for _ in range(self._rounds):
@@ -116,9 +117,9 @@ class Run:
                 tick(1)
         return recorder.draws()
 
-    def samples(self, count: int) -> Iterator[Draws]:
-        """Draws that have every term's levels: about `count` of this run's, then fresh ones."""
-        whole, length = self._whole, max(count // CHAINS, 1)
+    def samples(self) -> Iterator[Draws]:
+        """Draws that have every term's levels: about `sampled` of this run's, then fresh ones."""
+        whole, length = self._whole, max(self._sampled // CHAINS, 1)
         if len(whole.levels) == len(self._posterior.likelihood.model.design.terms):
             yield whole.thinned(max(whole.shape[1] // length, 1))
         else:
@@ -145,4 +146,4 @@ def sample(
     """Draw from the posterior of a model that has no `obstacles`, as four chains."""
     # Threaded BLAS rounds differently with the number of cores, and chains amplify that.
     with one_blas_thread():
-        return Run(prepare(design, priors), priors, draws, rng, levels, progress).draws
+        return Run(prepare(design, priors), draws, rng, levels, progress).draws

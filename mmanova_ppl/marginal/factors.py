@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+import qdldl
 from scipy import sparse
 
 from mmanova_ppl.marginal.equations import Equations
@@ -140,8 +141,6 @@ class Sparse:
 
     def _solver(self) -> tuple[Any, sparse.csc_matrix]:
         if not hasattr(self._own, "solver"):
-            import qdldl
-
             rows, columns, order = (
                 self._equations.rows,
                 self._equations.columns,

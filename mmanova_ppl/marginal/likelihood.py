@@ -69,7 +69,8 @@ class Likelihood:
         self._spans = [effect.span for effect in model.effects]
         responses = self._centred_responses()[..., None]
         seen = int(model.kinds.counts @ model.kinds.observed.sum(axis=1))
-        self._constant = 0.0
+        scales = np.log(model.kinds.row_scales)
+        self._constant = -2 * float(scales @ model.kinds.observed.sum(axis=1)[model.kinds.of_row])
         if self.root is not None:
             responses = triangles.solve_lower(self.root, responses[..., 0].T).T[:, None]
             self._reduce_to_one_response(self.root)
@@ -115,16 +116,19 @@ class Likelihood:
 
     def _linked(self) -> Booleans:
         """Where some R_k⁻¹ may differ from zero."""
-        linked = self._kinds.known.any(axis=0)
+        linked = np.asarray(self._kinds.known.any(axis=0))
         for each in self.covariances[len(self.model.random) :]:
             linked = linked | (abs(each.form.span) @ each.form.pattern @ abs(each.form.span).T > 0)
-        unit = np.eye(len(linked), dtype=bool)
-        return np.ones_like(unit) if (linked & ~unit).any() else unit
+        return np.eye(len(linked)) + np.tril(linked, -1).any() > 0
 
-    def _solve(self, omegas: Sequence[Floats], noise: Floats | None) -> tuple[Floats, Solution]:
-        kinds, n_random, count = self._kinds, len(self.model.random), len(omegas[0])
-        residuals = zip(self.covariances[n_random:], omegas[n_random:], strict=True)
-        errors = kinds.covariances(np.stack([c.form.whole(o) for c, o in residuals], axis=1))
+    def _solve(
+        self, count: int, omegas: Sequence[Floats], noise: Floats | None
+    ) -> tuple[Floats, Solution]:
+        kinds, n_random = self._kinds, len(self.model.random)
+        residuals = np.empty((count, len(self.model.residuals), *kinds.known.shape[1:]))
+        for group, each in enumerate(self.covariances[n_random:]):
+            residuals[:, group] = each.form.whole(omegas[n_random + group])
+        errors = kinds.covariances(residuals)
         precisions, logs = triangles.inverse(errors)
         if not kinds.observed.all():
             precisions *= kinds.observed[:, :, None]
@@ -150,13 +154,15 @@ class Likelihood:
             noise: Standard normal, of `noise_shape` for each θ. Zeros give the unknowns' mean.
                 Without it they are not worked out.
         """
-        count = len(omegas[0])
+        count = len(omegas[0]) if omegas else 1 if noise is None else len(noise)
         logs = np.full(count, -np.inf)
         unknowns = np.zeros((count, 0) if noise is None else noise.shape)
 
         def fill(chosen: slice) -> None:
             own = None if noise is None else noise[chosen]
-            logs[chosen], solution = self._solve([each[chosen] for each in omegas], own)
+            logs[chosen], solution = self._solve(
+                len(logs[chosen]), [each[chosen] for each in omegas], own
+            )
             if solution.unknowns is not None:
                 unknowns[chosen] = solution.unknowns
 
@@ -182,7 +188,9 @@ class Likelihood:
         """Each term's (θ, level, response) levels."""
         design, count, starts = self.model.design, len(unknowns), self.equations.starts
         d = len(design.responses)
-        levels = {term.name: np.zeros((count, term.n_levels, d)) for term in design.terms}
+        levels: dict[str, Floats] = {
+            term.name: np.zeros((count, term.n_levels, d)) for term in design.terms
+        }
         for own, start, stop in zip(self.coefficients, starts, starts[1:], strict=False):
             values = unknowns[:, start:stop].reshape(count, own.count, -1).swapaxes(0, 1)
             values = own.operator @ values.reshape(own.count, -1)

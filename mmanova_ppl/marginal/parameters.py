@@ -45,8 +45,8 @@ class Point:
         log_prior: The prior's density of θ, less a constant. Minus infinity out of reach.
     """
 
-    roots: list[Floats]
-    omegas: list[Floats]
+    roots: Sequence[Floats]
+    omegas: Sequence[Floats]
     log_prior: Floats
 
 
@@ -95,6 +95,11 @@ class Parameters:
         ]
 
     @property
+    def log_volume(self) -> float:
+        """What `Point.log_prior` leaves out that depends on the guesses."""
+        return sum(chart.log_volume for chart in self._charts)
+
+    @property
     def groups(self) -> list[np.ndarray]:
         """Sets of coordinates that depend more on each other than on the rest."""
         every, groups = np.arange(self.size), []
@@ -105,7 +110,7 @@ class Parameters:
         return [each for each in groups if 0 < len(each) < self.size]
 
     def at(self, thetas: Floats) -> Point:
-        inside = (np.abs(thetas) < REACH).all(axis=1)
+        inside = np.asarray((np.abs(thetas) < REACH).all(axis=1))
         thetas = np.where(inside[:, None], thetas, 0)
         roots, volume = [], np.zeros(len(thetas))
         for chart, place in zip(self._charts, self.places, strict=True):

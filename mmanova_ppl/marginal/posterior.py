@@ -10,15 +10,17 @@ from mmanova_ppl.marginal.mode import Density, peak_of, spread_at
 from mmanova_ppl.marginal.parameters import Parameters, first_guesses
 from mmanova_ppl.marginal.proposal import Proposal
 from mmanova_ppl.marginal.surrogate import best_surrogate, cubic_terms
-from mmanova_ppl.marginal.walkers import Walkers
+from mmanova_ppl.marginal.walkers import WALKERS, Walkers
 from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.errors import MmanovaError
 
-# Past this cost of the likelihood, in nanoseconds, and up to this many parameters, a surrogate guides.
-GUIDED_COST, MOST_GUIDED = 100_000.0, 24
-# With this deviation of its error in the log, a surrogate is too poor to use.
+# A surrogate guides past this cost of the likelihood, in nanoseconds, up to this many parameters.
+GUIDED_COST, MOST_GUIDED = 80_000.0, 24
+# With this deviation of its error in the log, it is too poor to use.
 POOR_FIT = 0.8
-MOST_GUIDED_STEPS = 100
+MOST_GUIDED_STEPS = 60
 MOST_TUNING_STEPS, MOST_TUNING_COST = 2000, 6e10
+MOST_RECENTRINGS = 4
 
 
 def density_of(parameters: Parameters, likelihood: Callable[[Sequence[Floats]], Floats]) -> Density:
@@ -36,32 +38,51 @@ def density_of(parameters: Parameters, likelihood: Callable[[Sequence[Floats]], 
     return density
 
 
-def is_guided(likelihood: Likelihood) -> bool:
-    size = sum(each.form.n_parameters for each in likelihood.covariances)
-    return likelihood.cost > GUIDED_COST and 0 < size <= MOST_GUIDED
+def may_be_guided(n_parameters: int, cost: float) -> bool:
+    return cost > GUIDED_COST and 0 < n_parameters <= MOST_GUIDED
+
+
+def _no_data(omegas: Sequence[Floats]) -> Floats:
+    return np.zeros(1)
 
 
 class Posterior:
-    """Attributes:
-    exact: The log density of θ, less a constant.
-    walkers: Tuned to it, or to a guide that is near it.
-    misfit: The deviation of the exact log density from the walkers'. Zero if they follow it.
+    """The posterior of θ, or without data its prior.
+
+    Attributes:
+        parameters: Coordinates that are centred on its peak.
+        exact: Its log density in those, less a constant.
+        walkers: Tuned to that, or to a surrogate of it.
+        misfit: The deviation of the exact log density from the walkers'. Zero if they follow it.
     """
 
-    def __init__(self, likelihood: Likelihood, rng: np.random.Generator) -> None:
+    def __init__(self, likelihood: Likelihood, rng: np.random.Generator, with_data: bool = True):
         self.likelihood, self.misfit = likelihood, 0.0
-        rough = Parameters(likelihood, first_guesses(likelihood))
-        peak = peak_of(density_of(rough, likelihood), np.zeros(rough.size), 0.3).point
-        guesses = [each[0] for each in rough.at(peak[None]).omegas]
-        self.parameters = parameters = Parameters(likelihood, guesses)
-        self.exact = density_of(parameters, likelihood)
-        for place in parameters.places:
-            peak[place] = 0
-        proposal = Proposal.about(peak, spread_at(self.exact, peak))
-        if not (is_guided(likelihood) and self._guide(proposal, rng)):
+        data = likelihood if with_data else _no_data
+        parameters = Parameters(likelihood, first_guesses(likelihood))
+        centre = np.zeros(parameters.size)
+        for _ in range(MOST_RECENTRINGS):
+            peak = peak_of(density_of(parameters, data), centre, 0.3)
+            guesses = [each[0] for each in parameters.at(peak.point[None]).omegas]
+            parameters, centre = Parameters(likelihood, guesses), peak.point.copy()
+            for place in parameters.places:
+                centre[place] = 0
+            # A search that went far may have met the edge of its coordinates.
+            if np.abs(peak.point).max(initial=0) < 4:
+                break
+        self.parameters, self.exact = parameters, density_of(parameters, data)
+        if not np.isfinite(self.exact(centre[None])[0]):
+            raise MmanovaError(
+                "The marginal engine found no covariances at which the posterior is finite. Look "
+                "for responses that are nearly collinear, or give every batch a proper prior."
+            )
+        proposal = Proposal.about(centre, spread_at(self.exact, centre))
+        size = sum(each.form.n_parameters for each in likelihood.covariances)
+        cost = likelihood.cost if with_data else 1.0
+        if not (may_be_guided(size, cost) and self._guide(proposal, rng)):
             self.walkers = Walkers(self.exact, proposal, parameters.groups, rng)
             self.walkers.tune(
-                int(np.clip(MOST_TUNING_COST / 128 / likelihood.cost, 20, MOST_TUNING_STEPS))
+                int(np.clip(MOST_TUNING_COST / WALKERS / cost, 20, MOST_TUNING_STEPS))
             )
 
     def _guide(self, proposal: Proposal, rng: np.random.Generator) -> bool:
@@ -78,7 +99,10 @@ class Posterior:
             kept = np.isfinite(weights)
             thetas, logs = np.vstack([thetas, fresh[kept]]), np.r_[logs, values[kept]]
             omegas, share = parameters.at(thetas).omegas, 1 - design.residual.df / len(design.rows)
-            surrogate = best_surrogate(parameters, share, omegas, logs)
+            try:
+                surrogate = best_surrogate(parameters, share, omegas, logs)
+            except np.linalg.LinAlgError:
+                return False
             self.walkers = Walkers(
                 density_of(parameters, surrogate), proposal, parameters.groups, rng
             )
@@ -87,5 +111,5 @@ class Posterior:
         weights = np.exp(weights[kept] - weights[kept].max())
         misfit = float(np.sqrt(np.cov(surrogate.errors[-len(weights) :], aweights=weights, ddof=0)))
         is_useful = misfit < POOR_FIT and weights.sum() ** 2 / (weights @ weights) > 20
-        self.misfit = max(misfit, 1e-9) * is_useful
+        self.misfit = max(misfit, 1e-9) if is_useful else 0.0
         return bool(is_useful)

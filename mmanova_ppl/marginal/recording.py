@@ -13,7 +13,6 @@ from mmanova_ppl.draws.scaled import MOST_DENSE, CovarianceCriteria, scaled_cova
 from mmanova_ppl.marginal.likelihood import Likelihood
 from mmanova_ppl.marginal.parameters import Parameters
 from mmanova_ppl.marginal.walkers import WALKERS
-from mmanova_ppl.priors import Priors
 from mmanova_ppl.support.arrays import Floats
 
 
@@ -33,17 +32,12 @@ class Recorder:
         self,
         likelihood: Likelihood,
         parameters: Parameters,
-        priors: Priors,
         length: int,
         keeps_levels: bool,
         rng: np.random.Generator,
     ) -> None:
-        self._likelihood, self._parameters, self._priors, self._rng = (
-            likelihood,
-            parameters,
-            priors,
-            rng,
-        )
+        self._likelihood, self._parameters, self._rng = likelihood, parameters, rng
+        self._priors = priors = {each.name: each.prior for each in likelihood.model.covariances}
         self._design = design = likelihood.model.design
         self.rounds = -(-CHAINS * length // WALKERS)
         d, self._length, self._filled = len(design.responses), length, 0
@@ -80,11 +74,16 @@ class Recorder:
         levels, point = self._likelihood.levels(state.unknowns), self._parameters.at(state.thetas)
         model, root = self._likelihood.model, self._likelihood.root
         residuals = {
-            each.name: each.form.whole(omega) if root is None else omega * each.form.known_matrix
+            each.name: each.form.whole(omega) if root is None else omega * self._known[0]
             for each, omega in zip(model.residuals, point.omegas[len(model.random) :], strict=True)
         }
-        as_chain = ({k: v[None] for k, v in each.items()} for each in (levels, residuals))
-        finite = finite_covariances(self._design, self._priors, *as_chain, self._rng)
+        finite = finite_covariances(
+            self._design,
+            self._priors,
+            {name: each[None] for name, each in levels.items()},
+            {name: each[None] for name, each in residuals.items()},
+            self._rng,
+        )
         self._ranks = finite.ranks
         found = {("levels", name): levels[name] for name in self._kept}
         found["state", "thetas"], found["state", "logs"] = state.thetas, state.logs
@@ -107,7 +106,7 @@ class Recorder:
 
     def _superpopulation(self, thetas: Floats) -> tuple[CovarianceDraws, dict[str, Floats]]:
         shape, covariances = thetas.shape[:2], self._parameters.covariances
-        pooled = thetas.reshape(np.prod(shape), -1)
+        pooled = thetas.reshape(np.prod(shape), thetas.shape[2])
         if self._known:
             # A few at a time, since each Ω may be large and only its size is kept.
             parts = np.array_split(pooled, -(-len(pooled) // self._at_a_time))
@@ -136,6 +135,6 @@ class Recorder:
             {name: self._arrays["levels", name] for name in self._kept},
             sample_statistics(thetas.shape[:2]) | {"lp": self._arrays["state", "logs"]},
             joint=joint,
-            hyperparameters={n: self._priors[n].reported(each) for n, each in free.items()},  # type: ignore[attr-defined]
+            hyperparameters={n: self._priors[n].reported(each) for n, each in free.items()},
             free_hyperparameters=free,
         )

@@ -19,7 +19,7 @@ from mmanova_ppl.support.arrays import Floats, Integers
 
 # Levels that other effects can mimic have more noise than their own rows give them.
 NOISE_MULTIPLES = (1.0, 3.0, 9.0)
-# The most that the cubic may add, and the fall for each standard deviation beyond the fitted points.
+# The most that the cubic may add, and the fall for each deviation beyond the fitted points.
 CUBIC_BOUND, OUTER_SLOPE = 2.5, 1.5
 MOST_CUBIC_TERMS = 600
 
@@ -43,7 +43,7 @@ class _Coordinates:
             self._forms, parameters.guesses, parameters.noises, strict=True
         ):
             total = guess + multiple * (noise if noise.any() else residual_share * guess)
-            total = total if form.estimates_correlations else form.nearest(total)
+            total = form.alike(total)
             self._noises.append(total - guess)
             self._whiteners.append(triangles.invert_lower(np.linalg.cholesky(total)))
 

@@ -26,7 +26,7 @@ def accepted(gain: Floats, rng: np.random.Generator) -> Booleans:
 
 
 def _autocorrelation_time(path: Floats) -> float:
-    """The longest of any coordinate or its spread, from the means of (step, walker, ...) walkers."""
+    """The longest of any coordinate or its spread, from each walker's mean over the steps."""
     # Like the ranks that judge the draws, these do not let one far walker decide.
     series = np.concatenate([np.tanh(path / 1.5), np.tanh(path**2 / 4)], axis=2)
     between, whole = series.mean(axis=0).var(axis=0), series.var(axis=(0, 1))
@@ -36,10 +36,12 @@ def _autocorrelation_time(path: Floats) -> float:
 
 
 class Walkers:
-    """Attributes:
-    thetas: Where they are, (walker, coordinate).
-    values: The density there.
-    time: The steps that are worth one independent draw, as last measured.
+    """`WALKERS` chains that follow one log density.
+
+    Attributes:
+        thetas: Where they are, (walker, coordinate).
+        values: The density there.
+        time: The steps that are worth one independent draw, as last measured.
     """
 
     def __init__(
@@ -69,9 +71,6 @@ class Walkers:
         self.thetas, self.values = thetas.copy(), values.copy()
         self._standard = self.proposal.standardised(thetas)
         self._proposed = self.proposal.thetas(self._standard)[1]
-
-    def follow(self, density: Density) -> None:
-        self.density, self.values = density, density(self.thetas)
 
     def _step(self, kind: int) -> Booleans:
         rng = self.rng
@@ -105,13 +104,10 @@ class Walkers:
             self._chances[0], self._chances[1:] = share, (1 - share) / (len(self._groups) - 1)
         return np.array(path[length // 4 :])
 
-    def tune(self, most_steps: int) -> Floats:
-        """Refit the proposal to the walkers' paths, until a path is long enough to fit it well.
-
-        Returns the last path, (step, walker, coordinate).
-        """
+    def tune(self, most_steps: int) -> None:
+        """Refit the proposal to the walkers' paths, until a path is long enough to fit it well."""
         size, length = self.proposal.size, FIRST_ROUND
-        for rounds in range(1, MOST_ROUNDS + 1):
+        for rounds in range(1, MOST_ROUNDS * bool(size) + 1):
             path = self._round(length)
             thetas = path.reshape(-1, size)
             standard = self.proposal.standardised(thetas) @ self.proposal.root.T
@@ -122,4 +118,3 @@ class Walkers:
             if rounds > 1 and length >= wanted:
                 break
             length = int(np.clip(1.25 * wanted, length, min(2.5 * length, most_steps)))
-        return path

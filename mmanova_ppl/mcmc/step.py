@@ -9,8 +9,9 @@ from pymc.step_methods.compound import BlockedStep
 
 from mmanova_ppl import gibbs
 from mmanova_ppl.draws import Draws
-from mmanova_ppl.gibbs.engine import LEAST_EFFICIENCY, MARGIN, WARM_UP, efficiency_for, warm_up
-from mmanova_ppl.gibbs.recording import NO_MEANING
+from mmanova_ppl.draws.assemble import NUTS_STATISTICS
+from mmanova_ppl.draws.convergence import LEAST_EFFICIENCY, MARGIN, efficiency_for
+from mmanova_ppl.gibbs.engine import WARM_UP, warm_up
 from mmanova_ppl.mcmc.gathering import gathered
 from mmanova_ppl.mcmc.model import Twin
 from mmanova_ppl.mcmc.uncompiled import no_compiler
@@ -99,7 +100,7 @@ class GibbsStep(BlockedStep):
         # PyMC answers Ctrl-C by returning what it has.
         if values[names[0]].shape[:2] != (gibbs.CHAINS, length):
             raise KeyboardInterrupt
-        statistics = {name: np.full((gibbs.CHAINS, length), np.nan) for name in NO_MEANING}
+        statistics = {name: np.full((gibbs.CHAINS, length), np.nan) for name in NUTS_STATISTICS}
         statistics |= {k: trace.sample_stats[k].to_numpy() for k in self.stats_dtypes_shapes}
         return replace(
             gathered(self.twin, values, statistics, rng), engine="gibbs", sampler="gibbs"

@@ -13,7 +13,7 @@ from mmanova_ppl.gibbs import engine
 from mmanova_ppl.priors import Priors
 from mmanova_ppl.support.compat import load_pymc
 from mmanova_ppl.support.threads import one_blas_thread
-from mmanova_ppl.vouching.sweep import sample_size, too_large
+from mmanova_ppl.vouching.in_passing import sample_size, too_large
 
 if TYPE_CHECKING:
     from mmanova_ppl.mcmc.step import GibbsStep
@@ -51,7 +51,7 @@ def sample(
     from mmanova_ppl.vouching.verdicts import vouched
 
     wanted, count = -(-draws // gibbs.CHAINS), sample_size(design) // gibbs.CHAINS
-    length = max(wanted, engine.PILOT)
+    length = max(wanted, engine.SHORTEST_CHAIN)
     longest_chains(design, length, "`pm.sample`")
     step = GibbsStep(mcmc.build_model(design, priors, "paper"))
 

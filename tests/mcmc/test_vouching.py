@@ -18,7 +18,7 @@ from mmanova_ppl.mcmc.tape import Unrecordable
 from mmanova_ppl.mcmc.values import values_of
 from mmanova_ppl.support.notes import Severity, severity_of
 from mmanova_ppl.verification import target
-from mmanova_ppl.vouching import sweep, verdicts
+from mmanova_ppl.vouching import in_passing, verdicts
 from support import real_table
 
 DYESTUFF = real_table("dyestuff.csv")
@@ -64,7 +64,7 @@ def test_a_default_fit_is_the_sweeps_draws_with_a_verdict(monkeypatch):
 
 @pytest.mark.parametrize("name", ["one response", "pedigree"])
 def test_keeping_levels_changes_no_verdict(named_model, monkeypatch, name):
-    monkeypatch.setattr(sweep, "NUMBERS", 0)
+    monkeypatch.setattr(in_passing, "NUMBERS", 0)
     kept, dropped = (named_model(name).fit(draws=1000, rng=1, levels=k) for k in (True, False))
     assert kept.verification and kept.verification == dropped.verification
     assert kept.verification.draws == 480 and "a" not in dropped.draws.levels
@@ -149,7 +149,7 @@ def test_it_takes_two_failures_on_separate_draws(monkeypatch, tests, verdict, na
 
 @pytest.mark.parametrize("options", [{}, {"engine": "pymc", "sampler": "gibbs"}])
 def test_a_model_too_large_to_check_says_so(monkeypatch, options):
-    monkeypatch.setattr(sweep, "MOST_UNKNOWNS", 5)
+    monkeypatch.setattr(in_passing, "MOST_UNKNOWNS", 5)
     fit = MODEL.fit(draws=40, rng=1, **options)
     assert (fit.engine, fit.converged, fit.verification) == ("gibbs", True, None)
     assert "too large for PyMC to verify" in printed(fit) and "9 unknowns" in printed(fit)
@@ -181,7 +181,7 @@ def test_pymc_is_loaded_while_the_sweep_runs(monkeypatch):
         assert loading.wait(30)
         return tune(*arguments)
 
-    monkeypatch.setattr(sweep, "load_pymc", load)
+    monkeypatch.setattr(in_passing, "load_pymc", load)
     monkeypatch.setattr(engine, "tune", waiting)
     assert MODEL.fit(draws=40, rng=1).verification
 

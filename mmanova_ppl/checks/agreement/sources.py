@@ -21,6 +21,8 @@ NUTS = {
 RUNS = {
     ("analytic", "exact"): "the closed form, by exact draws",
     ("analytic", "gibbs"): "the closed form, by Gibbs sampling on its strata",
+    ("marginal", "metropolis"): "the marginal engine, without PyMC",
+    ("pymc", "metropolis"): "the marginal engine",
     ("gibbs", "gibbs"): "the Gibbs sweep, without PyMC",
     ("pymc", "gibbs"): "the Gibbs sweep, as a step of `pm.sample`",
 }

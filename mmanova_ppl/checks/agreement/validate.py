@@ -13,6 +13,7 @@ from mmanova_ppl.checks.study.runner import root_seed
 from mmanova_ppl.draws.variables import Function, check_functions
 from mmanova_ppl.mcmc.settings import BACKENDS
 from mmanova_ppl.model import MODEL_KEYWORDS, Model
+from mmanova_ppl.routes import routes_for
 from mmanova_ppl.support.arrays import Seed
 from mmanova_ppl.support.errors import MmanovaError, check_choice, unknown
 from mmanova_ppl.support.verdicts import check_false_alarm
@@ -31,6 +32,7 @@ def validate(
     false_alarm: float = 0.01,
     var_names: str | Iterable[str] | None = None,
     quantities: Mapping[str, Function] | None = None,
+    engine: str = "auto",
     posterior: str = "joint",
     sampler: str = "auto",
     backend: str = "auto",
@@ -39,21 +41,22 @@ def validate(
     """Fit a model twice, and test whether the two posteriors agree.
 
     One fit is NUTS on the PyMC model. The other is the closed form or, where there is none, the
-    Gibbs sweep. Both get the same design and priors, so a fault in those goes unseen.
+    marginal engine or the Gibbs sweep, as a fit would choose.
+    Both get the same design and priors, so a fault in those goes unseen.
 
     Args:
         draws: For each engine. The default is 16,000.
         false_alarm: The most that the chance of "disagree" can be when both engines are right.
         var_names, quantities: As in `agreement`.
+        engine: "analytic", "marginal" or "gibbs", to choose the other one.
         posterior, sampler: For the closed form, as in `Model.fit`.
         backend: What compiles the PyMC model for NUTS, as in `Model.fit`.
         model_options: The keywords of `Model`.
     """
-    from mmanova_ppl import gibbs
-
     check_false_alarm(false_alarm)
     asked: dict[str, Any] = {"var_names": read_names(var_names)}
     asked["quantities"] = check_functions(quantities)
+    check_choice("engine", engine, ("auto", "analytic", "marginal", "gibbs"))
     check_choice("backend", backend, BACKENDS)
     check_choice("sampler", sampler, ("auto", "exact", "gibbs"))
     for name in model_options:
@@ -63,13 +66,12 @@ def validate(
     if reasons := mcmc.obstacles(model.design, model.priors):
         raise MmanovaError(reasons[0])
     other: dict[str, Any] = {"engine": "analytic", "posterior": posterior, "sampler": sampler}
-    if model.obstacles and posterior == "joint" and sampler != "exact":
-        other = {"engine": "gibbs"}
-        if reasons := gibbs.obstacles(model.design, model.priors):
-            raise MmanovaError(
-                f"Only NUTS fits this model, so there is nothing to compare it with. {reasons[0]} "
-                "Check it with `mmanova_ppl.calibrate`, which needs only one engine."
-            )
+    if engine != "auto":
+        other["engine"] = engine
+    elif model.obstacles and posterior == "joint" and sampler != "exact":
+        routes = routes_for(model.design, model.priors, sampler=sampler)[1:]
+        usable = (each for each in routes if not each.engine.obstacles(model.design, model.priors))
+        other = {"engine": "gibbs" if next(usable, routes[0]).module == "gibbs" else "marginal"}
     first, second = (np.random.default_rng(seed) for seed in root_seed(rng).spawn(2))
     options: dict[str, Any] = {
         "draws": DRAWS if draws is None else draws,

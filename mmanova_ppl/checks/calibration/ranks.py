@@ -31,7 +31,7 @@ from mmanova_ppl.draws import Draws
 from mmanova_ppl.draws.variables import Function, at_each_draw, check_functions
 from mmanova_ppl.model import Model
 from mmanova_ppl.priors import Priors
-from mmanova_ppl.routes import STEP, SWEEP, VERIFIED_SWEEP, Route, refusal, routes_for
+from mmanova_ppl.routes import STEP, SWEEP, Route, refusal, routes_for
 from mmanova_ppl.support.arrays import Floats, Seed
 from mmanova_ppl.support.compat import load_pymc
 from mmanova_ppl.support.errors import MmanovaError
@@ -65,8 +65,8 @@ def calibrate(
         quantities: Further things to rank, by name. Each is a function that takes one draw and
             the simulated data, in one dict, and returns a number or an array.
         engine: For a `Model`: as in `Model.fit`, or a function `(design, priors, *, draws, rng)
-            -> Draws` that keeps the levels. Where there is no closed form, "auto" is "gibbs" if
-            that applies.
+            -> Draws` that keeps the levels. Where there is no closed form, "auto" is the
+            engine that a fit would take first, and its draws are not verified.
         draws: For each replicate's fit, unless `sampler` decides. They are thinned to 199.
         false_alarm: The most that the chance of "disagree" can be for a right sampler.
         executor, checkpoint, progress: As in `run_study`.
@@ -123,7 +123,7 @@ def _on_a_design(
 def _route(model: Model, engine: str) -> Route:
     """The first that applies. A fit that does not converge must count, so nothing takes over."""
     allowed = routes_for(model.design, model.priors, engine)
-    for route in (SWEEP if each in (STEP, VERIFIED_SWEEP) else each for each in allowed):
+    for route in (SWEEP if each == STEP else each for each in allowed):
         if not (reasons := route.engine.obstacles(model.design, model.priors)):
             return route
     raise refusal(route, reasons[0])

@@ -65,6 +65,10 @@ class Form:
         inverse = np.linalg.pinv(self.span)
         return inverse @ covariance @ inverse.T
 
+    def alike(self, matrix: Floats) -> Floats:
+        """An Ω that stands in for any positive definite matrix of its order."""
+        return matrix if self.estimates_correlations else self.nearest(matrix)
+
     def nearest(self, covariance: Floats) -> Floats:
         """A matrix of this form that stands in for a positive definite estimate of Σ."""
         return covariance

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from mmanova_ppl.draws import Convergence, Diagnostics, Draws
+from mmanova_ppl.draws import Convergence, Draws
 from mmanova_ppl.draws.verification import Verification
 from mmanova_ppl.support.errors import counted
 from mmanova_ppl.support.notes import routine, serious
 
-TITLES = {"nuts": "NUTS", "gibbs": "the Gibbs sampler"}
+TITLES = {"nuts": "NUTS", "gibbs": "the Gibbs sampler", "metropolis": "the marginal engine"}
 TITLES["the trace's"] = "the trace's sampler"
 TITLES["exact"] = "the chain on the hyperparameters"
 
@@ -24,6 +24,10 @@ def faults(run: Convergence) -> str:
     return " and ".join(phrase for phrase, broken in phrases.items() if broken)
 
 
+def sentence_case(title: str) -> str:
+    return title[0].upper() + title[1:]
+
+
 def _title(sampler: str) -> str:
     return TITLES.get(sampler, sampler)
 
@@ -36,10 +40,10 @@ def _failure(draws: Draws, run: Convergence) -> str:
     elif run.diverges and count >= run.least_ess:
         remedy = "Give weakly identified batches a proper prior such as `HalfT`, or drop them"
     elif draws.sampler != "nuts" and count >= run.least_ess:
-        cause += f", even keeping one sweep in {draws.diagnostics.thin:,}"
+        step = "step" if draws.sampler == "metropolis" else "sweep"
+        cause += f", even keeping one {step} in {draws.diagnostics.thin:,}"
         remedy = 'Do not trust these results: try engine="pymc", which is NUTS'
-    title = _title(draws.sampler)
-    return f"{title[0].upper()}{title[1:]} did not converge: {cause}. {remedy}."
+    return f"{sentence_case(_title(draws.sampler))} did not converge: {cause}. {remedy}."
 
 
 def _retries(draws: Draws) -> Iterator[str]:
@@ -76,10 +80,14 @@ def _cause(verdict: Verification) -> str:
     return cause[0].lower() + cause[1:]
 
 
-def _on_verification(report: Diagnostics) -> Iterator[str]:
-    failed = "The Gibbs sampler's draws failed the test against the PyMC model"
+def _on_verification(draws: Draws) -> Iterator[str]:
+    report, title = draws.diagnostics, _title(draws.sampler)
+    failed = "draws failed the test against the PyMC model"
     if report.rejected is not None:
-        yield f"{failed}, so NUTS took over: {_cause(report.rejected)}. Please report this."
+        yield (
+            f"An earlier sampler's {failed}, so {title} took over: {_cause(report.rejected)}. "
+            "Please report this."
+        )
     if report.too_large:
         yield (
             f"This model is too large for PyMC to verify the draws in passing: {report.too_large}."
@@ -92,7 +100,10 @@ def _on_verification(report: Diagnostics) -> Iterator[str]:
             "`fit.verification` says how large an error it would have caught."
         )
     elif report.is_refuted:
-        yield serious(f'{failed}: {_cause(verdict)}. Do not trust them: try engine="pymc".')
+        yield serious(
+            f"{sentence_case(title)}'s {failed}: {_cause(verdict)}. "
+            'Do not trust them: try engine="pymc".'
+        )
     else:
         yield f"PyMC could not verify the draws: {_cause(verdict)}. See `fit.verification`."
 
@@ -116,7 +127,7 @@ def run_notes(draws: Draws, asked: int, posterior: str) -> list[str]:
             "Those that assume normal errors are refused."
         )
     notes += map(routine, _for_the_record(draws, asked, posterior))
-    notes += _on_verification(report)
+    notes += _on_verification(draws)
     if report.convergence is not None and not draws.converged and not report.is_refuted:
         notes.append(serious(_failure(draws, report.convergence)))
     return notes
@@ -127,7 +138,7 @@ def engine_phrase(draws: Draws) -> str:
     report = draws.diagnostics
     if draws.engine == "analytic":
         return f"analytic (closed form), {draws.sampler} sampler"
-    if draws.sampler not in ("nuts", "gibbs"):
+    if draws.sampler not in ("nuts", "gibbs", "metropolis"):
         return f"{draws.engine}, {draws.sampler} sampler" + ", on a changed model" * bool(
             report.other_density
         )

@@ -1,20 +1,17 @@
-"""The default engine where there is no closed form: the Gibbs sweep, with PyMC to vouch for it.
-
-It imports PyMC only when it is called, and then while the sweep runs.
-"""
+"""Verify a sampler's draws as part of the fit. PyMC is imported while the sampler runs."""
 
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mmanova_ppl import gibbs, mcmc
+from mmanova_ppl import mcmc
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.draws import Draws
-from mmanova_ppl.gibbs import obstacles
 from mmanova_ppl.priors import Priors
+from mmanova_ppl.support.collecting import without_collecting
 from mmanova_ppl.support.compat import load_pymc
 from mmanova_ppl.support.isolation import in_background
 from mmanova_ppl.support.threads import one_blas_thread
@@ -22,7 +19,6 @@ from mmanova_ppl.support.threads import one_blas_thread
 if TYPE_CHECKING:
     from mmanova_ppl.mcmc.model import Twin
 
-__all__ = ["obstacles", "sample"]
 
 # The test's time goes with draws × unknowns: about a fifth of a second for this many.
 NUMBERS = 1_200_000
@@ -54,7 +50,7 @@ def sample_size(design: Design) -> int:
 
 
 def _twin(design: Design, priors: Priors) -> "Twin":
-    with gibbs.without_collecting():
+    with without_collecting():
         load_pymc()
         import_module("mmanova_ppl.vouching.verdicts")
         from mmanova_ppl.mcmc.model import build_twin
@@ -62,26 +58,31 @@ def _twin(design: Design, priors: Priors) -> "Twin":
         return build_twin(design, priors, None)
 
 
-def sample(
+def verified(
     design: Design,
     priors: Priors,
+    engine: Any,
     *,
     draws: int,
     rng: np.random.Generator,
     levels: bool = True,
     progress: bool = False,
 ) -> Draws:
-    """The draws that `gibbs.sample` gives, with a verdict if they converged."""
+    """The draws that `engine.sample` gives, with a verdict if they converged.
+
+    Args:
+        engine: `gibbs` or `marginal`. Each has `prepare`, and a `Run` of what that returns.
+    """
     if reason := too_large(design, priors):
-        result = gibbs.sample(
+        result = engine.sample(
             design, priors, draws=draws, rng=rng, levels=levels, progress=progress
         )
         return replace(result, diagnostics=replace(result.diagnostics, too_large=reason))
     # Limiting BLAS walks the loaded libraries, which can deadlock with a thread that loads more.
     with one_blas_thread():
-        problem = gibbs.prepare(design, priors)
+        prepared = engine.prepare(design, priors)
         pending = in_background(partial(_twin, design, priors))
-        run = gibbs.Run(problem, draws, rng, levels, progress, sampled=sample_size(design))
+        run = engine.Run(prepared, draws, rng, levels, progress, sampled=sample_size(design))
         twin = pending.result()
         if not run.draws.converged:
             return run.draws

@@ -1,0 +1,1 @@
+"""What the marginal likelihood gives beside draws: REML estimates, and Bayes factors."""
