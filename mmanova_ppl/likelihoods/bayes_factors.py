@@ -43,15 +43,15 @@ def _check_proper(fit: Fit, which: str) -> None:
     fit.draws.diagnostics.require_own_density()
     if improper := [name for name, prior in fit.priors.items() if not prior.is_proper]:
         raise MmanovaError(
-            f"In the {which} fit the prior of {listing(improper)} is improper, so there is no Bayes "
-            'factor. Fit both models with proper priors, such as priors="half-t", or compare them '
-            "with `az.loo`."
+            f"In the {which} fit the prior of {listing(improper)} is improper, so there is no "
+            'Bayes factor. Fit both models with proper priors, such as priors="half-t", or '
+            "compare them with `az.loo`."
         )
 
 
 def _flat_columns(likelihood: Likelihood) -> sparse.csr_array:
     """X for the coefficients that have flat priors, (value, coefficient), without weights."""
-    kinds, found = likelihood.model.kinds, {}
+    kinds, found = likelihood.model.kinds, dict[int, sparse.csr_array]()
     for each in likelihood.columns:
         if likelihood.coefficients[each.effect].precision is None:
             part = sparse.kron(each.values / kinds.row_scales[:, None], each.loading, format="csr")
@@ -70,9 +70,9 @@ def _flat_volume(a: Likelihood, b: Likelihood) -> float:
         probe = 1 / np.sqrt(second.power(2).sum(axis=0) * np.arange(2, second.shape[1] + 2))
         if np.linalg.norm(second @ probe - unit @ (change @ probe)) < 1e-6:
             return float(np.log(lengths).sum() - np.linalg.slogdet(change).logabsdet)
-    names = [{e.name for e in each.model.fixed if e.prior is None} for each in (a, b)]
+    one, other = ({e.name for e in each.model.fixed if e.prior is None} for each in (a, b))
     raise MmanovaError(
-        f"The flat prior of {listing(sorted(names[0] ^ names[1] or names[0]))} is improper, and the "
+        f"The flat prior of {listing(sorted(one ^ other or one))} is improper, and the "
         "two models do not share it, so there is no Bayes factor. Give a slope a `Normal` prior, "
         "or take a factor out of `fixed`."
     )

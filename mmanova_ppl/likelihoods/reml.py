@@ -73,7 +73,7 @@ def _coefficients(fit: Posterior, found: Estimate) -> tuple[list[str], Floats, f
     free = replace(design, terms=tuple(replace(term, centred=()) for term in design.terms))
     values = coded.of(replace(fit, design=free, draws=draws))[0]
     changes = np.nan_to_num(values[1:].reshape(count - 1, values[0].size))
-    volume = np.log(np.abs(np.linalg.qr(changes.T, mode="r").diagonal())).sum()
+    volume = np.log(np.abs(np.linalg.qr(changes.T).R.diagonal())).sum()
     return coded.names, values[0], float(volume), coded.notes
 
 

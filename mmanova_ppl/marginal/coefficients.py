@@ -87,7 +87,8 @@ def _related(effect: Effect, relationship: Relationship) -> Coefficients:
     inverse = linalg.solve_triangular(lower[:rank], np.eye(rank), lower=True)
     basis = np.vstack([np.eye(rank), lower[rank:] @ inverse])[np.argsort(pivots)]
     volume = -2 * np.log(lower.diagonal()).sum()
-    return Coefficients(effect, *map(sparse.csr_array, (basis, inverse.T @ inverse)), volume)
+    precision = sparse.csr_array(inverse.T @ inverse)
+    return Coefficients(effect, sparse.csr_array(basis), precision, volume)
 
 
 def _random(model: LinearModel, effect: Effect) -> Coefficients:

@@ -178,4 +178,5 @@ def factor_for(equations: Equations) -> Factor:
     blocked = Blocked(equations)
     if blocked.cost < 1.5 * SPARSE_CALL + 20 * len(equations.rows):
         return blocked
-    return min(blocked, Sparse(equations), key=lambda each: each.cost)
+    ordered = Sparse(equations)
+    return ordered if ordered.cost < blocked.cost else blocked

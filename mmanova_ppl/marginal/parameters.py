@@ -121,12 +121,13 @@ class Parameters:
         logs = np.full(len(thetas), -np.inf)
 
         def fill(chosen: slice) -> None:
-            logs[chosen] = self._log_prior([each[chosen] for each in omegas], thetas[chosen])
+            logs[chosen] = self.log_prior([each[chosen] for each in omegas], thetas[chosen])
 
         each_that_works(fill, slice(0, len(thetas)))
         return Point(roots, omegas, np.where(inside & np.isfinite(logs), logs + volume, -np.inf))
 
-    def _log_prior(self, omegas: Sequence[Floats], thetas: Floats) -> Floats:
+    def log_prior(self, omegas: Sequence[Floats], thetas: Floats) -> Floats:
+        """Of the free entries of each Ω, and of the hyperparameters in `thetas`."""
         matrices, total = self._whole(omegas), np.zeros(len(thetas))
         noises = self._noise(matrices)
         for each, matrix, noise in zip(self.covariances, matrices, noises, strict=True):

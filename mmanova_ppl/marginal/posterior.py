@@ -60,7 +60,7 @@ class Posterior:
         self.likelihood, self.misfit = likelihood, 0.0
         data = likelihood if with_data else _no_data
         parameters = Parameters(likelihood, first_guesses(likelihood))
-        centre = np.zeros(parameters.size)
+        centre: Floats = np.zeros(parameters.size)
         for _ in range(MOST_RECENTRINGS):
             peak = peak_of(density_of(parameters, data), centre, 0.3)
             guesses = [each[0] for each in parameters.at(peak.point[None]).omegas]

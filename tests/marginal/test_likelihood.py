@@ -1,0 +1,94 @@
+"""The likelihood and the levels given the covariances, against dense algebra."""
+
+import numpy as np
+import pytest
+from scipy import linalg
+
+import mmanova_ppl as mm
+from mmanova_ppl import marginal
+from mmanova_ppl.marginal import factors, likelihood
+from mmanova_ppl.marginal.parameters import Parameters, first_guesses
+from models import catalogue
+
+ENTRIES = catalogue()
+FACTORS = [factors.Blocked, factors.Sparse]
+
+
+def gaps(entry, model):
+    """Our log density of the covariances less the catalogue's own, at some random ones."""
+    own = marginal.prepare(model.design, model.priors)
+    parameters = Parameters(own, first_guesses(own))
+    thetas = 0.4 * np.random.default_rng(1).standard_normal((5, parameters.size))
+    omegas = parameters.at(thetas).omegas
+    ours = own(omegas) + parameters.log_prior(omegas, thetas)
+    written, theirs = entry.reference(entry.table()), []
+    for at, theta in enumerate(thetas):
+        matrices = {
+            each.name: each.form.whole(omega[at])
+            if own.root is None
+            else omega[at] * each.form.known_matrix
+            for each, omega in zip(own.model.covariances, omegas, strict=True)
+        }
+        given = (theta[place] for place in parameters.hyperparameters.values())
+        theirs.append(written.log_density(matrices, *given))
+    return ours - theirs
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+def test_the_density_is_the_one_written_by_hand(name, monkeypatch):
+    model = ENTRIES[name].model()
+    for factor in FACTORS:
+        monkeypatch.setattr(likelihood, "factor_for", factor)
+        assert np.ptp(gaps(ENTRIES[name], model)) < 1e-6
+
+
+def test_that_comparison_sees_another_model():
+    entry = ENTRIES["crossed"]
+    other = mm.Model(entry.formula, entry.table(), **entry.options, interactions="free")
+    assert np.ptp(gaps(entry, other)) > 0.01
+
+
+@pytest.mark.parametrize("factor", FACTORS)
+def test_the_levels_have_the_mean_and_covariance_of_dense_algebra(factor, monkeypatch):
+    monkeypatch.setattr(likelihood, "factor_for", factor)
+    rng = np.random.default_rng(2)
+    table = mm.simulate_one_way(rng=2)[["alpha", "y1", "y2"]]
+    table = table.assign(x=rng.normal(size=len(table)), w=rng.uniform(0.5, 2, len(table)))
+    table.loc[[1, 7], "y2"] = np.nan
+    model = mm.Model("y1 + y2 ~ x + (1|alpha)", table, weights="w")
+    own = marginal.prepare(model.design, model.priors)
+    batch, error = np.array([[2.0, 0.7], [0.7, 1.0]]), np.array([[1.0, -0.3], [-0.3, 0.5]])
+
+    order = own.equations.order
+    noise = np.vstack([np.zeros(order), np.eye(order)])[..., None]
+    omegas = [np.tile(each, (order + 1, 1, 1)) for each in (batch, error)]
+    logs, unknowns = own.evaluate(omegas, noise)
+    levels = own.levels(unknowns)
+    found = np.hstack([levels[name].reshape(order + 1, -1) for name in ("alpha", "Intercept", "x")])
+
+    z = np.eye(table["alpha"].nunique())[table["alpha"].factorize(sort=True)[0]]
+    columns = np.column_stack([z, np.ones(len(table)), table["x"] - table["x"].mean()])
+    y = table[["y1", "y2"]].to_numpy().ravel()
+    seen = ~np.isnan(y)
+    w, errors = np.kron(columns, np.eye(2))[seen], np.kron(np.diag(1 / table["w"]), error)
+    errors, spread = errors[np.ix_(seen, seen)], np.kron(np.eye(z.shape[1]), batch)
+    prior = linalg.block_diag(np.linalg.inv(spread), np.zeros((4, 4)))
+    covariance = np.linalg.inv(w.T @ np.linalg.solve(errors, w) + prior)
+    assert np.allclose(found[0], covariance @ w.T @ np.linalg.solve(errors, y[seen]))
+    assert np.allclose((found[1:] - found[0]).T @ (found[1:] - found[0]), covariance)
+
+    whole, x = w[:, :-4] @ spread @ w[:, :-4].T + errors, w[:, -4:]
+    inverse = np.linalg.inv(whole)
+    gram = x.T @ inverse @ x
+    left = inverse - inverse @ x @ np.linalg.solve(gram, x.T @ inverse)
+    deviance = np.linalg.slogdet(whole)[1] + np.linalg.slogdet(gram)[1] + y[seen] @ left @ y[seen]
+    assert logs[0] == pytest.approx(-(deviance + (seen.sum() - 4) * np.log(2 * np.pi)) / 2)
+
+
+def test_a_proposal_beyond_floating_point_spoils_no_other():
+    model = ENTRIES["unbalanced_one_way"].model()
+    own = marginal.prepare(model.design, model.priors)
+    omegas = [np.tile(each, (5, 1, 1)) for each in first_guesses(own)]
+    expected = own(omegas)[0]
+    omegas[0][3] *= -1
+    assert np.allclose(own(omegas), [expected] * 3 + [-np.inf, expected])
