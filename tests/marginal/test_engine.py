@@ -52,6 +52,7 @@ def test_it_has_every_statistic_and_is_saved_whole(nested, tmp_path):
 def guided(monkeypatch):
     """Every likelihood counts as costly, and the surrogate is shifted by a wrong slope."""
     monkeypatch.setattr(posterior, "GUIDED_COST", 0)
+    monkeypatch.setattr(posterior, "POOR_FIT", np.inf)
     best = posterior.best_surrogate
 
     class Tilted:

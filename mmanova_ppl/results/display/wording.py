@@ -165,6 +165,6 @@ def engine_sentence(fit: Posterior) -> str:
     if len(table):
         text += f"; largest R-hat {table['r_hat'].max():.3f}"
         text += f", smallest bulk ESS {table['ess_bulk'].min():,.0f}"
-    if fit.draws.sampler != "gibbs" and "diverging" in fit.draws.sample_stats:
+    if fit.draws.sampler not in ("gibbs", "metropolis") and "diverging" in fit.draws.sample_stats:
         text += f", {counted(int(fit.draws.sample_stats['diverging'].sum()), 'divergence')}"
     return text
