@@ -16,7 +16,7 @@ from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.shapes import find_name
 from mmanova_ppl.design.records import RESIDUAL, Term
 from mmanova_ppl.design.rows.alignment import with_keys
-from mmanova_ppl.results.covariances import mean_square
+from mmanova_ppl.results.covariances import row_share
 from mmanova_ppl.results.labels import label, with_notes
 from mmanova_ppl.results.marks import mark_sentences
 from mmanova_ppl.results.posterior import Posterior
@@ -101,7 +101,7 @@ def intraclass(fit: Posterior, batch: str | Sequence[str]) -> xr.DataArray:
     if any(term.covariate in design.rows.matrices for term in _sampled(design)):
         raise MmanovaError('With slopes on a matrix covariate, use `fit.shares("super")`.')
     variances, notes = _free_variances(fit, None)
-    parts = [(t.source, variances[t.name] * mean_square(design, t)) for t in _sampled(design)]
+    parts = [(t.source, variances[t.name] * row_share(design, t)) for t in _sampled(design)]
     parts.append((RESIDUAL, variances[RESIDUAL]))
     total = sum(part for _, part in parts) + design.residual.typical_known.diagonal()
     share = np.sum([part for source, part in parts if source in names], axis=0) / total
@@ -207,6 +207,11 @@ def _read_weights(design: Design, given: Any) -> Floats:
 
 def reliability(fit: Posterior, batch: str, sizes: object, weights: Any) -> xr.Dataset:
     design, name = fit.design, _find(fit.design, batch)
+    if design.rows.members:
+        raise MmanovaError(
+            f"A score's reliability is not defined under multiple membership, as in "
+            f"{listing(design.rows.members)}. Use `fit.intraclass`."
+        )
     vector = None if weights is None else _read_weights(design, weights)
     variances, notes = _free_variances(fit, vector)
     if (known := design.residual.typical_known).any():

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from mmanova_ppl.design.formula.names import compact, r_number
+from mmanova_ppl.design.formula.names import compact, quoted, r_number
 from mmanova_ppl.design.terms.covariates import Form, Variable
 from mmanova_ppl.design.terms.expressions import (
     CONSTANTS,
@@ -42,6 +42,9 @@ _ADVICE = {
     ("cbind", "mvbind", "c"): "It can only be the whole left side, as in `cbind(y1, y2) ~ group`.",
     ("relevel", "reorder", "fct_relevel"): "The first label is the reference. To choose it, make "
     "the column a pandas Categorical with that label first.",
+    ("mm",): "It takes two or more different columns, as in `(1|mm(g1, g2))`, and no options. To "
+    "weight a member more, repeat its label in a further column.",
+    ("mmc",): "A slope's covariate is the same for all of a row's members: `(x|mm(g1, g2))`.",
     ("interaction",): "Write `a:b`.",
     ("cut",): "Make the column in the table, as pandas' `cut` does.",
     ("dummy",): "Write the factor itself, or make a column of zeros and ones in the table.",
@@ -110,6 +113,8 @@ class Calls:
             written = "" if function == "C" else _spelled(tree)
             form: Form = "ide" if function == "ide" else "factor"
             return Variable(self._find(column.name), form, written=written)
+        if function == "mm":
+            return self._membership(tree)
         if function in _CURVES:
             return replace(self._curve(function, tree), written=_spelled(tree))
         if function == "offset":
@@ -117,6 +122,15 @@ class Calls:
             return Variable.of(argument, "offset")
         whole = self._of_columns(tree)
         return replace(_simplest(whole), written=_spelled(tree) if whole.arguments else "")
+
+    def _membership(self, call: Expression) -> Variable:
+        given = list(map(self._or_column, call.arguments))
+        if any(each.keyword or each.operation != "column" for each in given):
+            raise _bad_call("mm")
+        members = tuple(self._find(each.name) for each in given)
+        if not 2 <= len(set(members)) == len(members):
+            raise _bad_call("mm")
+        return Variable(f"mm({', '.join(map(quoted, members))})", "factor", members=members)
 
     def _curve(self, function: str, call: Expression) -> Variable:
         given = _by_parameter(call, _CURVES[function], 2)

@@ -46,6 +46,14 @@ def factor_by_labels(
     value = given[name]
     if not isinstance(value, Pedigree):
         own = _labels_of(value, ())
+        shape = getattr(value, "shape", ())
+        sized = [each.name for each in factors if shape == (len(each.labels),) * 2]
+        if own is None and sized and shape[0] != len(cell_labels):
+            raise MmanovaError(
+                f"The relationship matrix of `{name}` has no labels, and not a row for each of its "
+                f"{len(cell_labels):,} levels. To relate one factor's labels, in their order, name "
+                f'its factor: {{"{name}": {{"{sized[0]}": matrix}}}}.'
+            )
         if own is None or not own.isdisjoint(cell_labels):
             return None
     known = {each.name: _labels_of(value, each.labels) or set() for each in factors}

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from mmanova_ppl.design.formula.shapes import Shape
-from mmanova_ppl.design.records import Factor, Term
+from mmanova_ppl.design.records import Factor, RelatedFactor, Term
 from mmanova_ppl.design.relatives.genomic import KEEPS_RELATIVES, NOTES
+from mmanova_ppl.design.relatives.interactions import factor_by_labels, in_every_group, named_factor
 from mmanova_ppl.design.relatives.pedigrees import Pedigree
 from mmanova_ppl.design.relatives.relationships import (
     DenseRelationship,
@@ -33,6 +34,7 @@ class RelatedLevels:
 
     relationship: Relationship
     relatives: Integers
+    factor: RelatedFactor | None = None
 
     def given_to(self, term: Term) -> Term:
         extra = self.relatives.reshape(-1, len(term.factors))
@@ -40,7 +42,12 @@ class RelatedLevels:
         observed = np.arange(len(levels)) < term.n_levels
         grid = (len(levels),)
         return replace(
-            term, levels=levels, grid=grid, observed=observed, relationship=self.relationship
+            term,
+            levels=levels,
+            grid=grid,
+            observed=observed,
+            relationship=self.relationship,
+            related_factor=self.factor,
         )
 
 
@@ -152,27 +159,61 @@ def relate(
             )
         if any(given[other] is not value for other in given if other in members):
             raise MmanovaError(f"`{shape.block}` is one block, so give it one `relationship`.")
-        levels = number_combinations([cells.codes[f] for f in shape.factors], len(cells.counts))[1]
-        columns = [np.array(factors[f].labels, dtype=object) for f in shape.factors]
-        labels = list(map(":".join, zip(*map(np.take, columns, levels.T), strict=True)))
-        if not isinstance(value, Pedigree):
-            relationship, relatives, told = _from_matrix(value, labels, name, len(columns) == 1)
-        elif len(columns) == 1:
-            relationship, relatives, told = _from_pedigree(value, labels, name)
-        else:
-            raise MmanovaError(
-                f"A pedigree relates the levels of one factor, and `{name}` has more."
-            )
-        factor = extended[shape.factors[0]]
-        factor = replace(factor, labels=tuple(dict.fromkeys([*factor.labels, *relatives])))
-        extended[factor.name] = factor
-        codes = pd.Index(factor.labels).get_indexer(relatives)
-        related |= dict.fromkeys(members, RelatedLevels(relationship, codes))
-        if relatives:
-            counts = (
-                f"`{name}` has {counted(len(labels), 'level')} with records, and "
-                f"{counted(len(relatives), 'relative')} without, whose levels are drawn too."
-            )
-            told.append(routine(counts))
-        notes += told
+        own = cells.by_member(shape.factors)
+        levels = number_combinations([own.codes[f] for f in shape.factors], len(own.counts))[1]
+        found, told = _related_levels(
+            name, given, [factors[f] for f in shape.factors], levels, extended
+        )
+        related |= dict.fromkeys(members, found)
+        notes += [note for note in told if note not in notes]
     return related, extended, notes
+
+
+def _related_levels(
+    name: str,
+    given: Mapping[str, object],
+    factors: Sequence[Factor],
+    levels: Integers,
+    extended: dict[str, Factor],
+) -> tuple[RelatedLevels, list[str]]:
+    """For a term with these (level, factor) codes. It adds any relatives' labels to `extended`."""
+    value, names = given[name], [factor.name for factor in factors]
+    columns = [np.array(factor.labels, dtype=object) for factor in factors]
+    cell_labels = list(map(":".join, zip(*map(np.take, columns, levels.T), strict=True)))
+    chosen: str | None = names[0]
+    if isinstance(value, Mapping):
+        chosen = named_factor(name, names, value)
+        value = value[chosen]
+    elif len(factors) > 1:
+        chosen = factor_by_labels(name, factors, cell_labels, given)
+    if chosen is None:
+        if isinstance(value, Pedigree):
+            raise MmanovaError(
+                f"A pedigree relates the levels of one factor, and that of `{name}` has the labels "
+                f"of none. It has {listing(value.labels, 3)}: label the two alike."
+            )
+        relationship, _, notes = _from_matrix(value, cell_labels, name, one_factor=False)
+        return RelatedLevels(relationship, np.zeros(0, np.intp)), notes
+
+    labels, subject = factors[names.index(chosen)].labels, chosen if factors[1:] else name
+    if isinstance(value, Pedigree):
+        relationship, relatives, notes = _from_pedigree(value, labels, subject)
+    else:
+        relationship, relatives, notes = _from_matrix(value, labels, subject, one_factor=True)
+    every = tuple(dict.fromkeys([*extended[chosen].labels, *relatives]))
+    extended[chosen] = replace(extended[chosen], labels=every)
+    codes = pd.Index(every).get_indexer([*labels, *relatives])
+    if len(factors) == 1:
+        counts = (
+            f"`{name}` has {counted(len(labels), 'level')} with records, and "
+            f"{counted(len(relatives), 'relative')} without, whose levels are drawn too."
+        )
+        notes += [routine(counts)] * bool(relatives)
+        return RelatedLevels(relationship, codes[len(labels) :]), notes
+    factor = RelatedFactor(chosen, codes, relationship)
+    relationship, latent = in_every_group(name, levels, names.index(chosen), factor)
+    others = ":".join(each for each in names if each != chosen)
+    note = f"`{name}` is related through `{chosen}`, and independent between levels of `{others}`."
+    if len(latent):
+        note += f" It has {counted(len(latent), 'level')} without records, drawn too."
+    return RelatedLevels(relationship, latent, factor), [*notes, routine(note)]
