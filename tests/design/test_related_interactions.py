@@ -149,7 +149,7 @@ def test_the_flag_takes_it(trial, tmp_path):
     FAMILY.to_csv(tmp_path / "pedigree.csv", index=False)
     flag = ["--relationship", f"{NAME}={tmp_path / 'pedigree.csv'}"]
     options = [*flag, "--sampler", "gibbs", "--draws", "100", "--seed", "1", "--out", str(tmp_path)]
-    main(["fit", "y ~ (1|line:env)", str(tmp_path / "trial.csv"), *options])
+    main(["fit", str(tmp_path / "trial.csv"), "y ~ (1|line:env)", *options])
     assert mm.load(tmp_path / "fit.nc").design.term(NAME).related_factor.name == "line"
 
 
