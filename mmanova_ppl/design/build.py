@@ -6,11 +6,13 @@ levels, and `Design` the residual as well.
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mmanova_ppl.design.checks import hints, identification
+from mmanova_ppl.design.checks.coded_blocks import check_coded_blocks, coding_notes
 from mmanova_ppl.design.checks.label_hints import nesting_hints, number_hints
 from mmanova_ppl.design.checks.leftovers import Leftovers
 from mmanova_ppl.design.checks.orthogonality import find_obstacles, oblique_pairs
@@ -31,10 +33,11 @@ from mmanova_ppl.design.rows.cells import summarise
 from mmanova_ppl.design.rows.least_squares import NormalEquations
 from mmanova_ppl.design.rows.residuals import fit_residual, with_estimate
 from mmanova_ppl.design.rows.row_errors import FittedErrors, RowErrors
-from mmanova_ppl.design.rows.selection import Selection, select_rows, standardized
+from mmanova_ppl.design.rows.selection import Selection, select_rows, standardized, usable_rows
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.design.terms.constraints import centred_factors, constraint_notes
 from mmanova_ppl.design.terms.flat import overlapping_terms, reduce_flat_terms, with_free_df
+from mmanova_ppl.design.terms.held_means import with_held_means
 from mmanova_ppl.design.terms.levels import build_terms
 from mmanova_ppl.design.terms.matrix_covariates import read_matrices
 from mmanova_ppl.design.terms.one_row_levels import term_or_residual
@@ -76,6 +79,7 @@ def _structure(
         known_cells=[cells],
         known_contrasts=contrasts,
     )
+    structure = with_held_means(structure)
     check_magnitudes(structure)
     return structure, kept.has_residual, notes + kept.notes + constraint_notes(terms)
 
@@ -141,7 +145,8 @@ def build_design(
         raise MmanovaError("The table has no rows. Check the file or the filter that made it.")
     errors = RowErrors(residual_by, weights, known_error, residual)
 
-    request = read_request(
+    read = partial(
+        read_request,
         formula,
         table,
         fixed=fixed,
@@ -150,16 +155,22 @@ def build_design(
         with_covariance=with_covariance,
         reserved=errors.columns(table),
     )
+    request = read()
     table, d = request.table, len(request.responses)
     check_responses(d, known_correlation)
     responses = [each.name for each in request.responses]
     matrices = {name: read_matrices(name, given[name], table, responses) for name in given}
-    selection = select_rows(request, matrices, missing=missing, unusable=errors.unusable(table))
+    usable = usable_rows(request, matrices, missing=missing, unusable=errors.unusable(table))
+    if request.coded_factors:
+        # A label whose rows were all dropped has no column, and cannot be the reference.
+        request = read(labels={name: each.labels for name, each in usable.factors.items()})
+    selection = select_rows(request, matrices, usable)
     on_values = discrete_notes(responses, selection.rows.responses) if known_error is None else []
     selection, scales = standardized(selection) if standardize else (selection, np.ones(d))
 
     given_errors = errors.fitted(table, selection.rows, responses, scales)
     structure, has_residual, on_terms = _structure(request, selection, interactions, given_errors)
+    check_coded_blocks(structure, has_residual)
     structure, obstacles, on_flat_terms = _reduced(structure)
     fields = given_errors.fields | ({} if has_residual else {"groups": ()})
     fit = fit_residual(structure, fields.get("weights"), orthogonal=not obstacles)
@@ -185,6 +196,7 @@ def build_design(
         *number_hints(left, selection.shapes, table),
         *hints.fixed_hints(structure, selection.shapes, request.text),
         *hints.interaction_hints(structure, selection.shapes),
+        *coding_notes(structure),
         *hints.relationship_hints(structure),
         *([] if known_correlation else nesting_hints(left)),
         *serial_notes(left),

@@ -71,6 +71,8 @@ class Term:
         source: The name under which it is reported with others: `g:poly(x, 2)` for both
             `g:poly(x, 2)[1]` and `g:poly(x, 2)[2]`. Any other term is its own source.
         block: The name of the block in which it is correlated with other batches, or None.
+        held_margins: For a slope on a factor's column, the coarser terms without a covariate in
+            whose levels the flat terms fit its mean. P_b projects these out too.
         finite_margins: Those that S_b projects out, if they are not `margins`. Related levels
             lose only their mean: sisters share genes as well as a mother.
         related_factor: What `relationship` was made from, if that is K ⊗ I.
@@ -98,6 +100,7 @@ class Term:
     finite_margins: tuple[str, ...] | None = None
     related_factor: RelatedFactor | None = None
     served: tuple[int, ...] | None = None
+    held_margins: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.source:

@@ -93,16 +93,20 @@ class Structure:
                 return term
         raise unknown("term", name, [term.name for term in self.terms])
 
+    def coded_factors(self, term: Term) -> list[str]:
+        """The factors before the bar whose columns are in a term's covariate."""
+        return [] if term.covariate is None else self.covariates[term.covariate].factors
+
     def contrasts(self, term: Term) -> Contrasts:
         """P_b. Its `project` acts on the first axis, and zeroes latent levels."""
         if term.name not in self.known_contrasts:
-            margins = [self.term(name) for name in term.margins]
+            margins = [self.term(name) for name in (*term.margins, *term.held_margins)]
             self.known_contrasts[term.name] = contrasts_of(term, margins, self.cells)
         return self.known_contrasts[term.name]
 
     def finite_contrasts(self, term: Term) -> Contrasts:
         """The projection in S_b, whose rank is its divisor."""
-        if term.finite_margins in (None, term.margins):
+        if term.finite_margins in (None, (*term.margins, *term.held_margins)):
             return self.contrasts(term)
         return contrasts_of(term, list(map(self.term, term.finite_margins or ())), self.cells)
 
@@ -164,7 +168,7 @@ class Structure:
             observed = np.bincount(cells.memberships(term).ravel(), minlength=term.n_levels) > 0
             if (observed != term.observed).any() and not term.flat:
                 term = replace(term, observed=observed)
-                margins = [self.term(name) for name in term.margins]
+                margins = [self.term(name) for name in (*term.margins, *term.held_margins)]
                 contrasts[term.name] = contrasts_of(term, margins, cells)
                 df = contrasts[term.name].rank
                 terms.append(replace(term, df=df, free_df=min(df, term.free_df)))

@@ -36,6 +36,11 @@ def term_scatters(design: Design) -> dict[str, Floats]:
         raise MmanovaError("The classical results take no known errors. Use `fit.summary()`.")
     if not design.residual_df:
         raise MmanovaError("The classical results need a residual, and none is left. Drop a term.")
+    if coded := [name for term in design.batches for name in design.coded_factors(term)]:
+        raise MmanovaError(
+            f"The classical results take no factor before a `|`. Write `(1|g) + (1|g:{coded[0]})` "
+            "for a grouping `g`, or use `fit.differences`."
+        )
     flats = joint_terms(design)
     effects = linalg.cholesky(joint_gram(design, flats)) @ joint_coefficients(design)
     rows = {t.name: effects[at] for t, at in zip(flats, coefficient_slices(flats), strict=True)}

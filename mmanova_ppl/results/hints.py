@@ -39,7 +39,9 @@ def _is_centred_column(design: Design, term: Term) -> bool:
     """Whether it is as `g*x` or `g*ns(x, 3)` makes it. `(x||g)` asks for independence outright."""
     if term.flat or term.covariate is None or term.covariate in design.rows.matrices:
         return False
-    return has_centred_covariate(design, term) or bool(term.centred)
+    return not design.coded_factors(term) and (
+        has_centred_covariate(design, term) or bool(term.centred)
+    )
 
 
 @dataclass(frozen=True, eq=False)

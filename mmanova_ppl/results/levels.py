@@ -118,7 +118,9 @@ def _on_margins(design: Design, term: Term, weights: Floats) -> dict[Term, Float
 def _part_alone(design: Design, term: Term, differing: list[str]) -> str:
     factors = term.factors[0] if len(term.factors) == 1 else list(term.factors)
     call = f"`fit.differences({factors!r})`"
-    if term.covariate is not None:
+    if coded := design.coded_factors(term):
+        call = f"`fit.differences({coded!r}, by={factors!r})`"
+    elif term.covariate is not None:
         column = design.covariates[term.covariate].sources[0]
         call = f"`fit.slopes({column!r}, by={factors!r})`"
     return (

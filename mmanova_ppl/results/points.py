@@ -47,7 +47,8 @@ def covariate_at(design: Design, term: Term, points: Mapping[str, Floats]) -> Fl
     if covariate.is_matrix:
         raise MmanovaError(f"`at` cannot set the matrix covariate of `{term.name}`. Leave it out.")
     absent = [name for name in covariate.sources if name not in points]
-    if absent == covariate.sources:
+    # Intercepts are those at which a factor's columns are zero.
+    if absent == covariate.sources or covariate.factors:
         return np.zeros(count)
     if absent:
         raise MmanovaError(f"`{term.name}` also depends on `{absent[0]}`. Add that to `at`.")

@@ -212,6 +212,11 @@ def reliability(fit: Posterior, batch: str, sizes: object, weights: Any) -> xr.D
             f"A score's reliability is not defined under multiple membership, as in "
             f"{listing(design.rows.members)}. Use `fit.intraclass`."
         )
+    if coded := [factor for term in design.batches for factor in design.coded_factors(term)]:
+        raise MmanovaError(
+            f"A decision study needs one variance for each facet. Take `{coded[0]}` from before "
+            f"the `|`, and write `(1|{name}:{coded[0]})`."
+        )
     vector = None if weights is None else _read_weights(design, weights)
     variances, notes = _free_variances(fit, vector)
     if (known := design.residual.typical_known).any():

@@ -1,7 +1,7 @@
 """What each source adds to the variance of each response."""
 
 from collections.abc import Mapping
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
@@ -89,12 +89,44 @@ def term_contribution(
     return draws.levels[term.name][:, :, 0] ** 2 * design.row_weights(term).var()
 
 
+def _covariance(design: Design, draws: Draws, population: str, *pair: Term) -> Floats:
+    """Of two terms in a block. Without the levels, they take the superpopulation's correlation."""
+    first, second = pair
+    if population == "super" or first is second or first.name in draws.levels:
+        return cross_covariance(design, draws, population, first, second, diagonal=True)
+    own, wider = _variances(draws, population), _variances(draws, "super")
+    ratio = own[first.name] * own[second.name] / (wider[first.name] * wider[second.name])
+    return _covariance(design, draws, "super", *pair) * np.sqrt(np.nan_to_num(ratio))
+
+
+def sequential_contributions(design: Design, draws: Draws, population: str) -> dict[str, Floats]:
+    """For the blocks with a factor before the bar, whose columns overlap the intercept's.
+
+    With L Lᵀ the columns' mean cross-product, they are the diagonal of Lᵀ Σ L, which sums to the
+    block's variance over the rows. The intercept's is that of a level's mean over the table.
+    """
+    found: dict[str, Floats] = {}
+    for block in design.blocks:
+        if block.terms[1:] and any(map(design.coded_factors, block.terms)):
+            columns = np.array([design.row_weights(term) for term in block.terms])
+            root = np.linalg.cholesky(columns @ columns.T / len(design.rows))
+            parts = np.zeros((len(root), *draws.shape, len(design.responses)))
+            for (i, first), (j, second) in product(enumerate(block.terms), repeat=2):
+                covariance = _covariance(design, draws, population, first, second)
+                parts += np.multiply.outer(root[i] * root[j], covariance)
+            found |= {t.name: np.maximum(x, 0) for t, x in zip(block.terms, parts, strict=True)}
+    return found
+
+
 def contributions(design: Design, draws: Draws, population: str) -> dict[str, Floats]:
     """Each source's variance over the rows of the table, (chain, draw, response)."""
     variances = _variances(draws, population)
     result: dict[str, Floats] = {}
+    sequential = sequential_contributions(design, draws, population)
     for term in _varying(design):
-        part = term_contribution(design, draws, term, population, variances)
+        part = sequential.get(term.name)
+        if part is None:
+            part = term_contribution(design, draws, term, population, variances)
         result[term.source] = result[term.source] + part if term.source in result else part
     return result | error_variances(design, draws, variances)
 

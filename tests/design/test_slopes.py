@@ -171,7 +171,6 @@ def test_slopes_of_many_levels_need_no_dense_factor(table, monkeypatch):
 @pytest.mark.parametrize(
     "right, options, message",
     [
-        ("(h|g)", {}, r"Write `\(1\|g\) \+ \(1\|g:h\)`"),
         ("(x|g) + (z|g)", {}, "`g` is in two brackets"),
         ("(x|g)", {"fixed": "g:x"}, "cannot be fixed"),
         ("(year|t)", {}, "`year` does not vary within any level of `t`"),

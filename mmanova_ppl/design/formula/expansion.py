@@ -26,10 +26,11 @@ _Terms: TypeAlias = dict[frozenset[Variable], Product]
 
 @dataclass(frozen=True)
 class Bracket:
-    """Effects that vary together by `factors`, in lme4's spelling. An intercept is empty."""
+    """Effects that vary by `factors`, in lme4's spelling. An intercept is empty."""
 
     factors: Product
     effects: tuple[Product, ...]
+    is_correlated: bool
 
 
 class Expansion:
@@ -145,8 +146,7 @@ class Expansion:
                 for v in group
             )
             self._add(terms, (factors + effect for effect in effects))
-            together = [tuple(effects)] if bar == "|" else [(effect,) for effect in effects]
-            self.brackets += [Bracket(factors, each) for each in together]
+            self.brackets.append(Bracket(factors, tuple(effects), is_correlated=bar == "|"))
         return terms
 
     def _count(self, steps: int) -> None:

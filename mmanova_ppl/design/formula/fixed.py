@@ -1,6 +1,6 @@
 """Which terms are fixed: those that `fixed` names, and those that the formula makes so."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import product
 from typing import TypeAlias
 
@@ -52,7 +52,11 @@ def _outside_brackets(shapes: Sequence[Shape]) -> list[Shape]:
 
 
 def fixed_terms(
-    fixed: Fixed, parsed: ParsedFormula, shapes: Sequence[Shape], columns: Sequence[str]
+    fixed: Fixed,
+    parsed: ParsedFormula,
+    shapes: Sequence[Shape],
+    columns: Sequence[str],
+    with_covariance: Collection[str],
 ) -> tuple[set[str], list[str]]:
     """Their names, and notes on those that `fixed` did not ask for."""
     listed = [*fixed] if isinstance(fixed, Iterable) and not isinstance(fixed, str) else [fixed]
@@ -72,4 +76,15 @@ def fixed_terms(
         name = _outside_brackets(means[:1])[0].name
         names.add(name)
         notes.append(routine(f"With no intercept, `{name}` is fixed: each level has its own mean."))
+    coded = {each.column for shape in shapes for each in shape.variables if each.contrast}
+    treatments = [
+        shape
+        for shape in shapes
+        if shape.factors and coded.issuperset(shape.factors) and not shape.bracket
+        if shape.name not in names and not {shape.name, shape.source} & set(with_covariance)
+    ]
+    if treatments:
+        names |= {shape.name for shape in treatments}
+        sources = listing(dict.fromkeys(shape.source for shape in treatments))
+        notes.append(routine(f"A factor that stands before a `|` is fixed outside it: {sources}."))
     return names, notes

@@ -111,7 +111,6 @@ def parse_terms(text: str, columns: Sequence[str]) -> ParsedFormula:
     terms, outside = expansion.of_sum(tree), Expansion(with_brackets=False).of_sum(tree)
     offsets = _offsets(terms, outside)
     terms, outside = ([t for t in each if set(t).isdisjoint(offsets)] for each in (terms, outside))
-    _check_names(terms)
     if not terms:
         raise MmanovaError("The formula has no terms. Add some, or `1` for the mean alone.")
     notes = []
@@ -156,15 +155,6 @@ def _offsets(terms: Sequence[Product], outside: Sequence[Product]) -> tuple[Vari
             "as a term of its own, as in `x + offset(z)`."
         )
     return tuple(term[0] for term in found)
-
-
-def _check_names(terms: Sequence[Product]) -> None:
-    """A column that is called `sqrt(x)` would share its name with the root of `x`."""
-    variables = {each for term in terms for each in term}
-    computed = {each.name for each in variables if each.expression}
-    for variable in variables:
-        if variable.expression is None and variable.column in computed:
-            raise MmanovaError(f"`{variable.column}` is also a column's name. Rename the column.")
 
 
 def _check_tokens(tokens: list[Token], vocabulary: Vocabulary) -> None:

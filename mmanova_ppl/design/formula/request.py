@@ -38,6 +38,11 @@ class Request:
     has_intercept: bool
     notes: list[str]
 
+    @property
+    def coded_factors(self) -> list[str]:
+        """The factors that stand before a bar."""
+        return [*dict.fromkeys(v.column for s in self.shapes for v in s.variables if v.contrast)]
+
 
 def _responses(
     parsed: ParsedFormula, table: Table, used: set[str], reserved: Collection[str]
@@ -62,8 +67,12 @@ def read_request(
     matrix_covariates: Mapping[str, object],
     with_covariance: Iterable[str],
     reserved: Collection[str],
+    labels: Mapping[str, Sequence[str]] | None = None,
 ) -> Request:
-    """`reserved` holds the columns that other options use."""
+    """`reserved` holds the columns that other options use.
+
+    `labels` are those of the factors before a bar. By default they are the whole table's.
+    """
     columns = [*table.columns, *matrix_covariates]
     parsed = parse_formula(formula, columns)
     variables = [variable for term in parsed.terms for variable in term]
@@ -84,6 +93,10 @@ def read_request(
     responses, notes = _responses(parsed, table, used, reserved)
     measured = {name for each in responses for name in each.columns}
     table = table.spanning((used - set(matrix_covariates)) | measured | reserved)
+
+    def labels_of(name: str) -> Sequence[str]:
+        return table.labels(name)[1] if labels is None else labels[name]
+
     # A column that is only ever a factor is not read as numbers, which could fail.
     wrapped = {v.column for v in variables if v.form in ("factor", "ide")}
     text = {
@@ -91,14 +104,14 @@ def read_request(
         for name in predictors
         if name not in wrapped and name not in matrix_covariates and not table.is_numeric(name)
     }
-    shapes = shapes_of(parsed, text)
+    shapes = shapes_of(parsed, text, labels_of)
     both = wrapped & {name for shape in shapes for each in shape.variables for name in each.columns}
     if labelled := {name for name in both if not _holds_numbers(table, name)}:
-        shapes = shapes_of(parsed, text := text | labelled)
+        shapes = shapes_of(parsed, text := text | labelled, labels_of)
 
-    flat, on_fixed = fixed_terms(fixed, parsed, shapes, columns)
     names = [*dict.fromkeys(n for s in shapes for n in (s.source, s.name, s.block) if n)]
     batches = {name for text in with_covariance for name in find_names(text, names)}
+    flat, on_fixed = fixed_terms(fixed, parsed, shapes, columns, batches)
     common = {s.name for s in shapes if not s.factors and not {s.name, s.source} & batches}
     related = {} if relationship is None else by_name(relationship, names, "relationship")
     return Request(

@@ -7,8 +7,9 @@ from functools import cached_property
 from itertools import product
 from math import prod
 
+from mmanova_ppl.design.formula.contrasts import LabelsOf, with_contrasts
 from mmanova_ppl.design.formula.expansion import MAX_TERMS, Bracket, Product
-from mmanova_ppl.design.formula.names import compact, quoted
+from mmanova_ppl.design.formula.names import compact
 from mmanova_ppl.design.formula.parse import ParsedFormula
 from mmanova_ppl.design.records import INTERCEPT, RESIDUAL
 from mmanova_ppl.design.terms.covariates import Variable
@@ -139,14 +140,6 @@ class _Shapes:
         ]
 
     def of_bracket(self, bracket: Bracket) -> list[Shape]:
-        groups = ":".join(quoted(each.column) for each in bracket.factors)
-        for variable in (each for effect in bracket.effects for each in effect):
-            if self.is_factor(variable):
-                raise MmanovaError(
-                    f"`{variable.column}` is a factor, and only numbers can stand before `|`. "
-                    f"Write `(1|{groups}) + (1|{groups}:{quoted(variable.column)})`, or code it "
-                    "as a numeric column."
-                )
         return [shape for effect in bracket.effects for shape in self.of(bracket.factors + effect)]
 
 
@@ -182,8 +175,22 @@ def _check_comparisons(shapes: Sequence[Shape]) -> None:
                 )
 
 
-def shapes_of(parsed: ParsedFormula, labels: Collection[str]) -> list[Shape]:
+def _check_names(shapes: Sequence[Shape]) -> None:
+    """A column that is called `sqrt(x)`, or `condB`, would share its name with a computed one."""
+    named: dict[str, Variable] = {}
+    for variable in (each for shape in shapes for each in shape.variables):
+        name = product_name([variable])
+        if (other := named.setdefault(name, variable)) != variable:
+            twice = variable.contrast and other.column == variable.column
+            raise MmanovaError(
+                f"Two different columns of the model would both be called `{name}`. "
+                + ("Write the factor one way." if twice else "Rename the table's column.")
+            )
+
+
+def shapes_of(parsed: ParsedFormula, labels: Collection[str], labels_of: LabelsOf) -> list[Shape]:
     """Any intercept and each distinct term, given which columns hold labels and not numbers."""
+    parsed = with_contrasts(parsed, _Shapes(parsed, labels).is_factor, labels_of)
     maker = _Shapes(parsed, labels)
     # In `0 + f` the factor's levels span the mean, so only the coefficients' coding changes.
     if parsed.has_intercept or any(all(map(maker.is_factor, term)) for term in parsed.outside):
@@ -193,6 +200,7 @@ def shapes_of(parsed: ParsedFormula, labels: Collection[str]) -> list[Shape]:
     outside = {shape for term in parsed.outside for shape in maker.of(term)}
     written = list(maker.found.values())
     _check_comparisons(written)
+    _check_names(written)
     shapes = dict(zip(written, _with_trends_renamed(written), strict=True))
     brackets: dict[str, tuple[str, ...]] = {}
     for members in sorted(map(maker.of_bracket, parsed.brackets), key=len, reverse=True):

@@ -43,6 +43,26 @@ class Selection:
     notes: list[str]
 
 
+@dataclass(frozen=True)
+class Usable:
+    """The columns as they were read, and the rows that can be fitted.
+
+    Attributes:
+        keep: None if that is all of them.
+        numbers: The right side's numeric columns, in every row of the table.
+        measured: The responses before any logarithm or power, in every row.
+        codes, members: As in `Rows`, for the rows that are kept.
+    """
+
+    keep: Booleans | None
+    numbers: dict[str, Floats]
+    measured: list[Floats]
+    factors: dict[str, Factor]
+    codes: dict[str, Integers]
+    members: dict[str, Integers]
+    notes: list[str]
+
+
 def _checked(
     table: Table, column: str, values: Floats, logged: bool
 ) -> tuple[Floats, Booleans | None]:
@@ -143,19 +163,20 @@ def _factor(
     return Factor(name, labels), codes
 
 
-def select_rows(
+def usable_rows(
     request: Request,
     matrices: Mapping[str, MatrixCovariate],
     *,
     missing: str,
     unusable: Mapping[str, Booleans],
-) -> Selection:
-    """Read the used columns, drop the rows that cannot be fitted, and centre the covariates.
+) -> Usable:
+    """Read the used columns, and find the rows that cannot be fitted.
 
     `unusable` marks more rows to drop, by what they lack.
     """
     table, responses, shapes = request.table, request.responses, request.shapes
     grouping = dict.fromkeys(name for shape in shapes for name in shape.factors)
+    grouping |= dict.fromkeys(request.coded_factors)
     check_membership_terms(shapes, request.members, request.flat, matrices)
     labelled = {
         column: table.labels(column)
@@ -168,18 +189,6 @@ def select_rows(
         name: _checked(table, name, table.numbers(name), name in logged)
         for name in dict.fromkeys(name for v in (*scalar, *request.offsets) for name in v.columns)
     }
-    whole = {name: values for name, (values, _) in numeric.items()}
-    variables = {each: each.fitted(whole) for each in scalar}
-    shapes = [
-        replace(s, variables=tuple(v.fitted(whole) if v.expression else v for v in s.variables))
-        for s in shapes
-    ]
-    offset = _offset(request.offsets, whole)
-    computed = [
-        v for v in (*variables.values(), *(offset.variables if offset else ())) if v.expression
-    ]
-    for variable in computed:
-        _computed(table, variable, whole)
     measured = [_measured(table, each) for each in responses]
 
     gaps = {name: codes < 0 for name, (codes, _) in labelled.items() if codes.min() < 0}
@@ -190,29 +199,49 @@ def select_rows(
         if gap is not None and gap.all():
             check_varies("response", variable.name, values)
     keep, notes = _rows_to_keep(len(table), [gap for _, gap in measured], gaps, missing == "drop")
-    chosen = slice(None) if keep is None else keep
+    factors, codes, members = {}, {}, {}
+    for name in grouping:
+        if pooled := request.members.get(name):
+            factor, members[name] = _factor(name, *pooled_labels(pooled, labelled), keep)
+            factors[name] = replace(factor, columns=pooled)
+            notes += membership_notes(factors[name], members[name], labelled)
+        else:
+            factors[name], codes[name] = _factor(name, *labelled[name], keep)
+    numbers = {name: values for name, (values, _) in numeric.items()}
+    return Usable(keep, numbers, [values for values, _ in measured], factors, codes, members, notes)
 
+
+def select_rows(
+    request: Request, matrices: Mapping[str, MatrixCovariate], usable: Usable
+) -> Selection:
+    """Compute the responses and the covariates in the usable rows, and centre the covariates."""
+    table, whole, keep, codes = request.table, usable.numbers, usable.keep, usable.codes
+    shapes = [
+        replace(shape, variables=tuple(each.fitted(whole) for each in shape.variables))
+        for shape in request.shapes
+    ]
+    variables = dict.fromkeys(v for s in shapes for v in s.variables if v.column not in matrices)
+    offset, notes = _offset(request.offsets, whole), list(usable.notes)
+    computed = [v for v in (*variables, *(offset.variables if offset else ())) if v.expression]
+    for variable in computed:
+        _computed(table, variable, whole)
+
+    chosen = slice(None) if keep is None else keep
     columns = {name: values[chosen] for name, values in whole.items()}
     outcomes = []
-    for variable, (values, _) in zip(responses, measured, strict=True):
+    for variable, values in zip(request.responses, usable.measured, strict=True):
         outcome = values[chosen] if variable.power == 1 else values[chosen] ** variable.power
         outcome = np.log(outcome) if variable.form == "log" else outcome
         outcomes.append(outcome - offset.evaluate(columns) if offset else outcome)
         check_varies("response", variable.name, outcomes[-1])
 
-    factors, codes, members, teams = {}, {}, {}, {}
-    for name in grouping:
-        if pooled := request.members.get(name):
-            factor, members[name] = _factor(name, *pooled_labels(pooled, labelled), keep)
-            factors[name] = replace(factor, columns=pooled)
-            teams[name] = number_combinations(list(members[name]), len(outcomes[0]))[0]
-            notes += membership_notes(factors[name], members[name], labelled)
-        else:
-            factors[name], codes[name] = _factor(name, *labelled[name], keep)
-
+    teams = {
+        name: number_combinations(list(own), own.shape[1])[0]
+        for name, own in usable.members.items()
+    }
     shapes, pivots = choose_pivots(shapes, request.flat, codes | teams)
     covariates, scalars, stacks, centres = {}, {}, {}, []
-    curved = [each for each in variables.values() if each.form in CURVED]
+    curved = [each for each in variables if each.form in CURVED]
     curves = curves_of(curved, columns, notes, has_mean=shapes[0].name == INTERCEPT)
     for name, shape in {shape.covariate: shape for shape in shapes if shape.covariate}.items():
         if any(each.column in matrices for each in shape.variables):
@@ -222,7 +251,9 @@ def select_rows(
             )
             centres += [f"`{name}` at its mean matrix"] * centring
         else:
-            covariates[name], scalars[name] = covariate_of(shape, pivots[name], columns, curves)
+            covariates[name], scalars[name] = covariate_of(
+                shape, pivots[name], columns, codes, curves
+            )
             if pivots[name].centred:
                 centres.append(describe(covariates[name], scalars[name], columns))
     if centres:
@@ -233,8 +264,8 @@ def select_rows(
         note = f"Variances and shares are those of each response less `{offset.name}`."
         notes.append(routine(f"{note} Predictions and means include it."))
     inputs = {name: columns[name] for variable in computed for name in variable.columns}
-    rows = Rows(tuple(outcomes), codes, scalars, stacks, positions, table, inputs, members)
-    return Selection(shapes, rows, factors, covariates, offset, notes)
+    rows = Rows(tuple(outcomes), codes, scalars, stacks, positions, table, inputs, usable.members)
+    return Selection(shapes, rows, usable.factors, covariates, offset, notes)
 
 
 def standardized(selection: Selection) -> tuple[Selection, Floats]:

@@ -56,8 +56,11 @@ def _pivot(shape: Shape, beside: Sequence[Shape]) -> Pivot:
         ]
         return all(_monomial(lower) in present for lower in product(*choices))
 
-    shifted = frozenset(v for v in shape.variables if v.form not in CURVED and is_taken_up([v]))
-    return Pivot(shifted if is_taken_up(shifted) else frozenset(), frozenset() in present)
+    # A factor's columns keep R's coding, so that the intercept is the reference label's.
+    numbers = [v for v in shape.variables if not v.contrast]
+    shifted = frozenset(v for v in numbers if v.form not in CURVED and is_taken_up([v]))
+    centred = frozenset() in present and len(numbers) == len(shape.variables)
+    return Pivot(shifted if is_taken_up(shifted) else frozenset(), centred)
 
 
 def _check_one_pivot(shape: Shape, beside: Sequence[Shape], pivot: Pivot) -> None:
@@ -128,11 +131,14 @@ def pivot_notes(
         shape
         for shape in shapes
         if shape.factors and shape.covariate and not pivots[shape.covariate].centred
-        if any(each.form not in CURVED for each in shape.variables)
+        if any(
+            each.columns and each.form not in CURVED and each not in pivots[shape.covariate].shifted
+            for each in shape.variables
+        )
     ]
     if not at_zero:
         return []
-    variables = [variable for shape in at_zero for variable in shape.variables]
+    variables = [variable for shape in at_zero for variable in shape.variables if variable.columns]
     note = (
         f"The slopes of {listing(dict.fromkeys(shape.source for shape in at_zero))} pivot at zero, "
         "as written, so they are not centred. To move the pivot, subtract it from "
@@ -143,17 +149,21 @@ def pivot_notes(
 
 
 def covariate_of(
-    shape: Shape, pivot: Pivot, columns: Mapping[str, Floats], curves: Mapping[Variable, Curve]
+    shape: Shape,
+    pivot: Pivot,
+    columns: Mapping[str, Floats],
+    codes: Mapping[str, Integers],
+    curves: Mapping[Variable, Curve],
 ) -> tuple[Covariate, Floats]:
     """A shape's covariate, and its values."""
     name, variables = str(shape.covariate), shape.variables
-    for variable in variables:
+    for variable in (each for each in variables if each.columns):
         check_varies("covariate", variable.column, variable.argument.evaluate(columns))
     shifts = (float(v.values(columns).mean()) if v in pivot.shifted else 0.0 for v in variables)
     own = tuple(map(curves.get, variables))
     covariate = Covariate(name, variables, tuple(shifts), 0.0, curves=own if any(own) else ())
     with np.errstate(over="ignore", invalid="ignore"):
-        values = covariate.evaluate(columns)
+        values = covariate.evaluate(columns, codes)
         centre = float(values.mean()) if pivot.centred else 0.0
         values -= centre
         too_large = not values @ values < 1e200

@@ -9,10 +9,21 @@ import numpy as np
 from mmanova_ppl.design.formula.names import r_number
 from mmanova_ppl.design.terms.expressions import LOGICAL, OPERATORS, Expression
 from mmanova_ppl.design.terms.splines import b_splines, spline_columns
-from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.arrays import Floats, Integers
 
 Form = Literal[
-    "plain", "factor", "ide", "log", "power", "scale", "poly", "raw", "ns", "bs", "offset"
+    "plain",
+    "factor",
+    "ide",
+    "log",
+    "power",
+    "scale",
+    "poly",
+    "raw",
+    "ns",
+    "bs",
+    "offset",
+    "contrast",
 ]
 
 
@@ -27,6 +38,7 @@ class Variable:
         expression: What stands in the column's place, if it is computed from others.
         degree: That of a spline's pieces.
         knots: A spline's inner knots, if the formula gives them.
+        contrast: For one of the columns that R makes of a factor, its value at each label.
         written: R's name for it, which follows the formula's spelling.
         members: The columns of `mm(g1, g2)`, a factor whose `column` is that call.
     """
@@ -38,6 +50,7 @@ class Variable:
     expression: Expression | None = None
     degree: int = 3
     knots: tuple[float, ...] = ()
+    contrast: tuple[float, ...] = ()
     written: str = field(default="", compare=False)
     members: tuple[str, ...] = ()
 
@@ -55,6 +68,8 @@ class Variable:
 
     @property
     def name(self) -> str:
+        if self.form == "contrast":
+            return self.written
         if self.form in ("plain", "factor"):
             return self.column
         operand = self.column if self.expression is None else self.expression.text
@@ -77,8 +92,8 @@ class Variable:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The table's columns that it is made of."""
-        return self.members or self.argument.columns
+        """The table's columns that it is made of. A contrast is made of a factor's codes."""
+        return () if self.contrast else self.members or self.argument.columns
 
     @property
     def base(self) -> "Variable":
@@ -158,11 +173,25 @@ class Covariate:
         """The table's columns that a scalar covariate is computed from."""
         return list(dict.fromkeys(name for each in self.variables for name in each.columns))
 
-    def evaluate(self, columns: Mapping[str, Floats]) -> Floats:
-        """The covariate as it is fitted, from raw columns by name."""
+    @property
+    def factors(self) -> list[str]:
+        """The factors whose contrasts it has."""
+        return [each.column for each in self.variables if each.contrast]
+
+    def evaluate(
+        self, columns: Mapping[str, Floats], codes: Mapping[str, Integers] | None = None
+    ) -> Floats:
+        """The covariate as it is fitted, from raw columns and factors' codes by name.
+
+        A factor without codes is averaged over, with equal weights.
+        """
         product: Floats = np.ones(())
         curves = self.curves or (None,) * len(self.variables)
         for variable, shift, curve in zip(self.variables, self.shifts, curves, strict=True):
+            if variable.contrast:
+                own, places = np.array(variable.contrast), (codes or {}).get(variable.column)
+                product = product * (own.mean() if places is None else own[places])
+                continue
             values = variable.values(columns)
             product = product * (curve(values) if curve else (values - shift) ** variable.power)
         return product - self.centre

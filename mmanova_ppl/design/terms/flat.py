@@ -11,6 +11,7 @@ from mmanova_ppl.design.checks.orthogonality import is_equally_replicated
 from mmanova_ppl.design.records import INTERCEPT, Term
 from mmanova_ppl.design.rows.gram import DEPENDENT, GramSolver
 from mmanova_ppl.design.structure import Structure
+from mmanova_ppl.design.terms.held_means import holders
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, listing
 
@@ -75,6 +76,12 @@ def reduce_flat_terms(
 ) -> tuple[tuple[Term, ...], list[str]]:
     """Give a basis to each flat term that cannot have a stratum, without dependent directions."""
     entangled = {term.name for pair in oblique for term in pair}
+    entangled |= {
+        holder.name
+        for term in design.batches
+        for margin in map(design.term, term.held_margins)
+        for holder in holders(design, term, margin)
+    }
     joint = [
         term
         for term in design.terms

@@ -41,7 +41,7 @@ def bases_at(covariate: Covariate, columns: Mapping[str, Floats]) -> dict[Variab
             covariate, variables=(base,), shifts=(0.0,), centre=0.0, curves=(curves.get(base),)
         )
         for base in (each.base for each in covariate.variables)
-        if all(name in columns for name in base.columns)
+        if base.columns and all(name in columns for name in base.columns)
     }
     return {base: float(np.ravel(each.evaluate(columns))[0]) for base, each in alone.items()}
 

@@ -97,7 +97,7 @@ def coefficient_table(fit: Posterior, most_responses: int, most_rows: int) -> Te
         most_rows=most_rows,
     )
     key = "They are the population's, coded as in R" + ", with covariates at zero" * bool(
-        design.covariates
+        covariate_columns(design) or design.rows.matrices
     )
     if far := _far_from_zero(design):
         key += f", which is far from the table's {listing(far)}. `fit.means(at=)` and "

@@ -79,6 +79,7 @@ def _sizes(fit: Posterior) -> Items:
     if design.is_orthogonal and len(design.responses) <= MOST_TABLED_RESPONSES:
         yield from table(_anova_table, fit, folded="The classical analysis of variance")
     slopes = [design.covariates[t.covariate] for t in design.terms if t.factors and t.covariate]
+    slopes = [each for each in slopes if each.sources]
     if slopes and not design.rows.matrices:
         yield from picture(
             "Variances and shares at each value of the covariate. A factor's levels and slopes "

@@ -64,9 +64,12 @@ def _by_source(
 def _slope_notes(design: Design) -> list[str]:
     """The units of slopes, and where their intercepts stand."""
     slopes = [t for t in design.batches if t.factors and t.covariate in design.rows.covariates]
+    coded = dict.fromkeys(name for term in slopes for name in design.coded_factors(term))
+    slopes = [term for term in slopes if design.covariates[str(term.covariate)].sources]
     lines = [t for t in slopes if t.source == t.name]
     notes = ["A slope's is per unit of its covariate."] * bool(lines)
     notes += ["A curve's columns are scaled to unit variance in the table."] * (lines != slopes)
+    notes += [f"Effects of {listing(coded)} are coded as in R."] * bool(coded)
     centred = dict.fromkeys(
         name
         for term in slopes

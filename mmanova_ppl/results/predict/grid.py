@@ -123,11 +123,11 @@ def values_on(design: Design, covariate: Covariate, grid: Grid, along: str | Non
         # The formula has only this product, so that is what stands at its mean.
         return np.full(grid.count, design.rows.covariates[covariate.name].mean())
     with np.errstate(all="ignore"):
-        values = covariate.evaluate(columns)
+        values = covariate.evaluate(columns, grid.codes) * np.ones(grid.count)
         if along is not None:
             step = _step(design, covariate, along, columns[along])
             above, below = (columns | {along: columns[along] + sign * step} for sign in (1, -1))
-            rise = covariate.evaluate(above) - covariate.evaluate(below)
+            rise = covariate.evaluate(above, grid.codes) - covariate.evaluate(below, grid.codes)
             values = rise / (above[along] - below[along])
     if not np.isfinite(values).all():
         raise not_finite(covariate.name)

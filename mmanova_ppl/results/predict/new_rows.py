@@ -11,7 +11,7 @@ from mmanova_ppl.design.records import Covariate, Term
 from mmanova_ppl.design.rows.new_columns import recode, recode_members, require
 from mmanova_ppl.design.terms.matrix_covariates import read_matrices
 from mmanova_ppl.support.arrays import Floats, Integers
-from mmanova_ppl.support.errors import MmanovaError, unknown
+from mmanova_ppl.support.errors import MmanovaError, listing, unknown
 from mmanova_ppl.tables.table import Table, read_table
 
 
@@ -50,7 +50,7 @@ def fitted_column(design: Design, column: str) -> Floats:
         return design.rows.columns[column]
     for name, covariate in design.covariates.items():
         first, *others = covariate.variables
-        if first.column != column or others or covariate.is_matrix:
+        if first.column != column or others or covariate.is_matrix or first.contrast:
             continue
         values = design.rows.covariates[name] + covariate.centre
         if (curve := next(iter(covariate.curves), None)) is not None:
@@ -97,13 +97,28 @@ def _matrices(
     return read_matrices(covariate.name, source, table, design.responses).values - covariate.centre
 
 
-def _evaluated(covariate: Covariate, table: Table, columns: dict[str, Floats]) -> Floats:
+def _fitted_codes(design: Design, name: str, table: Table) -> Integers:
+    """Those of a factor before the bar, whose labels are the columns of a block."""
+    factor = design.factors[name]
+    codes, labels = recode(table, factor)
+    if new := labels[len(factor.labels) :]:
+        raise MmanovaError(
+            f"`{name}` stands before a `|`, so it has no population from which to draw "
+            f"{listing(new)}. Use its fitted labels ({listing(factor.labels, 4)})."
+        )
+    return codes
+
+
+def _evaluated(
+    design: Design, covariate: Covariate, table: Table, columns: dict[str, Floats]
+) -> Floats:
     """A scalar covariate in the new rows. The columns that it takes are added to `columns`."""
     for name in covariate.sources:
         require(table, name)
         columns[name] = table.numbers(name)
+    codes = {name: _fitted_codes(design, name, table) for name in covariate.factors}
     with np.errstate(all="ignore"):
-        return covariate.evaluate(columns)
+        return covariate.evaluate(columns, codes)
 
 
 def _finite(name: str, values: Floats, table: Table) -> Floats:
@@ -140,9 +155,11 @@ def read_rows(
         if covariate.is_matrix:
             values = _matrices(design, covariate, table, matrix_covariates)
         else:
-            values = _evaluated(covariate, table, columns)
+            values = _evaluated(design, covariate, table, columns)
         covariates[name] = _finite(name, values, table)
     offsets: Floats | float = 0.0
     if design.offset is not None:
-        offsets = _finite(design.offset.name, _evaluated(design.offset, table, columns), table)
+        offsets = _finite(
+            design.offset.name, _evaluated(design, design.offset, table, columns), table
+        )
     return Predictors(len(table), codes, labels, covariates, columns, offsets, members)

@@ -69,7 +69,7 @@ LAYOUTS = {
     "factor": Layout(records.Factor, "name labels columns"),
     "related_factor": Layout(records.RelatedFactor, "name relationship", {"codes": "level"}),
     "variable": Layout(
-        records.Variable, "column form power part expression degree knots members written"
+        records.Variable, "column form power part expression degree knots contrast members written"
     ),
     "expression": Layout(Expression, "operation arguments name keyword summaries"),
     "curve": Layout(records.Curve, "family=kind knots coefficients"),
@@ -79,7 +79,7 @@ LAYOUTS = {
     "term": Layout(
         records.Term,
         "name factors covariate flat centred grid margins finer df free_df replication "
-        "relationship source block finite_margins related_factor served",
+        "relationship source block finite_margins held_margins related_factor served",
         {
             "levels": "level factor",
             "observed": "level",
