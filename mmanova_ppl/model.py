@@ -65,6 +65,7 @@ class Model:
         weights: A column, or an array. A row's residual covariance is Σ_ε over its weight.
         known_error: `{response: column of standard errors}`, or a (row, response, response)
             array of covariances, which add to the residual's.
+        residual: False leaves out Σ_ε, so that the errors are the known ones alone.
         standardize: Divide each response by its standard deviation first.
         read: How to read a file that is ambiguous.
     """
@@ -89,6 +90,7 @@ class Model:
         residual_by: str | None = None,
         weights: Any = None,
         known_error: Any = None,
+        residual: bool = True,
         standardize: bool = False,
         read: ReadOptions | None = None,
     ) -> None:
@@ -104,6 +106,7 @@ class Model:
             residual_by=residual_by,
             weights=weights,
             known_error=known_error,
+            residual=residual,
             with_covariance=with_covariance(priors),
             known_correlation=correlation is not None,
         )

@@ -42,6 +42,11 @@ def add_model_flags(parser: argparse.ArgumentParser) -> None:
         help="the column of a response's standard errors; repeatable",
     )
     add(
+        "--residual",
+        action=argparse.BooleanOptionalAction,
+        help="without it, the errors are the known ones alone",
+    )
+    add(
         "--priors",
         "--prior",
         action="append",
@@ -130,6 +135,7 @@ def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
         "residual_by": arguments.residual_by,
         "weights": arguments.weights,
         "known_error": _by_term("--known-error", arguments.known_error, str.strip, lambda _: False),
+        "residual": arguments.residual,
         "read": read,
         "priors": _by_term(
             "--priors",

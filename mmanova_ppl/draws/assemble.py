@@ -42,18 +42,22 @@ def known_matrices(design: Design, priors: Priors) -> list[Floats]:
 
 
 def superpopulation_from(
-    design: Design, priors: Priors, roots: Mapping[str, Floats]
+    design: Design, priors: Priors, roots: Mapping[str, Floats], leading: tuple[int, ...] = ()
 ) -> tuple[CovarianceDraws, dict[str, Floats]]:
     """`Draws.superpopulation` and `Draws.joint`.
 
     Args:
         roots: For each of `Design.covariance_sizes`, (chain, draw, m, m) draws of an F with
             F Fᵀ that covariance. It need not be triangular.
+        leading: The numbers of chains and draws, for a model that has no covariance to tell them.
     """
     d, residual, names = len(design.responses), design.residual, design.super_names
-    shares = zip(residual.groups, residual.group_shares, strict=True)
-    own = {RESIDUAL: np.concatenate([roots[group] * share**0.5 for group, share in shares], -1)}
-    own |= {group: roots[group] for group in residual.groups}
+    if not names:
+        return DenseCovariances((), (), np.empty((*leading, 0)), np.empty((*leading, 0, d, d))), {}
+    own = {group: roots[group] for group in residual.groups}
+    if len(own) > 1:
+        shares = zip(own.values(), residual.group_shares, strict=True)
+        own[RESIDUAL] = np.concatenate([root * share**0.5 for root, share in shares], -1)
     ranks = dict.fromkeys(names, d)
     for block in design.blocks:
         for place, term in enumerate(block.terms):

@@ -121,7 +121,7 @@ class Recorder:
             roots[each.name] = np.pad(each.form.span @ root, padding).reshape(
                 *shape, each.form.order, -1
             )
-        return superpopulation_from(self._design, self._priors, roots)
+        return superpopulation_from(self._design, self._priors, roots, shape)
 
     def draws(self) -> Draws:
         thetas = self._arrays["state", "thetas"]

@@ -53,7 +53,7 @@ def gathered(
         levels[term.name] = found.reshape(shape)
     priors: Any = twin.priors
     roots = twin.transform.roots(covariances)
-    superpopulation, joint = superpopulation_from(design, priors, roots)
+    superpopulation, joint = superpopulation_from(design, priors, roots, leading)
     thetas = {name: values[each.name] for name, each in twin.hyperparameters.items()}
     return Draws(
         "pymc",

@@ -60,7 +60,7 @@ def simulate(
     if design.has_residual:
         finite[RESIDUAL] = errors.mT @ errors / len(design.rows)
     superpopulation, joint = superpopulation_from(
-        design, priors, {name: root[None] for name, root in roots.items()}
+        design, priors, {name: root[None] for name, root in roots.items()}, (1, count)
     )
     stack = np.reshape(list(finite.values()), (len(finite), count, d, d))
     draws = Draws(

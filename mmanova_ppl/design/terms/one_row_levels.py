@@ -31,15 +31,32 @@ def term_or_residual(
     flat: Collection[str],
     related: Collection[str],
 ) -> Kept:
-    """An interaction gives way to the residual. A lone factor is an error."""
+    """An interaction gives way to the residual. Beside known errors, a lone factor replaces it."""
     if not errors.has_residual:
         return Kept(list(shapes), False, [])
     single = [s for s in shapes if s.name not in related and _has_one_row_a_level(s, cells)]
-    for shape in (each for each in single if len(each.factors) < 2):
-        count = len(cells.counts)
-        raise MmanovaError(
-            f"`{shape.name}` has {count:,} levels in {count:,} rows, so it cannot be told "
-            "from the residual. Drop it, or add replicates."
+    lone = [shape for shape in single if len(shape.factors) < 2]
+    sampled = [shape for shape in lone if shape.name not in flat and shape.covariate is None]
+    if sampled and not errors.needs_residual:
+        note = (
+            f"`{sampled[0].name}` has one row a level, so it is the heterogeneity, and there is no "
+            "residual beside it."
         )
-    notes = [routine(f"`{s.name}` has one row a cell, so it is the residual.") for s in single]
+        return Kept(list(shapes), False, [routine(note)])
+    if lone:
+        count, advice = len(cells.counts), "Drop it, or add replicates."
+        if sampled and errors.are_known and errors.needs_residual:
+            advice = (
+                "Drop it: the residual is then the heterogeneity. It cannot replace the residual "
+                f"here, as {errors.needs_residual.cause}."
+            )
+        raise MmanovaError(
+            f"`{lone[0].name}` has {count:,} levels in {count:,} rows, so it cannot be told from "
+            f"the residual. {advice}"
+        )
+    notes = [f"`{shape.name}` has one row a cell, so it is the residual." for shape in single]
+    if errors.needs_residual:
+        notes = list(map(routine, notes))
+    else:
+        notes = [f"{note} With residual=False it is shown under its own name." for note in notes]
     return Kept([shape for shape in shapes if shape not in single], True, notes)
