@@ -44,12 +44,12 @@ class Fit(Posterior):
 
     @property
     def engine(self) -> str:
-        """It is "pymc" if PyMC's density drew or verified the draws, else "analytic" or "gibbs"."""
+        """It is "pymc" if PyMC's density drew or verified the draws, else the engine that drew."""
         return self.draws.engine
 
     @property
     def sampler(self) -> str:
-        """Which sampler ran: "exact", "gibbs" or "nuts". `settings` has the back end of NUTS."""
+        """Which sampler ran: "exact", "gibbs", "nuts", or the marginal engine's "metropolis"."""
         return self.draws.sampler
 
     @property
@@ -407,7 +407,7 @@ class Fit(Posterior):
     def to_arviz(
         self,
         *,
-        log_likelihood: bool = False,
+        log_likelihood: bool | str = False,
         posterior_predictive: bool = False,
         response: str | None = None,
         rng: Seed = None,
@@ -416,6 +416,8 @@ class Fit(Posterior):
 
         Args:
             log_likelihood: Add each row's log density given the levels, which `az.loo` needs.
+                A factor's name gives one value for each of its levels, with that level's own
+                effects integrated out, so that `az.loo` leaves out a whole level.
             posterior_predictive: Add a replicate of the table for each draw, seeded by `rng`.
             response: Make `y` this response alone, in the rows that have it, as `az.loo_pit`
                 needs. The log-likelihood is still that of the whole row.

@@ -15,6 +15,7 @@ from mmanova_ppl.results.marks import mark_sentences
 from mmanova_ppl.results.populations import constrained_mean_notes
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.predict.adequacy import log_likelihood
+from mmanova_ppl.results.predict.leave_out import level_log_likelihood
 from mmanova_ppl.results.predict.predictions import predict
 from mmanova_ppl.support.arrays import Seed
 from mmanova_ppl.support.errors import MmanovaError, unknown
@@ -119,7 +120,7 @@ def _stamped(group: xr.Dataset) -> xr.Dataset:
 def extended_tree(
     fit: Posterior,
     tree: xr.DataTree,
-    pointwise: bool,
+    pointwise: bool | str,
     replicates: bool,
     response: str | None,
     rng: Seed,
@@ -128,13 +129,15 @@ def extended_tree(
     groups = {"observed_data": tree["observed_data"].to_dataset()["y"]}
     if response is not None and response not in fit.design.responses:
         raise unknown("response", response, fit.design.responses)
-    if pointwise:
+    if isinstance(pointwise, str):
+        groups["log_likelihood"] = level_log_likelihood(fit, pointwise)
+    elif pointwise:
         groups["log_likelihood"] = log_likelihood(fit.design, fit.draws)
     if replicates:
         groups["posterior_predictive"] = predict(fit, rng=rng).reset_coords(drop=True)
     tree = tree.copy()
     for name, array in groups.items():
-        if response is not None:
+        if response is not None and "row" in array.dims:
             array = array.isel(row=groups["observed_data"].sel(response=response).notnull().values)
             array = array.sel(response=response, drop=True) if "response" in array.dims else array
         tree[name] = xr.DataTree(_stamped(array.to_dataset(name="y")))

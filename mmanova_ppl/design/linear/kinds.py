@@ -38,6 +38,12 @@ class Kinds:
         """The rows of each kind."""
         return np.bincount(self.of_row, minlength=len(self))
 
+    def select(self, rows: Integers) -> "Kinds":
+        """Those of some rows."""
+        used, of_row = np.unique(self.of_row[rows], return_inverse=True)
+        own = self.groups[used], self.observed[used], self.known[used]
+        return Kinds(self.row_scales[rows], of_row, *own)
+
     def covariances(self, residuals: Floats) -> Floats:
         """(..., kind, d, d) from Σ_ε as (..., group, d, d). The identity where nothing is seen."""
         seen = self.observed[:, :, None] & self.observed[:, None, :]
