@@ -20,6 +20,7 @@ from mmanova_ppl.results.covariances import row_share
 from mmanova_ppl.results.labels import label, with_notes
 from mmanova_ppl.results.marks import mark_sentences
 from mmanova_ppl.results.posterior import Posterior
+from mmanova_ppl.results.sources import sequential_contributions
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, listing, unknown
 from mmanova_ppl.support.names import distinct
@@ -101,7 +102,9 @@ def intraclass(fit: Posterior, batch: str | Sequence[str]) -> xr.DataArray:
     if any(term.covariate in design.rows.matrices for term in _sampled(design)):
         raise MmanovaError('With slopes on a matrix covariate, use `fit.shares("super")`.')
     variances, notes = _free_variances(fit, None)
-    parts = [(t.source, variances[t.name] * row_share(design, t)) for t in _sampled(design)]
+    sizes = {t.name: variances[t.name] * row_share(design, t) for t in _sampled(design)}
+    sizes |= sequential_contributions(design, fit.draws, "super")
+    parts = [(term.source, sizes[term.name]) for term in _sampled(design)]
     parts.append((RESIDUAL, variances[RESIDUAL]))
     total = sum(part for _, part in parts) + design.residual.typical_known.diagonal()
     share = np.sum([part for source, part in parts if source in names], axis=0) / total
