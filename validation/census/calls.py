@@ -79,22 +79,24 @@ def _arms_as_rows(ours: Named) -> Named:
 
 _POWERS = "pressure + I(pressure^2) + I(pressure^3) + I(pressure^4)"
 _VOLTAGE = "voltage + I(voltage^2)"
-_RAW = {"poly(Time, 2, raw = TRUE)1": "Time", "poly(Time, 2, raw = TRUE)2": "I(Time^2)"}
-_SEXES = {sex: f"(sex == '{sex}') * 1.0" for sex in ("Fem", "Male", "UNK")}
-_BY_SEX = {f"dam:sex{sex}": f"dam:{sex}" for sex in _SEXES}
+_RAW = "poly(Time, 2, raw=TRUE)"
+_FIXED = {"fixed": True}
 _NO_RESIDUAL = {"priors": {"residual": mm.HalfT(scale=1e-4, df=1000)}}
 _CODED = "R codes this factor in another way"
 
 LME4 = {
-    "lme4-dyestuff": Call("Yield ~ (1|Batch)", rewritten="brackets"),
-    "lme4-dyestuff2": Call("Yield ~ (1|Batch)", rewritten="brackets"),
+    "lme4-dyestuff": Call("Yield ~ 1|Batch"),
+    "lme4-dyestuff2": Call("Yield ~ 1|Batch"),
     "lme4-pastes-fm1": Call("strength ~ (1|batch) + (1|sample)"),
     "lme4-pastes-fm5": Call("strength ~ (1|batch) + (1|cask)"),
     "lme4-penicillin": Call("diameter ~ (1|plate) + (1|sample)"),
     "lme4-cake": Call(
-        "angle ~ recipe * temperature + (1|recipe:replicate)",
-        _fixed("recipe", "temperature", "recipe:temperature"),
-        not_compared={"coef": _CODED},
+        "angle ~ recipe * ordered(temperature) + (1|recipe:replicate)",
+        _FIXED,
+        renamed={
+            f"temperature{each}": f"ordered(temperature){each}"
+            for each in (".L", ".Q", ".C", "^4", "^5")
+        },
     ),
     "lme4-culcita-volume": Call("tvol ~ ttt2 + (1|block)", _fixed("ttt2")),
     "lme4-sleep-fm1": Call("Reaction ~ Days + (Days | Subject)"),
@@ -108,12 +110,7 @@ LME4 = {
 NLME = {
     "nlme-rail": Call("travel ~ 1 + (1|Rail)"),
     "nlme-stool1": Call("effort ~ Type + (1|Subject)", _fixed("Type")),
-    "nlme-stool3": Call(
-        "effort ~ Type + (1|Subject)",
-        _fixed("Type"),
-        rewritten="an intercept",
-        not_compared={"coef": _CODED},
-    ),
+    "nlme-stool3": Call("effort ~ Type - 1 + (1|Subject)", _FIXED),
     "nlme-stool4": Call(
         "effort ~ Type + (1|Subject/Type)",
         _fixed("Type"),
@@ -126,29 +123,17 @@ NLME = {
     "nlme-machineU": Call("score ~ Machine + (1|Worker/Machine)", _fixed("Machine")),
     "nlme-orthF1": Call("distance ~ age + (1|Subject)"),
     "nlme-orthF2": Call("distance ~ age + (age|Subject)"),
-    "nlme-orth1": Call(
-        "distance ~ age11 + (age11|Subject)",
-        rewritten="a computed column",
-        columns={"age11": "age - 11"},
-        renamed={"I(age - 11)": "age11"},
-    ),
+    "nlme-orth1": Call("distance ~ I(age - 11) + (I(age - 11)|Subject)"),
     "nlme-orth-gls3": Call(
-        "distance ~ Sex*age11 + (1|Subject)",
-        _fixed("Sex", "Sex:age11"),
+        "distance ~ Sex*I(age - 11) + (1|Subject)",
+        _FIXED,
         rewritten="compound symmetry, as a batch",
-        columns={"age11": "age - 11"},
         references={"Sex": "Male"},
-        renamed={"I(age - 11)": "age11"},
         derived=_ages_in_subjects,
     ),
     "nlme-pixel1": Call("pixel ~ day + I(day^2) + (day|Dog) + (1|Dog:Side)"),
     "nlme-pixel3": Call("pixel ~ day + I(day^2) + (1|Dog/Side)"),
-    "nlme-oats1": Call(
-        "yield ~ C(nitro) * Variety + (1|Block/Variety)",
-        _fixed("nitro", "Variety", "nitro:Variety"),
-        rewritten="an unordered factor",
-        not_compared={"coef": _CODED},
-    ),
+    "nlme-oats1": Call("yield ~ ordered(nitro) * Variety + (1|Block/Variety)", _FIXED),
     "nlme-oats4": Call("yield ~ nitro + (1|Block/Variety)"),
     "nlme-oatsB": Call(
         "yield ~ nitro + (1|Block/Variety)",
@@ -166,16 +151,8 @@ NLME = {
     ),
     "nlme-oxide2": Call("Thickness ~ 1 + (1|Lot)"),
     "nlme-wafer1": Call(f"current ~ {_VOLTAGE} + ({_VOLTAGE}||Wafer) + ({_VOLTAGE}||Wafer:Site)"),
-    "nlme-dial1": Call(
-        f"rate ~ ({_POWERS})*QB + (pressure + I(pressure^2)|Subject)",
-        _fixed("QB", *(f"{power}:QB" for power in _POWERS.replace("^", "**").split(" + "))),
-    ),
-    "nlme-ovary1": Call(
-        "follicles ~ s + c + (s||Mare)",
-        rewritten="a computed column",
-        columns={"s": f"sin({2 * np.pi}*Time)", "c": f"cos({2 * np.pi}*Time)"},
-        renamed={"sin(2 * pi * Time)": "s", "cos(2 * pi * Time)": "c"},
-    ),
+    "nlme-dial1": Call(f"rate ~ ({_POWERS})*QB + (pressure + I(pressure^2)|Subject)", _FIXED),
+    "nlme-ovary1": Call("follicles ~ sin(2*pi*Time) + cos(2*pi*Time) + (sin(2*pi*Time)||Mare)"),
 }
 
 MCMCGLMM = {
@@ -194,29 +171,20 @@ MCMCGLMM = {
         not_compared={"coef": _CODED},
     ),
     "mcmc-m3a.1": Call("tarsus ~ sex + (1|dam) + (1|fosternest)", _fixed("sex")),
-    "mcmc-m3a.3": Call(
-        "tarsus ~ sex + (0 + Fem + Male + UNK||dam) + (1|fosternest)",
-        _fixed("sex"),
-        rewritten="a computed column",
-        columns=_SEXES,
-        renamed=_BY_SEX,
-    ),
-    "mcmc-m3a.4": Call(
-        "tarsus ~ sex + (0 + Fem + Male + UNK|dam) + (1|fosternest)",
-        _fixed("sex"),
-        rewritten="a computed column",
-        columns=_SEXES,
-        renamed=_BY_SEX,
-    ),
+    "mcmc-m3a.3": Call("tarsus ~ sex + (0 + sex||dam) + (1|fosternest)", _FIXED),
+    "mcmc-m3a.4": Call("tarsus ~ sex + (0 + sex|dam) + (1|fosternest)", _FIXED),
     **{
-        f"mcmc-m4a.{number}": Call(
-            f"weight ~ Diet + Time + I(Time^2) + ({varying}|Chick)",
-            _fixed("Diet"),
-            rewritten="powers",
-            renamed=_RAW,
-        )
-        for number, varying in enumerate(("1", "Time", "Time + I(Time^2)"), 1)
+        f"mcmc-m4a.{number}": Call(f"weight ~ Diet + {_RAW} + ({varying}|Chick)", _FIXED)
+        for number, varying in enumerate(("1", "1 + Time"), 1)
     },
+    "mcmc-m4a.3": Call(
+        f"weight ~ Diet + {_RAW} + (1 + {_RAW}|Chick)",
+        _FIXED,
+        renamed={
+            "Chick:poly(Time, 2, raw = TRUE)1": "Chick:Time",
+            "Chick:poly(Time, 2, raw = TRUE)2": "Chick:I(Time^2)",
+        },
+    ),
     "mcmc-m5a.1": Call("y.car ~ y.hol + (1|id)"),
     "mcmc-m5a.2": Call("cbind(y.hol, y.car) ~ (1|id)"),
     "mcmc-m7a.1": Call(
