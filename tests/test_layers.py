@@ -3,6 +3,7 @@
 import ast
 from graphlib import TopologicalSorter
 from pathlib import Path
+from typing import get_args
 
 import pytest
 
@@ -113,3 +114,63 @@ def test_the_released_import_paths_work():
     from mmanova_ppl.results.draws import Draws
 
     assert callable(main) and HalfT is mmanova_ppl.HalfT and Draws is mmanova_ppl.Draws
+
+
+def _with_subclasses(kind):
+    return {kind.__name__}.union(*map(_with_subclasses, kind.__subclasses__()))
+
+
+def questions_of_kind(source):
+    """Each expression that tells forms, relationships or errors apart by type or by raw field."""
+    from mmanova_ppl.design.linear.errors import Adjustment
+    from mmanova_ppl.design.linear.forms import Form
+    from mmanova_ppl.design.relatives.relationships import Relationship
+
+    kinds = _with_subclasses(Form) | _with_subclasses(Adjustment)
+    kinds |= {each.__name__ for each in get_args(Relationship)}
+    saved = {"group_of_row", "weights", "known", "by", "weight_column", "known_columns"}
+    for node in ast.walk(ast.parse(source)):
+        tested = []
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":
+            tested = node.args[1:]
+        elif isinstance(node, ast.Compare):
+            tested = node.comparators
+        elif isinstance(node, ast.MatchClass):
+            tested = [node.cls]
+        names = {
+            getattr(each, "id", getattr(each, "attr", None))
+            for part in tested
+            for each in ast.walk(part)
+        }
+        is_raw = isinstance(node, ast.Attribute) and (
+            node.attr == "structure"
+            or (node.attr == "adjustments" and ast.unparse(node.value).endswith("errors"))
+            or (node.attr in saved and ast.unparse(node.value).endswith("residual"))
+        )
+        if is_raw or kinds & names:
+            yield ast.unparse(node)
+
+
+def test_nothing_asks_which_form_relationship_or_errors_it_has():
+    # The last two make the residual's record, and hand its weights on to least squares.
+    owners = {"priors.prior", "design.linear.errors", "design.build", "design.rows.residuals"}
+    asking = [
+        (module, question)
+        for module, path in FILES.items()
+        if module not in owners
+        for question in questions_of_kind(path.read_text(encoding="utf-8"))
+    ]
+    assert not asking
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "prior.structure == 'scaled'",
+        "isinstance(form, forms.Diagonal)",
+        "type(block.relationship) is PedigreeRelationship",
+        "design.residual.known is None",
+    ],
+)
+def test_such_a_question_would_be_found(source):
+    assert list(questions_of_kind(source))

@@ -145,6 +145,16 @@ def test_what_needs_a_residual_is_refused_by_name(table, formula, options, words
         mm.Model(formula, table, **ALONE | options)
 
 
+def test_reml_of_a_common_effect_is_weighted_least_squares(table):
+    found, weights = mm.Model("y ~ 1", table, **ALONE).reml(), table.se**-2
+    mean = np.average(table.y, weights=weights)
+    at_the_mean = stats.norm(mean, table.se).logpdf(table.y).sum()
+    assert found.coefficients.item() == pytest.approx(mean)
+    assert found.log_likelihood == pytest.approx(
+        at_the_mean + np.log(2 * np.pi / weights.sum()) / 2
+    )
+
+
 def test_the_sweep_declines(table):
     with pytest.raises(mm.MmanovaError, match="There is no residual"):
         mm.fit("y ~ (1|study)", table, **ALONE, engine="gibbs")

@@ -100,7 +100,7 @@ def _notes(design: Design, found: Estimate, at: At) -> list[str]:
 def reml(design: Design, priors: Priors, at: At, notes: tuple[str, ...]) -> Reml:
     found, responses = estimate(linear_model(design, priors)), list(design.responses)
     roots = {name: root[None, None] for name, root in found.roots.items()}
-    population, joint = superpopulation_from(design, priors, roots)
+    population, joint = superpopulation_from(design, priors, roots, (1, 1))
     draws = Draws("marginal", "reml", population, population, {}, joint=joint)
     shown = reported(design, draws, "super", at)
     axes = {"batch": list(shown.names), "response": responses, "response_bis": responses}

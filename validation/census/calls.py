@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-import mmanova_ppl as mm
 from mmanova_ppl.support.arrays import Floats
 
 Named = Mapping[str, Floats]
@@ -81,7 +80,7 @@ _POWERS = "pressure + I(pressure^2) + I(pressure^3) + I(pressure^4)"
 _VOLTAGE = "voltage + I(voltage^2)"
 _RAW = "poly(Time, 2, raw=TRUE)"
 _FIXED = {"fixed": True}
-_NO_RESIDUAL = {"priors": {"residual": mm.HalfT(scale=1e-4, df=1000)}}
+_NO_RESIDUAL = {"residual": False}
 _CODED = "R codes this factor in another way"
 
 LME4 = {
@@ -198,7 +197,7 @@ MCMCGLMM = {
 META_ANALYSES = {
     **{f"meta-{name}": _meta("yi ~ 1") for name in ("bcg", "bangert", "debruin", "hannum")},
     "meta-bcg-mods": _meta("yi ~ ablat + year"),
-    "meta-bcg-fe": _meta("yi ~ 1", _NO_RESIDUAL, rewritten="a residual near zero"),
+    "meta-bcg-fe": _meta("yi ~ 1", _NO_RESIDUAL),
     "meta-bcg-un": Call(
         "con + exp ~ 1",
         {"known_error": {"con": "se_con", "exp": "se_exp"}},
@@ -207,12 +206,11 @@ META_ANALYSES = {
         renamed={"study": "residual"},
         derived=_arms_as_rows,
     ),
-    "meta-assink": _meta("yi ~ (1|study)", renamed={"study:esid": "residual"}),
-    "meta-knapp": _meta("yi ~ (1|study)", renamed={"study:comp": "residual"}),
+    "meta-assink": _meta("yi ~ (1|study/esid)", _NO_RESIDUAL),
+    "meta-knapp": _meta("yi ~ (1|study/comp)", _NO_RESIDUAL),
     "meta-begg": _meta(
         "yi ~ trt + (1|study)",
         _NO_RESIDUAL | _fixed("trt"),
-        rewritten="a residual near zero",
         references={"trt": "CMO"},
     ),
     "meta-begg-cs": _meta(
@@ -222,14 +220,12 @@ META_ANALYSES = {
         renamed={"study:trt": "residual"},
     ),
     "meta-lim": _meta(
-        "yi ~ (1|article) + (1|species) + (1|species.phy)",
+        "yi ~ (1|article) + (1|esid) + (1|species) + (1|species.phy)",
+        _NO_RESIDUAL,
         matrices={"species.phy": "lim_A.csv"},
-        renamed={"esid": "residual"},
     ),
     "meta-obrien": _meta("yi ~ bmicent + (1|study)", renamed={"study:grp": "residual"}),
-    "meta-obrien-gen": _meta(
-        "yi ~ bmicent + (bmicent|study)", _NO_RESIDUAL, rewritten="a residual near zero"
-    ),
+    "meta-obrien-gen": _meta("yi ~ bmicent + (bmicent|study)", _NO_RESIDUAL),
     "tmb-equalto": _meta("yi ~ 1 + (1|study)"),
 }
 

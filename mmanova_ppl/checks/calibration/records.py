@@ -42,10 +42,11 @@ def assemble_draws(
     d, sizes = len(design.responses), design.covariance_sizes
     matrices = _checked(covariances, {name: (m, m) for name, m in sizes.items()}, "covariances")
     values = _checked(levels, {term.name: (term.n_levels, d) for term in design.terms}, "levels")
-    if len({each.shape[:2] for each in (*matrices.values(), *values.values())}) > 1:
+    leading, *others = {each.shape[:2] for each in (*matrices.values(), *values.values())}
+    if others:
         raise MmanovaError("The arrays differ in chains or draws. Take them all from one run.")
     roots = {name: semidefinite_root(each) for name, each in matrices.items()}
-    wider, joint = superpopulation_from(design, priors, roots)
+    wider, joint = superpopulation_from(design, priors, roots, leading)
     finite = finite_covariances(design, priors, values, matrices, generator_from(rng))
     return Draws(engine, sampler, wider, finite, values, converged=converged, joint=joint)
 

@@ -62,7 +62,7 @@ def _anova_table(fit: Posterior) -> TextTable:
 
 def _sizes(fit: Posterior) -> Items:
     design, several = fit.design, bool(fit.design.responses[1:])
-    yield sizes.source_table(fit)
+    yield from table(sizes.source_table, fit)
     caption = "Thin lines are 95% intervals, thick lines are 50% intervals, and ticks are medians."
     caption += several * (
         " The determinant is the joint spread of the responses, and total variance is the "
@@ -71,7 +71,8 @@ def _sizes(fit: Posterior) -> Items:
     yield from picture(caption, plot_intervals, fit, REPORTED if several else "trace")
     points, title = summary(fit), "Posterior quantiles. A slope's are per unit of its covariate."
     content = _criterion_table(fit, title, points, [wording.number] * points.shape[1])
-    yield Folded(summary="All quantiles", content=content)
+    if content.rows:
+        yield Folded(summary="All quantiles", content=content)
     if several:
         caption = "Each source's share of each response's variance. Common slopes are included."
         yield from picture(caption, plot_shares, fit)
@@ -142,7 +143,8 @@ def _diagnostics(fit: Posterior) -> Items:
         yield from picture(caption, plot_predictive_check, fit, rng=0)
     title = "R-hat should be below 1.01, and effective sizes above 400."
     content = _criterion_table(fit, title, convergence(fit), ["{:.3f}".format, whole, whole])
-    yield Folded(summary="R-hat and effective sample sizes", content=content)
+    if content.rows:
+        yield Folded(summary="R-hat and effective sample sizes", content=content)
 
 
 def _methods(fit: Posterior) -> Items:
