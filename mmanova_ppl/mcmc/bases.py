@@ -3,7 +3,7 @@
 A batch's coefficients are independent N(0, Σ_b), whatever its constraints or relationships.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -85,7 +85,7 @@ def level_basis(design: Design, term: Term) -> Basis:
         others = tuple(1 + other for other in range(len(term.grid)) if other != axis)
         totals = counts.reshape(-1, *term.grid).sum(axis=others)
         basis = sparse.kron(basis, halving_contrasts(totals), "csr")
-    return _orthonormal(basis)
+    return replace(_orthonormal(basis), is_orthogonal=not design.cells.has_members(term))
 
 
 def staged_bases(design: Design, term: Term) -> list[Basis]:
@@ -94,7 +94,7 @@ def staged_bases(design: Design, term: Term) -> list[Basis]:
     Given its parents, an animal without offspring depends on nothing but its own rows.
     """
     basis = level_basis(design, term)
-    if basis.is_orthogonal or term.block is not None:
+    if basis.is_orthogonal or term.relationship is None or term.block is not None:
         return [basis] if basis.matrix.shape[1] else []
     childless = np.diff(basis.matrix.tocsc().indptr) == 1
     parts = (~childless, False), (childless, True)

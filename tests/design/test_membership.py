@@ -8,6 +8,7 @@ import pytest
 from scipy import linalg
 
 import mmanova_ppl as mm
+from models import multiple_membership
 from support import FALSE_ALARM, excess, excess_of_means
 
 NAME = "mm(a, b)"
@@ -85,6 +86,13 @@ def test_the_cells_give_the_rows_cross_products(pupils):
     np.testing.assert_allclose(design.residual_scatter, errors.T @ errors)
 
 
+def test_reml_is_lme4_s_with_its_zt_replaced():
+    found = mm.Model("y1 ~ (1|mm(first, second))", multiple_membership.MODEL.table()).reml()
+    assert found.log_likelihood == pytest.approx(-49.4348455, abs=1e-6)
+    np.testing.assert_allclose(np.ravel(found.covariances), [1.220948, 0.468030], rtol=1e-4)
+    np.testing.assert_allclose(np.ravel(found.coefficients), -0.297511, rtol=1e-4)
+
+
 def test_members_that_are_always_alike_are_an_ordinary_batch():
     table = pairs(zip(LABELS, LABELS, strict=True), row=range(3))
     pooled, plain = (mm.fit(f"y + z ~ (1|{g})", table, draws=200, rng=1) for g in (NAME, "a"))
@@ -137,6 +145,12 @@ def test_levels_that_always_go_together_count_once():
     assert (design.term(NAME).free_df, design.residual_df) == (5, 12)
     with pytest.raises(mm.MmanovaError, match="group the rows in the same way"):
         mm.Model("y ~ (1|a) + (1|mm(a, b))", table)
+
+
+def test_a_factor_s_slopes_lose_their_mean_only_to_its_fixed_effect(diallel):
+    for right, df in ("block + (0 + block|mm(a, b))", 11), ("(0 + block|mm(a, b))", 12):
+        design = mm.Model(f"y ~ {right}", diallel, fixed=True).design
+        assert [term.df for term in design.batches] == [df, df]
 
 
 def test_numbers_label_the_same_level_in_either_column():
@@ -217,7 +231,7 @@ def test_it_is_printed_saved_and_loaded(fit, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["slopes", "gaps and weights", "related", "closed slopes"])
-def test_another_engine_agrees_with_nuts(pupils, case):
+def test_the_other_engines_agree_with_nuts(pupils, case):
     kinship = pd.DataFrame(np.kron(np.eye(4), 0.5 + 0.5 * np.eye(3)), LABELS, LABELS)
     gaps = pupils.assign(z=pupils["z"].where(pupils.index % 7 > 0), w=1 + pupils.index % 3)
     formula, table, options = {
@@ -227,8 +241,9 @@ def test_another_engine_agrees_with_nuts(pupils, case):
         "closed slopes": ("y ~ x + (1 + x|mm(a, b))", pairs(product(LABELS, LABELS), x=[0, 1]), {}),
     }[case]
     model, engine = mm.Model(formula, table, **options), "analytic" if "closed" in case else "gibbs"
-    fits = model.fit(engine=engine, rng=1), model.fit(engine="pymc", sampler="nuts", rng=2)
-    mm.agreement(*fits, false_alarm=FALSE_ALARM).require()
+    nuts = model.fit(engine="pymc", sampler="nuts", rng=2)
+    for each in (engine, "marginal"):
+        mm.agreement(model.fit(engine=each, rng=1), nuts, false_alarm=FALSE_ALARM).require()
 
 
 @pytest.mark.slow

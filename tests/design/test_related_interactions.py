@@ -6,6 +6,7 @@ import pytest
 
 import mmanova_ppl as mm
 from mmanova_ppl.cli import main
+from models import genotype_by_environment
 from support import FALSE_ALARM, excess, excess_of_means
 
 FORMULA, NAME = "y ~ env + (1|line) + (1|line:env)", "line:env"
@@ -60,6 +61,14 @@ def test_levels_are_related_within_a_group_and_independent_between(trial, name, 
     rows = labels.iloc[design.row_levels(term)]
     np.testing.assert_array_equal(rows[["line", "env"]], trial[["line", "env"]])
     assert any("related through `line`" in note for note in design.notes)
+
+
+def test_reml_is_lme4_s_with_its_zt_replaced():
+    entry = genotype_by_environment.MODEL
+    found = mm.Model("y1 ~ env + (1|line) + (1|line:env)", entry.table(), **entry.options).reml()
+    assert found.log_likelihood == pytest.approx(-80.4723419, abs=1e-6)
+    np.testing.assert_allclose(np.ravel(found.covariances), [0.541578, 1.997081, 0.824949], 1e-4)
+    np.testing.assert_allclose(np.ravel(found.coefficients), [0.438305, -4.024516, 0.90248], 1e-4)
 
 
 def test_earlier_spellings_keep_their_meaning(trial):

@@ -67,6 +67,8 @@ def _cell(design: Structure, *places: tuple[Term, int]) -> str:
 
 def _why_unequal(design: Structure, term: Term) -> str:
     if design.cells.has_members(term):
+        if term.df == term.n_observed:
+            return f"The levels of `{term.name}` share rows, and no other term holds their mean."
         return f"Not every pair of levels of `{term.name}` shares rows equally."
     empty = np.flatnonzero(~term.observed)
     if len(empty):

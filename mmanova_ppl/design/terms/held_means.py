@@ -29,7 +29,7 @@ def _is_fitted(design: Structure, term: Term, levels: Floats, flats: Sequence[Te
     lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
     gram, cross = gram / lengths / lengths[:, None], cross / lengths
     fitted = cross @ np.linalg.lstsq(gram, cross, rcond=1e-11)[0]
-    return bool(fitted > (1 - 1e-9) * (cells.replications(term) @ levels**2))
+    return bool(fitted > (1 - 1e-9) * (levels @ cells.gram(term, term) @ levels))
 
 
 def _is_held(design: Structure, term: Term, margin: Term) -> bool:
