@@ -169,3 +169,24 @@ def test_the_closed_form_s_levels_follow_the_twin_with_a_factor_between_subjects
     fit = catalogue()["factor_slopes"].model().fit(engine="analytic", rng=1)
     assert [term.df for term in fit.design.batches] == [12, 12]
     fit.verify(rng=1, false_alarm=FALSE_ALARM).require()
+
+
+@pytest.mark.parametrize(
+    ("formula", "file", "in_lme4"),
+    [
+        ("score ~ Machine + (Machine|Worker)", "machines.csv", -104.15561),
+        # lme4 spells these two with `diag()`.
+        ("score ~ Machine + (Machine||Worker)", "machines.csv", -106.11721),
+        ("score ~ 0 + Machine + (0 + Machine||Worker)", "machines.csv", -108.82554),
+        ("sqrt(score) ~ ordered(Machine) + (ordered(Machine)|Worker)", "machines.csv", 33.54134),
+        ("Reaction ~ 0 + Days + (1|Subject)", "sleepstudy.csv", -930.84412),
+        (
+            "log(Reaction) ~ splines::bs(Days) + offset(Days^4/1e4) + (sqrt(Days)|Subject)",
+            "sleepstudy.csv",
+            145.49252,
+        ),
+    ],
+)
+def test_the_restricted_likelihood_is_lme4_s(formula, file, in_lme4):
+    found = mm.Model(formula, real_table(file)).reml().log_likelihood
+    assert found == pytest.approx(in_lme4, abs=1e-3)
