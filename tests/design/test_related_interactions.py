@@ -7,7 +7,7 @@ import pytest
 import mmanova_ppl as mm
 from mmanova_ppl.cli import main
 from models import genotype_by_environment
-from support import FALSE_ALARM, excess, excess_of_means
+from support import FALSE_ALARM, excess, excess_of_means, slow_but
 
 FORMULA, NAME = "y ~ env + (1|line) + (1|line:env)", "line:env"
 FAMILY = pd.DataFrame(
@@ -42,7 +42,7 @@ def model(table, given, formula=FORMULA, name=NAME):
     return mm.Model(formula, table, relationship={name: given})
 
 
-@pytest.fixture(scope="module", params=["matrix", "pedigree"])
+@pytest.fixture(scope="module", params=slow_but(["matrix", "pedigree"], "matrix"))
 def fit(request, trial):
     given = KINSHIP if request.param == "matrix" else PEDIGREE
     return model(trial, given, "y ~ (1|line:env)").fit(engine="gibbs", levels=True, rng=1)

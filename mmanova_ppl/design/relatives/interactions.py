@@ -46,7 +46,7 @@ def factor_by_labels(
     value = given[name]
     if not isinstance(value, Pedigree):
         own = _labels_of(value, ())
-        shape = getattr(value, "shape", ())
+        shape: tuple[int, ...] = getattr(value, "shape", ())
         sized = [each.name for each in factors if shape == (len(each.labels),) * 2]
         if own is None and sized and shape[0] != len(cell_labels):
             raise MmanovaError(
