@@ -38,8 +38,16 @@ def not_finite(name: str) -> MmanovaError:
     return MmanovaError(f"`{name}` is not finite at a value of `at`. Remove it.")
 
 
-def covariate_at(design: Design, term: Term, points: Mapping[str, Floats]) -> Floats:
-    """What multiplies a term's levels at each point. A covariate left out adds nothing."""
+def covariate_at(
+    design: Design,
+    term: Term,
+    points: Mapping[str, Floats],
+    codes: Mapping[str, Integers] | None = None,
+) -> Floats:
+    """What multiplies a term's levels at each point. A covariate left out adds nothing.
+
+    Nor does a factor before the bar, unless it has `codes`, which broadcast against the points.
+    """
     count = len(next(iter(points.values())))
     if term.covariate is None:
         return np.ones(count)
@@ -47,13 +55,12 @@ def covariate_at(design: Design, term: Term, points: Mapping[str, Floats]) -> Fl
     if covariate.is_matrix:
         raise MmanovaError(f"`at` cannot set the matrix covariate of `{term.name}`. Leave it out.")
     absent = [name for name in covariate.sources if name not in points]
-    # Intercepts are those at which a factor's columns are zero.
-    if absent == covariate.sources or covariate.factors:
+    if (absent and absent == covariate.sources) or (covariate.factors and codes is None):
         return np.zeros(count)
     if absent:
         raise MmanovaError(f"`{term.name}` also depends on `{absent[0]}`. Add that to `at`.")
     with np.errstate(all="ignore"):
-        weights = covariate.evaluate(points)
+        weights = covariate.evaluate(points, codes)
     if not np.isfinite(weights).all():
         raise not_finite(covariate.name)
     return weights

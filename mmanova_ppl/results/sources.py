@@ -7,7 +7,7 @@ import numpy as np
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL, Term
-from mmanova_ppl.design.rows.cells import squared_shares
+from mmanova_ppl.design.rows.cells import number_combinations, squared_shares
 from mmanova_ppl.draws import Draws
 from mmanova_ppl.results.covariances import cross_covariance, mean_square, reported, row_share
 from mmanova_ppl.results.criteria import population_draws
@@ -167,18 +167,25 @@ def contributions_at(
 
     A factor's levels and slopes make one curve each, and the curves' spread is what counts.
     Scenarios that fan out from one start have no spread there, though both terms are large.
+    The spread is averaged over the labels of any factor before the bar.
     """
     variances, result = _variances(draws, population), {}
+    ones = np.ones((len(next(iter(points.values()))), 1))
     for name, terms in curve_groups(design).items():
-        x = {term.name: covariate_at(design, term, points)[:, None] for term in terms}
-        spread = sum(variances[each][:, :, None, responses] * x[each] ** 2 for each in x)
+        coded = list(dict.fromkeys(f for term in terms for f in design.coded_factors(term)))
+        cells = design.cells
+        labels = number_combinations([cells.codes[f] for f in coded], len(cells.counts))[1]
+        codes = {factor: own[:, None] for factor, own in zip(coded, labels.T, strict=True)}
+        # (combination of labels, point, 1)
+        x = {t.name: (covariate_at(design, t, points, codes) * ones.T)[..., None] for t in terms}
+        spread = sum(variances[n][:, :, None, responses] * (x[n] ** 2).mean(axis=0) for n in x)
         for first, second in combinations(terms, 2):
             cross = cross_covariance(design, draws, population, first, second, diagonal=True)
-            spread = spread + 2 * cross[:, :, None, responses] * x[first.name] * x[second.name]
+            products = (x[first.name] * x[second.name]).mean(axis=0)
+            spread = spread + 2 * cross[:, :, None, responses] * products
         result[name] = (
             np.maximum(spread, 0) * squared_shares(design.row_memberships(terms[0])).mean()
         )
-    ones = np.ones((len(next(iter(points.values()))), 1))
     errors = error_variances(design, draws, variances)
     return result | {name: each[:, :, None, responses] * ones for name, each in errors.items()}
 
