@@ -56,7 +56,7 @@ class Kinds:
 
 def kinds_of(design: Design) -> Kinds:
     errors, n_rows, d = design.errors, len(design.rows), len(design.responses)
-    keys = [errors.group_of_row] * (len(errors.groups) > 1)
+    keys: list[np.ndarray] = [errors.group_of_row] * (len(errors.groups) > 1)
     if partial := [~gaps for gaps in map(np.isnan, design.rows.responses) if gaps.any()]:
         keys += list(np.packbits(partial, axis=0))
     if not errors.is_proportional:
