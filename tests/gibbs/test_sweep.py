@@ -66,6 +66,25 @@ def test_the_hard_cases_mix_in_a_few_sweeps(terms):
     assert ess_bulk(fit.levels("Intercept").values).min() >= 1000
 
 
+@pytest.mark.slow
+def test_many_studies_with_no_heterogeneity_mix_in_a_few_sweeps():
+    errors = np.tile([0.5, 1, 2], 1000)
+    studies = pd.DataFrame({"se": errors, "y": errors * np.random.default_rng(1).normal(size=3000)})
+    fit = mm.fit("y ~ 1", studies, known_error={"y": "se"}, engine="gibbs", rng=1)
+    assert fit.converged and fit.draws.diagnostics.thin <= 8
+
+
+@pytest.mark.slow
+def test_a_heritability_near_one_mixes_in_a_few_sweeps():
+    rng, lines = np.random.default_rng(1), [f"g{line}" for line in range(300)]
+    markers = rng.normal(size=(300, 600)) / np.sqrt(600)
+    traits = markers @ rng.normal(size=(600, 2)) + 0.05 * rng.normal(size=(300, 2))
+    rows = pd.DataFrame(traits, columns=["y1", "y2"]).assign(g=lines)
+    related = {"g": pd.DataFrame(markers @ markers.T, lines, lines)}
+    fit = mm.fit("y1 + y2 ~ g", rows, relationship=related, engine="gibbs", rng=1)
+    assert fit.converged and fit.draws.diagnostics.thin <= 8
+
+
 def test_leaving_the_levels_out_changes_no_other_draw():
     model = CASES["one row an animal"]()
     fits = [model.fit(engine="gibbs", draws=40, rng=1, levels=kept) for kept in (True, False)]
