@@ -11,6 +11,7 @@ from mmanova_ppl import routes
 from mmanova_ppl.design.build import build_design
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.fixed import Fixed
+from mmanova_ppl.design.formula.lists import Formulas
 from mmanova_ppl.draws import memory
 from mmanova_ppl.priors import PriorRequest, Priors
 from mmanova_ppl.priors.resolve import resolve_priors, with_covariance
@@ -48,7 +49,8 @@ class Model:
     """A formula, a table and priors, checked and ready to fit.
 
     Args:
-        formula: Responses, `~`, then terms, as in `"tas + pr ~ model*scenario"`.
+        formula: Responses, `~`, then terms, as in `"tas + pr ~ model*scenario"`. A list of
+            formulas gives each response terms of its own.
         data: A pandas or polars frame, an xarray Dataset, or the path of a table.
         fixed: The terms that get a flat prior, and so no superpopulation covariance: names, or
             text such as "a*b". True fixes every term outside brackets, as lme4 does.
@@ -77,7 +79,7 @@ class Model:
     @known_keywords
     def __init__(
         self,
-        formula: str,
+        formula: Formulas,
         data: Any,
         *,
         fixed: Fixed = (),
@@ -233,7 +235,7 @@ def _keywords(function: Any) -> list[str]:
 MODEL_KEYWORDS, FIT_KEYWORDS = _keywords(Model.__init__), _keywords(Model.fit)
 
 
-def fit(formula: str, data: Any, **options: Any) -> Fit:
+def fit(formula: Formulas, data: Any, **options: Any) -> Fit:
     """`Model(formula, data, ...).fit(...)` in one line, with the keywords of both."""
     if "seed" in options:
         raise MmanovaError("There is no option `seed`. Give the seed as `rng`.")

@@ -27,7 +27,7 @@ class Entry:
         without_tape: It also gets a verdict in which PyTensor compiles the twin.
     """
 
-    formula: str
+    formula: str | list[str]
     data: Callable[..., pd.DataFrame]
     options: Mapping[str, Any] = field(default_factory=dict)
     by_hand: Callable[[pd.DataFrame], Any] | None = None

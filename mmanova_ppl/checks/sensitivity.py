@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mmanova_ppl.design.formula.lists import Formulas
 from mmanova_ppl.model import fit as fit_model
 from mmanova_ppl.priors import PriorRequest
 from mmanova_ppl.results.covariances import reported
@@ -170,7 +171,7 @@ class Sensitivity:
 
 
 def prior_sensitivity(
-    formula: str,
+    formula: Formulas,
     data: Any,
     priors: Mapping[str, PriorRequest],
     *,

@@ -65,7 +65,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     for each in (fit, validate):
         each.add_argument("data", metavar="DATA", help="a table: CSV, Excel, netCDF and others")
-        each.add_argument("formula", metavar="FORMULA", help='such as "tas + pr ~ model*scenario"')
+        each.add_argument(
+            "formula",
+            metavar="FORMULA",
+            nargs="+",
+            help='such as "tas + pr ~ model*scenario", or one for each response',
+        )
         each.add_argument("--posterior", choices=("joint", "sequential"))
         each.add_argument(
             "--backend",

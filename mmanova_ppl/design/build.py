@@ -7,6 +7,7 @@ levels, and `Design` the residual as well.
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -25,9 +26,11 @@ from mmanova_ppl.design.checks.responses import (
 from mmanova_ppl.design.checks.serial import serial_notes
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.fixed import Fixed
+from mmanova_ppl.design.formula.lists import Formulas, formula_text, shapes_of_each_formula
 from mmanova_ppl.design.formula.request import Request, read_request
+from mmanova_ppl.design.formula.shapes import Shape
 from mmanova_ppl.design.linear.errors import errors_of
-from mmanova_ppl.design.records import Residual, Term
+from mmanova_ppl.design.records import DIFFERENT_TERMS, Residual, Term
 from mmanova_ppl.design.relatives.related import relate
 from mmanova_ppl.design.rows.cells import summarise
 from mmanova_ppl.design.rows.least_squares import NormalEquations
@@ -40,6 +43,7 @@ from mmanova_ppl.design.terms.flat import overlapping_terms, reduce_flat_terms, 
 from mmanova_ppl.design.terms.held_means import with_held_means
 from mmanova_ppl.design.terms.levels import build_terms
 from mmanova_ppl.design.terms.matrix_covariates import read_matrices
+from mmanova_ppl.design.terms.merging import merged_structure
 from mmanova_ppl.design.terms.one_row_levels import term_or_residual
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.errors import MmanovaError, check_choice, listing
@@ -48,10 +52,10 @@ from mmanova_ppl.support.notes import routine
 from mmanova_ppl.tables.table import Table
 
 
-def _structure(
+def _structures(
     request: Request, selection: Selection, interactions: str | None, errors: FittedErrors
-) -> tuple[Structure, bool, list[str]]:
-    """The terms with their levels, constraints and margins; whether there is a residual; notes."""
+) -> tuple[list[Structure], bool, list[str]]:
+    """Each formula's terms with their levels and margins; whether there is a residual; notes."""
     shapes = selection.shapes
     with np.errstate(over="ignore", invalid="ignore"):
         cells = summarise(selection.rows, shapes)
@@ -61,27 +65,30 @@ def _structure(
     kept = term_or_residual(shapes, cells, errors, flat=request.flat, related=related)
     shapes = kept.shapes
     unconstrained = {*request.flat, *related, *(s.name for s in shapes if cells.has_members(s))}
-    centred = centred_factors(shapes, request.fixed, unconstrained, interactions)
-    terms, contrasts = build_terms(
-        shapes,
-        cells,
-        flat=request.flat,
-        centred=centred,
-        related=related,
-        has_residual=kept.has_residual,
-    )
-    structure = Structure(
-        responses=tuple(variable.name for variable in request.responses),
-        factors=factors,
-        covariates=selection.covariates,
-        terms=terms,
-        rows=selection.rows,
-        known_cells=[cells],
-        known_contrasts=contrasts,
-    )
-    structure = with_held_means(structure)
-    check_magnitudes(structure)
-    return structure, kept.has_residual, notes + kept.notes + constraint_notes(terms)
+    structures, notes = [], notes + kept.notes
+    for own in shapes_of_each_formula(shapes, len(request.responses)):
+        terms, contrasts = build_terms(
+            own,
+            cells,
+            flat=request.flat,
+            centred=centred_factors(own, request.fixed, unconstrained, interactions),
+            related=related,
+            has_residual=kept.has_residual,
+        )
+        structure = Structure(
+            responses=tuple(variable.name for variable in request.responses),
+            factors=factors,
+            covariates=selection.covariates,
+            terms=terms,
+            rows=selection.rows,
+            known_cells=[cells],
+            known_contrasts=contrasts,
+        )
+        structures.append(with_held_means(structure))
+        check_magnitudes(structures[-1])
+        check_coded_blocks(structures[-1], kept.has_residual)
+        notes += constraint_notes(terms)
+    return structures, kept.has_residual, list(dict.fromkeys(notes))
 
 
 def _reduced(structure: Structure) -> tuple[Structure, tuple[str, ...], list[str]]:
@@ -104,6 +111,17 @@ def _reduced(structure: Structure) -> tuple[Structure, tuple[str, ...], list[str
     return structure, obstacles, notes
 
 
+def _merged(
+    structures: list[Structure], shapes: list[Shape]
+) -> tuple[Structure, tuple[str, ...], list[str]]:
+    """`_reduced` for each formula alone, since only a response's own terms can overlap."""
+    if len(structures) == 1:
+        return _reduced(structures[0])
+    parts, obstacles, notes = zip(*map(_reduced, structures), strict=True)
+    reasons = dict.fromkeys(chain([DIFFERENT_TERMS], *obstacles))
+    return merged_structure(shapes, parts), tuple(reasons), list(dict.fromkeys(chain(*notes)))
+
+
 def _weighted(structure: Structure, weights: Floats | None) -> tuple[Term, ...]:
     """The terms with r_b = Σ w x² / n_b."""
     if weights is None:
@@ -117,7 +135,7 @@ def _weighted(structure: Structure, weights: Floats | None) -> tuple[Term, ...]:
 
 
 def build_design(
-    formula: str,
+    formula: Formulas,
     table: Table,
     *,
     fixed: Fixed = (),
@@ -145,9 +163,10 @@ def build_design(
         raise MmanovaError("The table has no rows. Check the file or the filter that made it.")
     errors = RowErrors(residual_by, weights, known_error, residual)
 
+    text = formula_text(formula)
     read = partial(
         read_request,
-        formula,
+        text,
         table,
         fixed=fixed,
         relationship=relationship,
@@ -169,9 +188,8 @@ def build_design(
     selection, scales = standardized(selection) if standardize else (selection, np.ones(d))
 
     given_errors = errors.fitted(table, selection.rows, responses, scales)
-    structure, has_residual, on_terms = _structure(request, selection, interactions, given_errors)
-    check_coded_blocks(structure, has_residual)
-    structure, obstacles, on_flat_terms = _reduced(structure)
+    structures, has_residual, on_terms = _structures(request, selection, interactions, given_errors)
+    structure, obstacles, on_flat_terms = _merged(structures, selection.shapes)
     fields = given_errors.fields | ({} if has_residual else {"groups": ()})
     fit = fit_residual(structure, fields.get("weights"), orthogonal=not obstacles)
     record = Residual(int(fit.dfs.min()), fit.scatter, fit.estimate, **fields)
@@ -207,7 +225,7 @@ def build_design(
     )
     return Design(
         **vars(structure),
-        formula=formula,
+        formula=text,
         interactions=interactions,
         scales=scales,
         residual=record,

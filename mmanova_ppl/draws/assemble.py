@@ -62,7 +62,7 @@ def superpopulation_from(
     for block in design.blocks:
         for place, term in enumerate(block.terms):
             own[term.name] = roots[block.name][..., place * d : (place + 1) * d, :]
-            ranks[term.name] = min(priors[block.name].rank(d), d)
+            ranks[term.name] = min(priors[block.name].rank(d), int(design.served(term.name).sum()))
     matrices = np.stack([_square(own[name]) for name in names], axis=2)
     joint = {b.name: _square(roots[b.name]) for b in design.blocks if len(b.terms) > 1}
     if known := known_matrices(design, priors):
@@ -70,6 +70,6 @@ def superpopulation_from(
         return scaled_covariances(names, scales, known), joint
     logs = np.full(matrices.shape[:3], -np.inf)
     for place, name in enumerate(names):
-        if ranks[name] == d:
-            logs[..., place] = _log_determinants(own[name])
+        if ranks[name] == (served := design.served(name)).sum():
+            logs[..., place] = _log_determinants(own[name][..., served, :])
     return DenseCovariances(names, tuple(ranks.values()), logs, matrices), joint

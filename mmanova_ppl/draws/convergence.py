@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mmanova_ppl.draws.covariances import log_determinant_over
 from mmanova_ppl.draws.record import LEAST_ESS, MOST_RHAT, Convergence, Draws
 from mmanova_ppl.support.arrays import Floats
 from mmanova_ppl.support.diagnostics import ess_bulk, ess_mean, ess_tail, rhat
@@ -24,17 +25,20 @@ FRESH_LENGTH = 500
 
 def watched(draws: Draws) -> Floats:
     """Every criterion, one-level term, hyperparameter and covariance between a block's terms."""
-    series = [
-        values[:, :, 0] for values in draws.levels.values() if values.shape[2] == 1 and values.any()
-    ]
+    # What a response's formula lacks is zero in every draw.
+    singles = (values[:, :, 0] for values in draws.levels.values() if values.shape[2] == 1)
+    series = [values[..., values.any(axis=(0, 1))] for values in singles]
     for population in (draws.superpopulation, draws.finite):
         ranks = np.array(population.ranks)
         series.append(population.traces()[..., ranks > 0])
         # With one response, the three criteria rise and fall together.
-        if (d := population.variances().shape[-1]) > 1:
+        if (variances := population.variances()).shape[-1] > 1:
+            regular = ranks == np.count_nonzero(variances[0, 0], axis=-1)
             series.append(population.totals()[..., ranks > 0])
-            series.append(population.log_determinants[..., ranks == d])
-    series += [np.linalg.slogdet(values).logabsdet[..., None] for values in draws.joint.values()]
+            series.append(population.log_determinants[..., regular & (ranks > 0)])
+    for values in draws.joint.values():
+        served = values[0, 0].diagonal() > 0
+        series.append(log_determinant_over(served, values, len(served))[..., None])
     return np.concatenate([*series, *draws.hyperparameters.values()], axis=-1)
 
 

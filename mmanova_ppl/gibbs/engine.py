@@ -8,6 +8,7 @@ import numpy as np
 
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.linear.model import linear_model
+from mmanova_ppl.design.records import DIFFERENT_TERMS
 from mmanova_ppl.draws import Convergence, Diagnostics, Draws, NotApplicable
 from mmanova_ppl.draws.convergence import (
     CHAINS,
@@ -44,6 +45,8 @@ MOST_KNOWN_PRODUCTS = 3e7
 
 def obstacles(design: Design, priors: Priors) -> tuple[str, ...]:
     """Every reason why the sweep cannot fit this model."""
+    if design.terms_differ:
+        return (DIFFERENT_TERMS,)
     model = linear_model(design, priors)
     reasons = [
         f"`{covariance.name}` has a {type(covariance.prior).__name__} prior."

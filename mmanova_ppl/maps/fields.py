@@ -10,6 +10,7 @@ import xarray as xr
 
 from mmanova_ppl.design.build import build_design
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.formula.lists import split_formulas
 from mmanova_ppl.design.formula.parse import parse_formula, split_sides
 from mmanova_ppl.design.records import Variable
 from mmanova_ppl.support.arrays import Booleans, Floats
@@ -98,6 +99,8 @@ def read_fields(formula: str, given: object, over: Any, response_dim: Hashable |
     data = _as_dataset(given)
     source = DatasetSource(data)
     keys, notes = source.keys, source.notes
+    if not isinstance(formula, str) or split_formulas(formula)[1:]:
+        raise MmanovaError("A map takes one formula, as text. For a list of them, use `fit`.")
     parsed = parse_formula(formula, list(keys))
     if parsed.offsets:
         raise MmanovaError(

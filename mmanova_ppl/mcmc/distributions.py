@@ -109,7 +109,7 @@ def Hyperparameters(name: str, owner: str, prior: Any, **options: Any) -> Tensor
 
 def Flat(name: str, term: str, start: Floats, *given: Tensor, **options: Any) -> Tensor:
     """As `pm.Flat`, but it names its term when asked for a draw, and its transform gets `given`."""
-    shapes = ["(d)" if start.ndim == 1 else "(l,d)", *(("(n,d)", "(n,d,d)") if given else ())]
+    shapes = ["(d)" if start.ndim == 1 else "(l,d)", *(("(n,r)", "(n,r,r)") if given else ())]
     options["random"] = _improper(
         f"the flat term `{term}`", "Give the mean or a slope a `Normal`, and leave out `fixed`."
     )

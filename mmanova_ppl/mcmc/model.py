@@ -24,7 +24,7 @@ from scipy import sparse
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.records import RESIDUAL, Block, Term
 from mmanova_ppl.mcmc import distributions
-from mmanova_ppl.mcmc.bases import level_basis
+from mmanova_ppl.mcmc.bases import Basis, level_basis
 from mmanova_ppl.mcmc.changes import Snapshot
 from mmanova_ppl.mcmc.coordinates.covariances import CovarianceTransform, covariance_transform
 from mmanova_ppl.mcmc.coordinates.levels import conditional_levels
@@ -166,6 +166,11 @@ def _levels(
         basis = level_basis(design, term)
         if not basis.matrix.shape[1]:
             continue
+        if term.served is not None:
+            values, coefficients = _of_some_responses(design, term, priors.get(term.name), basis)
+            levels[term.name] = pm.Deterministic(name, values, dims=dims)
+            found.append(coefficients)
+            continue
         if term.name in priors:
             prior: Any = priors[term.name]
             free = levels[term.name] = pm.MvNormal(name, prior.mean, prior.covariance, dims=dims)
@@ -187,6 +192,20 @@ def _levels(
                 own = values[..., place * d : (place + 1) * d]
                 levels[term.name] = pm.Deterministic(name, own, dims=dims)
     return levels, found
+
+
+def _of_some_responses(
+    design: Design, term: Term, prior: Any, basis: Basis
+) -> tuple[Tensor, Coefficients]:
+    """A fixed term's levels, with free coefficients only for the responses that have it."""
+    span, name = np.eye(len(design.responses))[:, term.served], unused(f"{term.name}_coefficients")
+    start = np.zeros((basis.matrix.shape[1], span.shape[1]))
+    if prior is None:
+        free = distributions.Flat(name, term.name, start)
+    else:
+        free = pm.MvNormal(name, prior.mean, prior.covariance, shape=start.shape)
+    values = sparse_dot(basis.matrix, free) @ span.T
+    return values if term.factors else values[0], Coefficients(free, (term,), basis.inverse, span)
 
 
 def _block(

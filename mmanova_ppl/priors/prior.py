@@ -101,6 +101,11 @@ class Prior:
         raise NotImplementedError
 
     @property
+    def family(self) -> "Prior":
+        """Itself, as a prior on the responses that have its term."""
+        return self
+
+    @property
     def is_proper(self) -> bool:
         return False
 

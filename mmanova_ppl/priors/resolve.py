@@ -10,6 +10,7 @@ from mmanova_ppl.design.records import RESIDUAL
 from mmanova_ppl.design.rows.known_matrices import checked_matrix
 from mmanova_ppl.design.rows.residuals import check_group_varies
 from mmanova_ppl.priors.families.default import Default
+from mmanova_ppl.priors.families.embedded import Embedded
 from mmanova_ppl.priors.families.known_correlation import KnownCorrelation
 from mmanova_ppl.priors.prior import FAMILIES, NAMED, Prior, PriorRequest, Priors
 from mmanova_ppl.priors.site import Site
@@ -27,7 +28,7 @@ def _as_prior(request: object, what: str) -> Prior:
         return NAMED[request]()
     if not isinstance(request, Prior):
         raise MmanovaError(f"{what} cannot be {request!r}. {_choices('batch')}")
-    return request
+    return request.family
 
 
 def _choices(kind: str) -> str:
@@ -82,6 +83,11 @@ def _check_fits(design: Design, prior: Prior, site: Site) -> None:
             f"`{site.name}` has one level, so its prior is Normal(mean, covariance) or "
             "InverseWishart(scale, df, mean=...)."
         )
+    if site.kind == "one level" and prior.on_covariance and not design.served(site.name).all():
+        raise MmanovaError(
+            f"Only some responses have `{site.name}`, so its prior is flat or Normal(mean, "
+            "covariance). Give one of those."
+        )
     if site.kind not in prior.sites:
         raise MmanovaError(f"{site.what} cannot be {type(prior).__name__}. {_choices(site.kind)}")
 
@@ -93,6 +99,11 @@ def _keeps_from_zero(prior: Prior) -> bool:
 
 
 def _known_correlations(design: Design, correlation: object) -> dict[str, Prior]:
+    if design.terms_differ:
+        raise MmanovaError(
+            "`correlation` needs the same terms for every response. Write one formula, or leave "
+            "`correlation` out."
+        )
     if len(design.covariance_sizes) != len(design.super_names) or design.errors.grouping_columns:
         raise MmanovaError(
             "`correlation` takes neither correlated slopes nor `residual_by`. Write `(x||g)`, or "
@@ -142,7 +153,8 @@ def resolve_priors(
     priors: dict[str, Prior] = {}
     sharing: dict[str, list[str]] = {}
     for name, prior in ({n: Default() for n in design.covariance_sizes} | known | asked).items():
-        site = site_of(design, name)
+        served = design.served(name)
+        site = site_of(design, name).among(served)
         if name not in known:
             _check_fits(design, prior, site)
         if site.kind == "residual" and not _keeps_from_zero(prior):
@@ -150,6 +162,8 @@ def resolve_priors(
         priors[name] = prior.resolve(site)
         if sentence := prior.note(priors[name], site):
             sharing.setdefault(sentence, []).append(name)
+        if not served.all():
+            priors[name] = Embedded(priors[name], served)
     return priors, [
         Note(sentence.replace("{}", listing(names)), severity_of(sentence))
         for sentence, names in sharing.items()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 from numbers import Real
 from typing import Any, Literal
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from mmanova_ppl.design.rows.alignment import with_keys
 from mmanova_ppl.design.rows.known_matrices import checked_matrix
-from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.arrays import Booleans, Floats
 from mmanova_ppl.support.errors import MmanovaError, counted, listing
 
 
@@ -52,6 +53,18 @@ class Site:
     def with_data(self, estimates: Floats, noise: Floats) -> "Site":
         """The same place on the design, for other responses."""
         return replace(self, estimates=lambda: estimates, noise=noise)
+
+    def among(self, served: Booleans) -> "Site":
+        """The site of a smaller order that some of its labels make."""
+        if served.all():
+            return self
+        return replace(
+            self,
+            labels=tuple(compress(self.labels, served)),
+            noise=self.noise[np.ix_(served, served)],
+            deviations=self.deviations[served],
+            estimates=lambda: self.estimates()[:, served],
+        )
 
     def number(self, value: object, field: str, positive: bool = True) -> float:
         if isinstance(value, Real) and np.isfinite(float(value)) and (not positive or value > 0):  # type: ignore[operator]

@@ -22,7 +22,7 @@ from mmanova_ppl.results.labels import label, level_columns, with_notes
 from mmanova_ppl.results.populations import in_population
 from mmanova_ppl.results.posterior import Posterior
 from mmanova_ppl.results.predict.estimable import ROUNDING, unseen_direction
-from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.arrays import Floats, Integers
 from mmanova_ppl.support.errors import MmanovaError, listing
 from mmanova_ppl.support.names import distinct
 
@@ -115,16 +115,14 @@ def _at_zero_matrices(design: Design, levels: dict[Term, Floats], shape: tuple[i
     return gain
 
 
-class Coefficients:
-    """What is worked out once about a design, to turn any of its fits' levels into coefficients.
-
-    They are those of the formula that `response` has.
+class _Formula:
+    """The coefficients of the formula that `response` has.
 
     Attributes:
         dropped: The columns of R's that the table cannot tell from earlier ones.
     """
 
-    def __init__(self, design: Design, response: int = 0) -> None:
+    def __init__(self, design: Design, response: int) -> None:
         common = [term for term in design.terms_of(response) if term.flat or not term.factors]
         # A covariate that repeats others was set to zero, which is to drop it.
         repeated = [term for term in common if not term.df and not term.factors]
@@ -144,8 +142,7 @@ class Coefficients:
         self.dropped += [term.name for term in repeated]
 
     def of(self, fit: Posterior) -> Floats:
-        """(chain, draw, coefficient, response)."""
-        fit = in_population(fit, "super")
+        """(chain, draw, coefficient, response), from levels in the superpopulation."""
         design, shape = fit.design, (*fit.draws.shape, len(fit.design.responses))
         levels = {term: level_columns(design, fit.draws, term) for term in self._terms}
         for mean in (term for term in self._terms if term.name == INTERCEPT):
@@ -169,21 +166,46 @@ class Coefficients:
         return notes
 
 
+class Coefficients:
+    """What is worked out once about a design, to turn any of its fits' levels into coefficients.
+
+    Attributes:
+        absent: The (coefficient, response) that the response's formula lacks. They are NaN.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self._formulas = {_Formula(design, own[0]): own for own in design.alike_responses}
+        self.names = list(dict.fromkeys(name for each in self._formulas for name in each.names))
+        self.absent = np.ones((len(self.names), len(design.responses)), dtype=bool)
+        for formula, responses in self._formulas.items():
+            self.absent[np.ix_(self._places(formula), responses)] = False
+        self.notes = list(dict.fromkeys(note for each in self._formulas for note in each.notes))
+        if self.absent.any():
+            self.notes.append("A response has no coefficient for a term that its formula lacks.")
+
+    def _places(self, formula: _Formula) -> Integers:
+        return pd.Index(self.names).get_indexer(pd.Index(formula.names))
+
+    def of(self, fit: Posterior) -> Floats:
+        """(chain, draw, coefficient, response)."""
+        fit = in_population(fit, "super")
+        if len(self._formulas) == 1:
+            return next(iter(self._formulas)).of(fit)
+        values = np.full((*fit.draws.shape, *self.absent.shape), np.nan)
+        for formula, responses in self._formulas.items():
+            values[:, :, self._places(formula)[:, None], responses] = formula.of(fit)[
+                ..., responses
+            ]
+        return values
+
+
 def coefficients(fit: Posterior) -> xr.DataArray:
-    design, responses = fit.design, fit.design.responses
-    formulas = [(places, Coefficients(design, places[0])) for places in design.alike_responses]
-    names = pd.Index([name for _, coded in formulas for name in coded.names]).unique()
-    values = np.full((*fit.draws.shape, len(names), len(responses)), np.nan)
-    absent = np.ones(values.shape[2:], dtype=bool)
-    for places, coded in formulas:
-        rows, columns = np.ix_(names.get_indexer(coded.names), places)
-        values[:, :, rows, columns], absent[rows, columns] = coded.of(fit)[..., places], False
-    array = label(values, "coefficient_value", coefficient=names.tolist(), response=responses)
-    notes = list(dict.fromkeys(note for _, coded in formulas for note in coded.notes))
-    if absent.any():
-        array = array.assign_coords(absent=(("coefficient", "response"), absent))
-        notes.append("A response has no coefficient for a term that its formula lacks.")
-    return with_notes(array.copy(data=values), notes)
+    coded = Coefficients(fit.design)
+    values, responses = coded.of(fit), fit.design.responses
+    array = label(values, "coefficient_value", coefficient=coded.names, response=responses)
+    if coded.absent.any():
+        array = array.assign_coords(absent=(("coefficient", "response"), coded.absent))
+    return with_notes(array.copy(data=values), coded.notes)
 
 
 def _is_moved(coding: _Coding, changes: dict[Term, Floats]) -> np.ndarray:

@@ -10,6 +10,7 @@ from mmanova_ppl import mcmc
 from mmanova_ppl.checks.agreement.reports import Agreement
 from mmanova_ppl.checks.agreement.verdict import agreement, read_names
 from mmanova_ppl.checks.study.runner import root_seed
+from mmanova_ppl.design.formula.lists import Formulas
 from mmanova_ppl.draws.variables import Function, check_functions
 from mmanova_ppl.mcmc.settings import BACKENDS
 from mmanova_ppl.model import MODEL_KEYWORDS, Model
@@ -23,7 +24,7 @@ DRAWS = 16_000
 
 
 def validate(
-    formula: str,
+    formula: Formulas,
     data: Any,
     *,
     draws: int | None = None,

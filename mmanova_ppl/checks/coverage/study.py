@@ -75,6 +75,8 @@ def coverage(
     """
     options = {"fixed": fixed, "interactions": interactions, "correlation": correlation}
     design = Model(formula, data, priors=priors, **options).design
+    if design.terms_differ:
+        raise MmanovaError("`coverage` needs the same terms for every response. Use `calibrate`.")
     measures = Measures.of(design.responses, entries, criteria)
     refitter, notes = any_refitter(design, priors, correlation)
     found = simulate_intervals(

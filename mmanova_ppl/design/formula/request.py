@@ -2,9 +2,16 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 from mmanova_ppl.design.formula.fixed import Fixed, fixed_terms
-from mmanova_ppl.design.formula.parse import ParsedFormula, parse_formula
+from mmanova_ppl.design.formula.lists import (
+    check_partial_terms,
+    combined,
+    merged_shapes,
+    parse_formulas,
+)
+from mmanova_ppl.design.formula.parse import ParsedFormula
 from mmanova_ppl.design.formula.shapes import Shape, by_name, find_names, shapes_of
 from mmanova_ppl.design.terms.covariates import Variable
 from mmanova_ppl.design.terms.matrix_covariates import column_names
@@ -74,7 +81,8 @@ def read_request(
     `labels` are those of the factors before a bar. By default they are the whole table's.
     """
     columns = [*table.columns, *matrix_covariates]
-    parsed = parse_formula(formula, columns)
+    formulas = parse_formulas(formula, columns)
+    parsed = combined(formulas)
     variables = [variable for term in parsed.terms for variable in term]
     predictors = dict.fromkeys(name for variable in variables for name in variable.columns)
     used = set(predictors)
@@ -104,15 +112,18 @@ def read_request(
         for name in predictors
         if name not in wrapped and name not in matrix_covariates and not table.is_numeric(name)
     }
-    shapes = shapes_of(parsed, text, labels_of)
-    both = wrapped & {name for shape in shapes for each in shape.variables for name in each.columns}
+    own = [shapes_of(each, text, labels_of) for each in formulas]
+    both = wrapped & {name for s in chain(*own) for each in s.variables for name in each.columns}
     if labelled := {name for name in both if not _holds_numbers(table, name)}:
-        shapes = shapes_of(parsed, text := text | labelled, labels_of)
+        text |= labelled
+        own = [shapes_of(each, text, labels_of) for each in formulas]
+    shapes = merged_shapes(formulas, own)
 
     names = [*dict.fromkeys(n for s in shapes for n in (s.source, s.name, s.block) if n)]
     batches = {name for text in with_covariance for name in find_names(text, names)}
     flat, on_fixed = fixed_terms(fixed, parsed, shapes, columns, batches)
     common = {s.name for s in shapes if not s.factors and not {s.name, s.source} & batches}
+    check_partial_terms(parsed, shapes, flat, matrix_covariates)
     related = {} if relationship is None else by_name(relationship, names, "relationship")
     return Request(
         table=table,

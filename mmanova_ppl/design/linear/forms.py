@@ -134,3 +134,39 @@ class Confined(Form):
     def nearest(self, covariance: Floats) -> Floats:
         within = self.basis.T @ np.linalg.solve(covariance, self.basis)
         return self.basis @ np.linalg.solve(within, self.basis.T)
+
+
+@dataclass(frozen=True, eq=False)
+class Embedded(Form):
+    """Σ has the form `inner` in its `served` rows and columns, and is zero in the others."""
+
+    inner: Form
+    served: Booleans
+
+    @property
+    def _columns(self) -> Floats:
+        return np.eye(self.order)[:, self.served]
+
+    @property
+    def estimates_correlations(self) -> bool:  # type: ignore[override]
+        return self.inner.estimates_correlations
+
+    @property
+    def span(self) -> Floats:
+        return self._columns @ self.inner.span
+
+    @property
+    def rank(self) -> int:
+        return self.inner.rank
+
+    @property
+    def n_parameters(self) -> int:
+        return self.inner.n_parameters
+
+    @property
+    def pattern(self) -> Booleans:
+        return self.inner.pattern
+
+    def nearest(self, covariance: Floats) -> Floats:
+        columns = self._columns
+        return columns @ self.inner.nearest(columns.T @ covariance @ columns) @ columns.T

@@ -119,8 +119,9 @@ def linear_model(design: Design, priors: Mapping[str, Any]) -> LinearModel:
         Effect(block.name, block.terms, covariances[block.name].form.span, covariances[block.name])
         for block in design.blocks
     )
+    unit = np.eye(len(design.responses))
     fixed = tuple(
-        Effect(term.name, (term,), np.eye(len(design.responses)), prior=priors.get(term.name))
+        Effect(term.name, (term,), unit[:, design.served(term.name)], prior=priors.get(term.name))
         for term in design.terms
         if term.flat and term.df
     )

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.formula.lists import split_formulas
 from mmanova_ppl.design.formula.names import compact, quoted
 from mmanova_ppl.design.records import Term
 from mmanova_ppl.design.terms.codings import coding
@@ -94,7 +95,8 @@ def _variable_name(variable: Variable) -> str:
 
 
 def _outside_brackets(formula: str) -> str:
-    return re.sub(r"\((?:[^()|]|\([^()]*\))*\|(?:[^()]|\([^()]*\))*\)", "", formula.split("~")[-1])
+    terms = " + ".join(each.split("~")[-1] for each in split_formulas(formula))
+    return re.sub(r"\((?:[^()|]|\([^()]*\))*\|(?:[^()]|\([^()]*\))*\)", "", terms)
 
 
 def _position(text: str, variable: Variable) -> int:

@@ -12,7 +12,7 @@ from mmanova_ppl.mcmc.coordinates.covariances import CovarianceTransform
 from mmanova_ppl.mcmc.coordinates.plan import Plan
 from mmanova_ppl.mcmc.tensors import Tensor, invert_lower
 from mmanova_ppl.priors import Priors
-from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.arrays import Booleans, Floats
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,10 +47,14 @@ def level_priors(
     whitening, found = np.tril(plan.regression.whitening), {}
     for term in (each for each in design.terms if each.flat and each.name in to_units):
         # Without a prior η is flat, and any F serves.
-        root = to_units[term.name]
+        root, served = to_units[term.name], design.served(term.name)
         whitened: Floats = np.eye(d)
-        if term.name in priors:
-            root = np.linalg.cholesky(priors[term.name].saved()["covariance"])
+        if term.name in priors or not served.all():
+            covariance = (root @ root.T)[np.ix_(served, served)]
+            if term.name in priors:
+                covariance = priors[term.name].family.saved()["covariance"]
+            root = np.zeros((d, d))
+            root[served, : len(covariance)] = np.linalg.cholesky(covariance)
             whitened = np.linalg.solve(to_units[term.name], root)
         found[term.name] = LevelPrior(root=root, whitened_root=whitened, marginal_root=whitened)
 
@@ -66,20 +70,33 @@ def level_priors(
             found[name] = LevelPrior(root=root, whitened_root=own, marginal_root=marginal)
 
     for block in (each for each in design.blocks if len(each.terms) > 1):
-        found |= _in_turn(block, covariances[block.name], to_units, whitening)
+        found |= _in_turn(
+            block, covariances[block.name], design.served(block.name), to_units, whitening
+        )
     return found
 
 
 def _in_turn(
-    block: Block, covariance: Tensor, to_units: Mapping[str, Floats], whitening: Floats
+    block: Block,
+    covariance: Tensor,
+    served: Booleans,
+    to_units: Mapping[str, Floats],
+    whitening: Floats,
 ) -> dict[str, LevelPrior]:
     """With Σ = L Lᵀ, term 2 given term 1 has the mean L₂₁ L₁₁⁻¹ u₁ and the root L₂₂."""
-    lower, d, found = pt.linalg.cholesky(covariance), len(whitening), {}
+    d, found = len(whitening), {}
+    if served.all():
+        lower = regular = pt.linalg.cholesky(covariance)
+    else:
+        # A one stands in for each variance that is zero, and is tied to no other entry.
+        regular = pt.linalg.cholesky(covariance + np.diag(1.0 - served))
+        lower = regular * served
     for place, term in enumerate(block.terms):
         start, end = place * d, (place + 1) * d
-        root, regression = lower[start:end, start:end][:, ::-1], None
+        columns = np.argsort(served[start:end], kind="stable")[::-1]
+        root, regression = lower[start:end, start:end] @ np.eye(d)[:, columns], None
         if place:
-            regression = (lower[start:end, :start] @ invert_lower(lower[:start, :start], start)).T
+            regression = (lower[start:end, :start] @ invert_lower(regular[:start, :start], start)).T
         found[term.name] = LevelPrior(
             root=root,
             whitened_root=np.linalg.inv(to_units[term.name]) @ root,

@@ -22,7 +22,7 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import Transform
 
 from mmanova_ppl.design.design import Design
-from mmanova_ppl.design.records import RESIDUAL
+from mmanova_ppl.design.records import RESIDUAL, Term
 from mmanova_ppl.mcmc import distributions
 from mmanova_ppl.mcmc.bases import level_basis
 from mmanova_ppl.mcmc.coordinates.covariances import CovarianceTransform
@@ -33,6 +33,7 @@ from mmanova_ppl.mcmc.coordinates.stages import Stage, pairwise
 from mmanova_ppl.mcmc.observable import observable
 from mmanova_ppl.mcmc.tensors import Tensor, diagonals, invert_lower, rows_dot, sparse_dot, unused
 from mmanova_ppl.priors import Priors
+from mmanova_ppl.support.arrays import Floats
 
 
 class Conditionals(NamedTuple):
@@ -62,7 +63,7 @@ def conditional_levels(
         term, groups = stage.term, slice(ends[index], ends[index + 1])
         prior, own = prior_of(design, priors, term), priors_of_levels[term.name]
         name, dims = unused(names[term.name]["name"]), names[term.name]["dims"]
-        rank = d if prior is None else min(prior.rank(d), d)
+        rank = _rank(design, priors, term)
         roots = conditionals.roots[groups, :rank, :rank]
 
         # ĉ, measured from the prior's mean, and then m.
@@ -77,7 +78,8 @@ def conditional_levels(
         centre = rows_dot(estimates, gains[stage.group])
 
         if prior is None:
-            levels[term.name] = _flat_levels(stage, centre, roots[stage.group], name, dims)
+            transform = FlatLevels(stage, own.root[:, :rank])
+            levels[term.name] = _flat_levels(transform, centre, roots[stage.group], name, dims)
             parts.append(levels[term.name])
             continue
         z = distributions.Standardised(
@@ -101,6 +103,12 @@ def conditional_levels(
     return levels
 
 
+def _rank(design: Design, priors: Priors, term: Term) -> int:
+    """The length of η: the responses that have the term, unless its prior allows fewer."""
+    prior, count = prior_of(design, priors, term), int(design.served(term.name).sum())
+    return count if prior is None else min(prior.rank(len(design.responses)), count)
+
+
 def adjustment(stage: Stage, earlier: Sequence[Stage], levels: list[Tensor]) -> Tensor:
     """A (u - û): what the earlier levels' departures from the pilot fit add to ĉ."""
     pilot = np.concatenate([each.pilot_levels @ each.to_units.T for each in earlier])
@@ -121,10 +129,12 @@ def _conditionals(
     d, terms = len(design.responses), [stage.term for stage in plan.stages]
     noise_whitening = _noise_whitening(design, plan, priors_of_levels)
     stage_of_group = np.repeat(np.arange(len(terms)), [stage.n_groups for stage in plan.stages])
-    proper = np.array([prior_of(design, priors, term) is not None for term in terms])
+    # The columns of F beyond its rank are zero, and get an I so that P can be inverted.
+    flats = [0 if prior_of(design, priors, t) else _rank(design, priors, t) for t in terms]
+    proper = np.arange(d) >= np.array(flats)[:, None]
     prior_roots = pt.stack([priors_of_levels[term.name].whitened_root for term in terms])
     signals = noise_whitening @ prior_roots[stage_of_group]
-    precisions = signals.mT @ signals + proper[stage_of_group, None, None] * np.eye(d)
+    precisions = signals.mT @ signals + proper[stage_of_group, None] * np.eye(d)
     roots = invert_lower(pt.linalg.cholesky(precisions), d)
     return Conditionals(roots, gains=noise_whitening.mT @ (signals @ roots.mT))
 
@@ -153,8 +163,10 @@ def _noise_whitening(
     return invert_lower(pt.linalg.cholesky(noises), d) @ axes
 
 
-def _flat_levels(stage: Stage, centre: Tensor, roots: Tensor, name: str, dims: Any) -> Tensor:
-    transform, term = FlatLevels(stage), stage.term
+def _flat_levels(
+    transform: "FlatLevels", centre: Tensor, roots: Tensor, name: str, dims: Any
+) -> Tensor:
+    stage, term = transform.stage, transform.stage.term
     start = np.zeros(stage.pilot_levels.shape if term.factors else len(stage.to_units))
     options: Any = {"default_transform": transform, "support_point": transform.at_zero}
     return distributions.Flat(name, term.name, start, centre, roots, dims=dims, **options)
@@ -164,25 +176,30 @@ class FlatLevels(Transform):
     """The same change of variables for a flat term, whose z would have no proper prior.
 
     PyMC passes each method the variable's parameters, of which the last two are m and R.
+
+    Attributes:
+        root: F, with a column for each response that has the term.
     """
 
     name = "z"
 
-    def __init__(self, stage: Stage) -> None:
-        self.stage = stage
+    def __init__(self, stage: Stage, root: Floats) -> None:
+        self.stage, self.root = stage, root
 
     def backward(self, value: Tensor, *inputs: Any) -> Tensor:
         (*_, centre, roots), stage = inputs, self.stage
-        levels = sparse_dot(stage.basis.matrix, rows_dot(centre + value, roots) @ stage.to_units.T)
+        levels = sparse_dot(stage.basis.matrix, rows_dot(centre + value, roots) @ self.root.T)
         levels = pt.specify_shape(levels, stage.pilot_levels.shape)
         return levels if stage.term.factors else levels[0]
 
     def forward(self, value: Tensor, *inputs: Any) -> Tensor:
         (*_, centre, roots), stage = inputs, self.stage
-        whitened = pt.atleast_2d(value) @ np.linalg.inv(stage.to_units).T
+        served, rank = self.root.any(axis=1), self.root.shape[1]
+        inverse = np.linalg.inv(self.root[served]) @ np.eye(len(served))[served]
+        whitened = pt.atleast_2d(value) @ inverse.T
         coefficients = sparse_dot(stage.basis.inverse, whitened)
-        free = rows_dot(coefficients, invert_lower(roots, len(stage.to_units))) - centre
-        return pt.specify_shape(free, stage.estimates.shape)
+        free = rows_dot(coefficients, invert_lower(roots, rank)) - centre
+        return pt.specify_shape(free, (len(stage.estimates), rank))
 
     def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
         *_, roots = inputs

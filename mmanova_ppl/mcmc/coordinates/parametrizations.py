@@ -49,6 +49,7 @@ class Parametrization:
         self.scaling = np.stack([self.scaling_of(each.form, each.pilot) for each in members])
         # Responses may differ so much in size that `pinv` would drop the small ones.
         sizes = np.linalg.norm(self.scaling, axis=2, keepdims=True)
+        sizes[sizes == 0] = 1
         self.inverse_scaling = np.linalg.pinv(self.scaling / sizes) / sizes.mT
         self.initial_diagonal: Floats = np.ones((len(members), self.rank))
         self._lower = np.tril_indices(self.rank, -1)
@@ -103,8 +104,10 @@ def _principal_axes(form: Form, pilot: PilotEstimate) -> PrincipalAxes:
         root, inverse = root @ within, within.T @ inverse
     ratios, directions = linalg.eigh(inverse @ pilot.covariance @ inverse.T)
     ratios, directions = ratios[::-1], directions[:, ::-1]
+    # Rounding must leave nothing to a response that lacks the batch.
+    served = form.span.any(axis=1, keepdims=True)
     return PrincipalAxes(
-        root=pilot.to_units @ root @ directions * np.sqrt(1 + ratios),
+        root=served * (pilot.to_units @ root @ directions * np.sqrt(1 + ratios)),
         reliabilities=ratios / (1 + ratios),
     )
 
@@ -184,7 +187,8 @@ class LogVariances(Parametrization):
     """A diagonal Σ. T_ii = exp(x_i / 2), and C has the pilot deviations."""
 
     def scaling_of(self, form: Form, pilot: PilotEstimate) -> Floats:
-        return np.diag(np.sqrt(np.diag(pilot.to_units @ pilot.covariance @ pilot.to_units.T)))
+        variances = np.diag(pilot.to_units @ pilot.covariance @ pilot.to_units.T)
+        return np.sqrt(variances)[:, None] * form.span
 
     def triangles(self, free: Tensor) -> Triangles:
         return Triangles(self._diagonal(pt.exp(0.5 * free)), free.sum())
@@ -193,7 +197,10 @@ class LogVariances(Parametrization):
         return 2 * xp.log(diagonals(triangles, xp))
 
     def triangles_of(self, covariances: Tensor, xp: Any) -> Tensor:
-        return self._diagonal(xp.sqrt(diagonals(covariances, xp)) / diagonals(self.scaling, np))
+        members, places = np.arange(len(self.names))[:, None], self.scaling.argmax(axis=1)
+        variances = diagonals(covariances, xp)
+        variances = variances if self.rank == self.order else variances[..., members, places]
+        return self._diagonal(xp.sqrt(variances) / self.scaling.max(axis=1))
 
 
 class PartialCorrelations(Parametrization):

@@ -58,31 +58,37 @@ def _terms(fit: Posterior) -> list[str]:
     sizes = [f"`{name}` ({counted(term.n_observed, 'level')})" for name, term in sampled.items()]
     opening = f"Levels were drawn from a normal distribution for {_joined(sizes)}."
     related = {name: t.relationship for name, t in sampled.items() if t.relationship is not None}
-    return [opening] * bool(sizes) + _clauses(
-        {
-            "The levels of {} were constrained to sum to zero; the coefficients reported are "
-            "nevertheless the population's.": [
-                name for name, term in sampled.items() if term.centred
-            ],
-            **{
-                f"{origin} gave the covariance among the levels of {{}}.": [
-                    name for name, each in related.items() if each.origin == origin
-                ]
-                for origin in dict.fromkeys(each.origin for each in related.values())
-            },
-            "In {} that held for one factor, independently at each level of the others.": [
-                name for name, term in sampled.items() if term.related_factor
-            ],
-            "In {} each row had the mean of its members' levels.": [
-                name for name, term in sampled.items() if design.cells.has_members(term)
-            ],
-            "Intercepts and slopes were correlated within {}.": [
-                block.name for block in design.blocks if block.terms[1:]
-            ],
-            "Flat priors were put on {}.": [
-                t.source for t in design.terms if t.flat and t.name not in fit.priors
-            ],
-        }
+    own = "Each response had the terms of its own formula, and each covariance covered the "
+    own += "responses that have its batch."
+    return (
+        [own] * design.terms_differ
+        + [opening] * bool(sizes)
+        + _clauses(
+            {
+                "The levels of {} were constrained to sum to zero; the coefficients reported are "
+                "nevertheless the population's.": [
+                    name for name, term in sampled.items() if term.centred
+                ],
+                **{
+                    f"{origin} gave the covariance among the levels of {{}}.": [
+                        name for name, each in related.items() if each.origin == origin
+                    ]
+                    for origin in dict.fromkeys(each.origin for each in related.values())
+                },
+                "In {} that held for one factor, independently at each level of the others.": [
+                    name for name, term in sampled.items() if term.related_factor
+                ],
+                "In {} each row had the mean of its members' levels.": [
+                    name for name, term in sampled.items() if design.cells.has_members(term)
+                ],
+                "Intercepts and slopes were correlated within {}.": [
+                    block.name for block in design.blocks if block.terms[1:]
+                ],
+                "Flat priors were put on {}.": [
+                    t.source for t in design.terms if t.flat and t.name not in fit.priors
+                ],
+            }
+        )
     )
 
 
@@ -111,7 +117,7 @@ def _prior(prior: Prior) -> str:
 def _priors(fit: Posterior) -> list[str]:
     sharing: dict[str, list[str]] = {}
     for name, prior in fit.priors.items():
-        sharing.setdefault(_prior(prior), []).append(name)
+        sharing.setdefault(_prior(prior.family), []).append(name)
     listed = "; ".join(f"{prior} for {_all(names)}" for prior, names in sharing.items())
     on_total = [b.name for b in fit.design.blocks if fit.priors[b.name].on_total]
     stated = (
@@ -119,7 +125,7 @@ def _priors(fit: Posterior) -> list[str]:
         "estimate, as in Geinitz, Furrer and Sain (arXiv 1207.2338)."
     )
     scaled = any(
-        np.any(p.saved().get(key)) for p in fit.priors.values() for key in ("scale", "noise")
+        np.any(p.family.saved().get(key)) for p in fit.priors.values() for key in ("scale", "noise")
     )
     return [
         *[f"The priors were: {listed}."] * bool(listed),
