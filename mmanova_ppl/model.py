@@ -60,7 +60,8 @@ class Model:
         missing: "model" keeps a row that lacks some responses; "drop" drops it.
         correlation: A known correlation among the responses, or a dict of one for each batch.
         relationship: By batch, a known covariance among its levels, such as a kinship matrix,
-            a `pedigree` or a `genomic_relationship`.
+            a `pedigree` or a `genomic_relationship`. An interaction may take that of one of its
+            factors, as in {"line:env": kinship} or {"line:env": {"line": kinship}}.
         matrix_covariates: By the name that the formula uses, a (row, response, response) array,
             or one column's name for each response.
         residual_by: A column whose groups each get a residual covariance of their own.
