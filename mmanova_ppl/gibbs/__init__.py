@@ -28,9 +28,10 @@ Before the first sweep, and after the last:
 
     layout.coefficients   the basis: contrasts for zero sums, or `related`'s rotation of K
     layout.latent         which rows are latent, and whether they are imputed or integrated out
-    layout.equations      each G_c
+    layout.equations      each G_c. `matrices` has their sparse arithmetic.
     layout.directions     the stages, with further moves where terms can stand in for each other
     layout.tabulating     the products of those directions with each G_c
+    layout.spectrum       whether a rotated block can be integrated out
     problem, covariances  y and the priors, whitened. `work` estimates the cost of a sweep.
     chain                 a state, its start, and the calls of the compiled sweep
     engine                warming up, thinning and convergence

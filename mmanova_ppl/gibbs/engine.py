@@ -36,6 +36,8 @@ from mmanova_ppl.support.progress import progress_bar
 from mmanova_ppl.support.threads import in_parallel, one_blas_thread, streams
 
 WARM_UP = 100
+# A pilot with fewer effective draws for each draw than this is too short to measure them.
+TRUSTED_EFFICIENCY = 0.08
 # Thinning stops at this many sweeps a draw, or at this many multiplications: half a second.
 MOST_THIN, MOST_WORK_A_DRAW = 256, 5e8
 # Beyond these, a block's dense basis, or its cross-products for each row, take too much memory.
@@ -72,7 +74,7 @@ def _fill(recorder: Recorder, thin: int, label: str, progress: bool) -> Draws:
     count = recorder.length - recorder.filled
     with progress_bar(progress, label, count * thin, "sweeps") as tick:
         while recorder.filled < recorder.length:
-            recorder.next_block(thin, tick)
+            recorder.next_chunk(thin, tick)
     return recorder.draws()
 
 
@@ -92,11 +94,11 @@ def tune(
     while True:
         pilot = _fill(Recorder(chains, SHORTEST_CHAIN, False), thin, "Gibbs, pilot run", progress)
         efficiency = float(ess_bulk(watched(pilot)).min()) / (len(chains) * SHORTEST_CHAIN)
-        if efficiency > 0.08:
+        if efficiency > TRUSTED_EFFICIENCY:
             return min(thinning_for(aim, thin, efficiency), most)
         if 4 * thin >= most:
             return most
-        thin = min(thinning_for(0.16, 2 * thin, 2 * efficiency), 4 * thin)
+        thin = min(thinning_for(2 * TRUSTED_EFFICIENCY, 2 * thin, 2 * efficiency), 4 * thin)
 
 
 class Run:

@@ -14,8 +14,8 @@ from mmanova_ppl.gibbs.levels import levels_from
 from mmanova_ppl.support.progress import Tick
 from mmanova_ppl.support.threads import in_parallel, streams
 
-# A block of draws holds about this many numbers at most, for each chain.
-BLOCK_NUMBERS = 1_000_000
+# A chunk of draws holds about this many numbers at most, for each chain.
+CHUNK_NUMBERS = 1_000_000
 
 
 def advance(chains: Sequence[Chain], sweeps: int, tick: Tick) -> None:
@@ -28,7 +28,7 @@ def advance(chains: Sequence[Chain], sweeps: int, tick: Tick) -> None:
 
 
 class Recorder:
-    """Holds `length` draws of each chain. Levels that are not kept last only for a block.
+    """Holds `length` draws of each chain. Levels that are not kept last only for a chunk.
 
     Attributes:
         filled: How many draws it holds so far.
@@ -62,7 +62,7 @@ class Recorder:
         }
         self._choose_sample()
         numbers = d * sum(term.n_levels for term in design.terms) + self.roots[0, 0].size
-        self._most = max(1, BLOCK_NUMBERS // numbers)
+        self._most = max(1, CHUNK_NUMBERS // numbers)
 
     def _choose_sample(self) -> None:
         """Evenly among the draws that are still to come."""
@@ -85,13 +85,12 @@ class Recorder:
         rows = design.residual.group_shares[:, None, None] * len(design.rows)
         self._finite[place][:, len(self._terms) :] = root @ (record.scatters / rows) @ root.T
 
-    def next_block(self, thin: int, tick: Tick) -> None:
-        """Record some more draws."""
+    def next_chunk(self, thin: int, tick: Tick) -> None:
+        """Record as many more draws as one compiled call can make, or else one."""
         most = self.chains[0].sweeps_a_call
-        count, last = (
-            min(max(most // thin, 1), self._most, self.length - self.filled),
-            min(thin, most),
-        )
+        count = min(max(most // thin, 1), self._most, self.length - self.filled)
+        # A draw that takes more sweeps than one call has the others made first.
+        last = min(thin, most)
         advance(self.chains, thin - last, tick)
         in_parallel(lambda index: self._record(index, count, last), range(len(self.chains)))
         self.filled += count
