@@ -11,7 +11,6 @@ from gibbs.dense_posterior import scores_against_dense
 from gibbs.sweep_cases import CASES, table
 
 import mmanova_ppl as mm
-from mmanova_ppl.gibbs import recording
 from mmanova_ppl.gibbs.layout import coefficients
 from mmanova_ppl.support.diagnostics import ess_bulk
 from support import FALSE_ALARM, excess, real_table, slow_but
@@ -120,7 +119,8 @@ def test_it_runs_without_pymc_and_keeps_the_statistics_of_nuts():
         "print(fit.engine, fit.sampler, fit.converged, *fit.draws.sample_stats)"
     )
     words = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
-    assert words.split() == ["gibbs", "gibbs", "True", "diverging", *recording.NO_MEANING]
+    statistics = "diverging energy lp tree_depth n_steps step_size acceptance_rate"
+    assert words.split() == ["gibbs", "gibbs", "True", *statistics.split()]
 
 
 def test_progress_is_shown_on_request(capsys):
