@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from mmanova_ppl import costs
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.draws import Diagnostics, Draws, Engine, NotApplicable
 from mmanova_ppl.draws.assemble import known_matrices
@@ -118,8 +117,11 @@ def routes_for(
     sweep, marginal = (replace(each, is_verified=True) for each in (SWEEP, MARGINAL))
     if sampler == "gibbs":
         return [closed, sweep]
-    if closed.engine.obstacles(design, priors) and costs.favours_marginal(design, priors):
-        return [closed, marginal, sweep, nuts]
+    if closed.engine.obstacles(design, priors):
+        from mmanova_ppl.costs import favours_marginal
+
+        if favours_marginal(design, priors):
+            return [closed, marginal, sweep, nuts]
     return [closed, sweep, nuts]
 
 
@@ -133,6 +135,8 @@ def refusal(route: Route, reason: str) -> MmanovaError:
     remedy = ""
     if route.is_closed_form:
         remedy = ' Use engine="auto" or "pymc" (--engine), with the joint posterior.'
+    elif route.module == "marginal":
+        remedy = ' Use engine="auto" (--engine auto), which also has the Gibbs sampler and NUTS.'
     elif route.title != "NUTS":
         remedy = ' Use engine="pymc" (--engine pymc), which is NUTS.'
     return MmanovaError(f"{sentence_case(route.title)} does not apply. {reason}{remedy}")

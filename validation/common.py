@@ -94,3 +94,10 @@ def publish(
     table.to_csv(folder / f"{name}.csv", index=False, lineterminator="\n")
     if out is None:
         show(name, table[columns or table.columns], manual)
+
+
+def with_stored(name: str, table: pd.DataFrame, keys: list[str], order: list[Any]) -> pd.DataFrame:
+    """Some new lines, and the stored ones that they do not replace and `order` still has."""
+    stored = pd.read_csv(RESULTS / f"{name}.csv", dtype=str)
+    both = pd.concat([table, stored]).drop_duplicates(keys).set_index(keys)
+    return both.loc[[each for each in order if each in both.index]].reset_index()

@@ -19,6 +19,7 @@ from mmanova_ppl.results.fit import Fit
 from mmanova_ppl.support.arrays import Seed
 from mmanova_ppl.support.compat import load_pymc
 from models import catalogue
+from validation.marginal_mistakes import OneLevelShort, StaleLevels, marginal_with
 from validation.sweep_mistakes import no_determinant, no_phantom_levels, sweep_with
 
 DRAWS = 4000
@@ -173,6 +174,12 @@ MISTAKES: dict[str, Mistake | TextbookMistake] = {
     ),
     "the sweep's interweaving without its determinant": Mistake(
         "one_way_1_8x5", partial(sweep_with, no_determinant)
+    ),
+    "the marginal likelihood with a level too few in G": Mistake(
+        "one_way_1_8x5", partial(marginal_with, OneLevelShort)
+    ),
+    "the marginal engine's levels given another draw": Mistake(
+        "one_way_1_5x3", partial(marginal_with, StaleLevels)
     ),
     **_textbook(),
 }

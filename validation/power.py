@@ -12,7 +12,7 @@ import pandas as pd
 import mmanova_ppl as mm
 from mmanova_ppl.checks.study.runner import run_study
 from validation.chains import sticky
-from validation.common import publish, study_arguments, study_options
+from validation.common import publish, study_arguments, study_options, with_stored
 from validation.mistakes import DRAWS, MISTAKES
 
 # The right side stands in for NUTS, so it keeps only half of its effective draws.
@@ -66,7 +66,10 @@ def main(argv: list[str] | None = None) -> None:
             lines.append(line | caught)
     for line in lines:
         line |= _times(line["mistake"], arguments.draws, min(arguments.runs, TIMINGS))
-    publish("power", pd.DataFrame(lines), arguments.out)
+    table = pd.DataFrame(lines)
+    if arguments.out is None:
+        table = with_stored("power", table, ["mistake"], list(MISTAKES))
+    publish("power", table, arguments.out)
 
 
 if __name__ == "__main__":

@@ -13,12 +13,14 @@ from tqdm import tqdm
 
 import mmanova_ppl as mm
 from mmanova_ppl import gibbs
-from mmanova_ppl.checks.agreement.reports import Agreement, Calibration
+from mmanova_ppl.checks.agreement.reports import Agreement
 from mmanova_ppl.checks.agreement.validate import DRAWS
 from mmanova_ppl.checks.study.runner import run_study
+from mmanova_ppl.design.linear.model import linear_model
+from mmanova_ppl.marginal.cost import n_parameters
 from mmanova_ppl.support.compat import load_arviz
 from models import Entry, catalogue
-from validation.common import RESULTS, ROOT, publish, study_arguments, study_options
+from validation.common import RESULTS, ROOT, publish, study_arguments, study_options, with_stored
 
 # For each line. At the default 1%, a table of this length would often hold a false alarm.
 FALSE_ALARM = 0.001
@@ -26,19 +28,28 @@ ENGINES = "closed form, NUTS"
 WITHOUT_TAPE = "closed form, NUTS without the tape"
 BY_HAND = "closed form, hand-written PyMC"
 SWEEP = "Gibbs, NUTS"
+MARGINAL = "marginal, NUTS"
+MARGINAL_EXACT = "marginal, closed form"
 REFERENCE = "NUTS, NumPy reference"
-CALIBRATION = "NUTS, calibration"
 KINDS = {
     "engines": ENGINES,
     "without-tape": WITHOUT_TAPE,
     "by-hand": BY_HAND,
     "sweep": SWEEP,
+    "marginal": MARGINAL,
+    "marginal-exact": MARGINAL_EXACT,
     "reference": REFERENCE,
-    "calibration": CALIBRATION,
 }
 STORED = RESULTS / "verdicts.csv"
 # What each comparison runs, beside the twin and the priors. `densities` guards the design.
-SAMPLERS = {SWEEP: ["gibbs"], REFERENCE: [], CALIBRATION: ["gibbs"]}
+SAMPLERS = {
+    SWEEP: ["gibbs"],
+    MARGINAL: ["marginal"],
+    MARGINAL_EXACT: ["marginal", "analytic"],
+    REFERENCE: [],
+}
+# With more, the marginal engine takes minutes for so many draws.
+MOST_MARGINAL_PARAMETERS = 30
 
 
 @cache
@@ -62,28 +73,31 @@ def stale(jobs: list[tuple[str, str]]) -> list[tuple[str, str]]:
 
 def comparisons(entry: Entry) -> list[str]:
     model = entry.model()
+    is_small = n_parameters(linear_model(model.design, model.priors)) <= MOST_MARGINAL_PARAMETERS
     applies = {
         ENGINES: not model.obstacles,
         WITHOUT_TAPE: entry.without_tape,
         BY_HAND: entry.by_hand is not None,
         SWEEP: bool(model.obstacles) and not gibbs.obstacles(model.design, model.priors),
+        MARGINAL: bool(model.obstacles) and is_small,
+        MARGINAL_EXACT: not model.obstacles and is_small,
         REFERENCE: entry.metropolis,
     }
-    return [name for name in applies if applies[name]] or [CALIBRATION]
+    return [name for name in applies if applies[name]]
 
 
-def run(
-    entry: Entry, comparison: str, draws: int, rng: np.random.Generator
-) -> Agreement | Calibration:
+def run(entry: Entry, comparison: str, draws: int, rng: np.random.Generator) -> Agreement:
     table, model = entry.table(), entry.model()
-    if comparison in (ENGINES, WITHOUT_TAPE, SWEEP):
+    if comparison in (ENGINES, WITHOUT_TAPE, SWEEP, MARGINAL):
         options = {"draws": draws, "rng": rng, "false_alarm": FALSE_ALARM, "progress": False}
         # numba needs many minutes for the climate model's graph.
         standard = "jax" if find_spec("jax") else "numba"
         backend = standard if comparison == WITHOUT_TAPE else "auto"
+        options["engine"] = {SWEEP: "gibbs", MARGINAL: "marginal"}.get(comparison, "auto")
         return mm.validate(entry.formula, table, backend=backend, **options, **entry.options)
-    if comparison == CALIBRATION:
-        return mm.calibrate(model, rng=rng, false_alarm=FALSE_ALARM, progress=False)
+    if comparison == MARGINAL_EXACT:
+        fits = (model.fit(engine=each, draws=draws, rng=rng) for each in ("marginal", "analytic"))
+        return mm.agreement(*fits, false_alarm=FALSE_ALARM)
     if comparison == BY_HAND:
         load_arviz()
         other: Any = mm.sample(
@@ -104,13 +118,6 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
     return found.loc[[kind for kind in KINDS.values() if kind in found.index]].reset_index()
 
 
-def _with_stored(table: pd.DataFrame, every: list[tuple[str, str]]) -> pd.DataFrame:
-    """The new lines, and the stored ones that the catalogue still has, in its order."""
-    both = pd.concat([table, pd.read_csv(STORED, dtype=str)]).drop_duplicates(["model", "compared"])
-    both = both.set_index(["model", "compared"])
-    return both.loc[[job for job in every if job in both.index]].reset_index()
-
-
 def _line(name: str, comparison: str, draws: int, rng: np.random.Generator) -> dict[str, Any]:
     check = run(catalogue()[name], comparison, draws, rng)
     return {
@@ -118,7 +125,7 @@ def _line(name: str, comparison: str, draws: int, rng: np.random.Generator) -> d
         "quantities": len(check.table),
         "excess": f"{check.worst['excess']:.2f}",
         "detectable shift": f"{check.detectable_shift:.3f}",
-        "ran": " against ".join(getattr(check, "ran", ())),
+        "ran": " against ".join(check.ran),
         "source": source_of(name, comparison),
         "report": str(check),
     }
@@ -161,7 +168,8 @@ def main(argv: list[str] | None = None) -> int:
     if arguments.out:
         publish("verdicts", table, arguments.out)
     elif arguments.store or arguments.stale or jobs == every:
-        publish("verdicts", stored := _with_stored(table, every), None)
+        stored = with_stored("verdicts", table, ["model", "compared"], every)
+        publish("verdicts", stored, None)
         publish("verdicts_summary", summary(stored), None)
     else:
         print(table.drop(columns="ran").to_string(index=False))

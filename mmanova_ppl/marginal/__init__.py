@@ -14,6 +14,7 @@
 | Metropolis steps from it                         | `walkers`                |
 | a polynomial in place of a costly likelihood     | `surrogate`              |
 | tuning, then sampling until it converges         | `posterior`, `engine`    |
+| its size and its time, estimated                 | `cost`                   |
 | the record of draws                              | `recording`              |
 | the peak of p(y | θ), and its integral           | `reml`, `evidence`       |
 """

@@ -16,6 +16,7 @@ from mmanova_ppl.draws.convergence import (
     convergence_of,
     further_thinning,
 )
+from mmanova_ppl.marginal.cost import n_entries, n_parameters
 from mmanova_ppl.marginal.likelihood import Likelihood
 from mmanova_ppl.marginal.posterior import Posterior
 from mmanova_ppl.marginal.recording import Recorder, State
@@ -24,12 +25,21 @@ from mmanova_ppl.priors import Priors
 from mmanova_ppl.support.progress import progress_bar
 from mmanova_ppl.support.threads import one_blas_thread
 
-WARM_UP_ROUNDS = 4
+MOST_PARAMETERS, MOST_ENTRIES = 400, 3e7
+# Of one likelihood, in nanoseconds.
+MOST_COST = 2e9
+WARM_UP_ROUNDS = 3
 # Thinning stops at this many steps a draw, or at this cost in nanoseconds.
 MOST_STEPS, MOST_COST_A_DRAW = 1024, 2e8
 
 
 def obstacles(design: Design, priors: Priors) -> tuple[str, ...]:
+    """It has every design and every prior with a density, up to a size."""
+    model = linear_model(design, priors)
+    if (count := n_parameters(model)) > MOST_PARAMETERS:
+        return (f"The covariances have {count:,} parameters, and the limit is {MOST_PARAMETERS}.",)
+    if n_entries(model) > MOST_ENTRIES:
+        return ("The equations for the levels would take too much memory.",)
     return ()
 
 
@@ -57,7 +67,9 @@ class Run:
         most = (
             MOST_STEPS if is_guided else np.clip(MOST_COST_A_DRAW / likelihood.cost, 2, MOST_STEPS)
         )
-        self._steps = int(min(np.ceil(time * (0.8 if is_guided else 0.5)), most))
+        # Steps on a surrogate are cheap beside the one exact likelihood that follows them.
+        share = np.clip(likelihood.cost / 5e5, 0.8, 3) if is_guided else 0.5
+        self._steps = int(min(np.ceil(time * share), most))
         self._rounds = 1 + (posterior.misfit > 0.7)
         self._state = self._where_they_are()
         for _ in range(WARM_UP_ROUNDS * self._rounds * is_guided):
@@ -131,7 +143,13 @@ class Run:
 def prepare(design: Design, priors: Priors) -> Likelihood:
     if reasons := obstacles(design, priors):
         raise NotApplicable(" ".join(reasons))
-    return Likelihood(linear_model(design, priors))
+    likelihood = Likelihood(linear_model(design, priors))
+    if likelihood.cost > MOST_COST:
+        raise NotApplicable(
+            f"Each draw would factorise equations for {likelihood.equations.order:,} unknowns, "
+            "which would take hours."
+        )
+    return likelihood
 
 
 def sample(

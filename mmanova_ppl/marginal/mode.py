@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from scipy.optimize import minimize
 
 from mmanova_ppl.support.arrays import Floats
 
@@ -27,6 +26,8 @@ class Peak:
 
 def peak_of(density: Density, start: Floats, tolerance: float) -> Peak:
     """By BFGS, with central differences, until no entry of the gradient is above `tolerance`."""
+    from scipy.optimize import minimize
+
     if not len(start):
         return Peak(start, float(density(start[None])[0]), 0.0)
     steps = STEP * np.vstack([np.zeros(len(start)), np.eye(len(start)), -np.eye(len(start))])

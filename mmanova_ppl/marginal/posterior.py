@@ -108,8 +108,8 @@ class Posterior:
             )
             self.walkers.tune(MOST_GUIDED_STEPS)
             proposal = self.walkers.proposal
-        weights = np.exp(weights[kept] - weights[kept].max())
+        # The error matters where the posterior is. Capped, no one weight decides.
+        weights = np.exp((weights[kept] - np.quantile(weights[kept], 0.97)).clip(max=0))
         misfit = float(np.sqrt(np.cov(surrogate.errors[-len(weights) :], aweights=weights, ddof=0)))
-        is_useful = misfit < POOR_FIT and weights.sum() ** 2 / (weights @ weights) > 20
-        self.misfit = max(misfit, 1e-9) if is_useful else 0.0
-        return bool(is_useful)
+        self.misfit = max(misfit, 1e-9) if misfit < POOR_FIT else 0.0
+        return misfit < POOR_FIT

@@ -21,6 +21,8 @@ from mmanova_ppl.support.arrays import Floats, Integers
 NOISE_MULTIPLES = (1.0, 3.0, 9.0)
 # The most that the cubic may add, and the fall for each deviation beyond the fitted points.
 CUBIC_BOUND, OUTER_SLOPE = 2.5, 1.5
+# It is flattened a little, since a tail that it understates would hold a walker for long.
+FLATTENING = 0.9
 MOST_CUBIC_TERMS = 600
 
 
@@ -71,7 +73,7 @@ def _regression(
 
 
 class Surrogate:
-    """Fitted to some values of the log likelihood.
+    """Fitted to some values of the log likelihood, which it gives less a constant.
 
     Attributes:
         errors: Its error at each of them, had that one been left out.
@@ -80,17 +82,17 @@ class Surrogate:
     def __init__(
         self, coordinates: _Coordinates, terms: Integers, omegas: Sequence[Floats], logs: Floats
     ) -> None:
-        self._coordinates, self._top = coordinates, logs.max()
-        points, values = coordinates(omegas), logs - self._top
+        self._coordinates = coordinates
+        points, values = coordinates(omegas), logs - logs.max()
         size = points.shape[1]
         # Points far below the peak are seldom visited, and would bend the fit where it matters.
-        self.weights = weights = 1 / (1 + (values / (size + 4)) ** 4)
+        self.weights = weights = np.exp(-((values / (size + 4)) ** 4))
         self._centre = np.average(points, axis=0, weights=weights)
         spread = np.atleast_2d(np.cov(points.T, aweights=weights))
         self._deviations = np.sqrt(spread.diagonal())
         self._scaling = triangles.invert_lower(np.linalg.cholesky(spread)).T
         radii = np.linalg.norm((points - self._centre) @ self._scaling, axis=1)
-        self._reach = np.quantile(radii[weights > 0.1], 0.99)
+        self._reach = radii[weights > 0.01].max()
         factors, beyond = self._factors(points)
         values = values + OUTER_SLOPE * beyond
 
@@ -103,7 +105,7 @@ class Surrogate:
         self._cube = np.zeros((size + 1,) * 3)
         if len(values) > 2 * len(terms):
             left = values - ((factors @ self._square) * factors).sum(axis=1)
-            fitted, self.errors = _regression(factors[:, terms].prod(axis=2), left, weights, 0.3)
+            fitted, self.errors = _regression(factors[:, terms].prod(axis=2), left, weights, 0.02)
             self._cube[tuple(terms.T)] = fitted
 
     def _factors(self, points: Floats) -> tuple[Floats, Floats]:
@@ -119,7 +121,8 @@ class Surrogate:
         squares = (factors @ self._cube.reshape(size, -1)).reshape(count, size, size)
         cubic = (factors[:, None] @ squares @ factors[..., None]).ravel()
         quadratic = ((factors @ self._square) * factors).sum(axis=1)
-        return self._top + quadratic + cubic.clip(-CUBIC_BOUND, CUBIC_BOUND) - OUTER_SLOPE * beyond
+        fitted = quadratic + cubic.clip(-CUBIC_BOUND, CUBIC_BOUND) - OUTER_SLOPE * beyond
+        return FLATTENING * fitted
 
 
 def best_surrogate(

@@ -49,7 +49,7 @@ def test_a_fault_that_the_engines_share_shows_in_the_density(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ENTRIES)
 def test_every_model_is_fitted_and_its_draws_follow_the_twin(name):
-    assert verdicts.CALIBRATION not in verdicts.comparisons(ENTRIES[name])
+    assert verdicts.comparisons(ENTRIES[name])
     fit = ENTRIES[name].model().fit(rng=1, levels=True)
     assert fit.converged and fit.draws.diagnostics.rejected is None
     fit.verify(rng=1, false_alarm=FALSE_ALARM / len(ENTRIES)).require()

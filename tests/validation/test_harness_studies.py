@@ -36,7 +36,7 @@ def test_shuffling_leaves_each_batch_as_it_was():
         (false_alarms, ["--pairs", "1"], 3),
         (power, ["missing Jacobian", "--runs", "1", "--draws", "200"], 1),
         (right_draws, ["nested", "--pairs", "1"], 4),
-        (calibration, ["--replicates", "1"], 4),
+        (calibration, ["--replicates", "1"], 5),
     ],
 )
 def test_a_command_writes_the_columns_that_are_published(command, arguments, lines, tmp_path):

@@ -16,6 +16,7 @@ from validation.benchmarks import (
     closed_form,
     growth,
     maps,
+    marginal,
     peers,
     scaling,
     stock_sampler,
@@ -30,9 +31,9 @@ RATIOS = {
         unbalanced.start_up,
         unbalanced.against_nuts,
         unbalanced.insteval,
-        growth.more_batches,
         growth.large_pedigree,
     ),
+    "marginal": (marginal.phylogenetic_meta_analysis, marginal.gryphons, marginal.reml),
     "release": (unbalanced.against_the_last_release, stock_sampler.against_a_model_by_hand),
     "closed-form": (
         closed_form.draws,

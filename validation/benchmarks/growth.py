@@ -1,6 +1,5 @@
 """How the Gibbs sampler's time grows with rows, levels, responses and animals."""
 
-import math
 import tempfile
 from pathlib import Path
 
@@ -11,7 +10,7 @@ import mmanova_ppl as mm
 from mmanova_ppl import gibbs
 from mmanova_ppl.support.threads import one_blas_thread
 from validation.benchmarks.processes import fit_in_process
-from validation.benchmarks.tables import at_random, bred, reference_table
+from validation.benchmarks.tables import at_random, bred
 from validation.benchmarks.timing import Ratio, in_turns, seconds
 
 ANIMAL_FORMULA = "y0 + y1 ~ C(animal)"
@@ -53,16 +52,6 @@ def measure():
             (sweeps,) = in_turns(lambda chains=chains: chains[0].advance(SWEEPS), repeats=3)
         lines.append([name, f"{size:,}", f"{start:.2g} s", f"{1e3 * sweeps / SWEEPS:.3g} ms"])
     return pd.DataFrame(lines, columns=["growing", "size", "setting up", "one sweep"])
-
-
-def more_batches():
-    table, pedigree = reference_table("gryphon.csv"), reference_table("gryphon_pedigree.csv")
-    formula = "bwt + tarsus ~ C(animal)"
-    alone = fit_in_process(formula, table, pedigree=pedigree)
-    wider = formula + " + C(sex) + C(byear) + C(mother)"
-    found = fit_in_process(wider, table, pedigree=pedigree, fixed="sex")
-    work = "gryphons with birth years and mothers, whole process"
-    yield Ratio(work, "with animals alone", found.seconds, alone.seconds, most=math.inf)
 
 
 def large_pedigree():

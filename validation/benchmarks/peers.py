@@ -20,13 +20,13 @@ CHICKS = "828 chicks, two traits, two crossed factors"
 PILOT_DRAWS = {"btdata": 50_000, "gryphon": 30_000}
 
 
-def _require(package):
+def require(package):
     check = ["Rscript", "-e", f"library({package})"]
     if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
         raise Skipped(f"{package} is not installed")
 
 
-def _in_r(script, *arguments):
+def in_r(script, *arguments):
     """A script's time, and the table that it wrote."""
     with tempfile.TemporaryDirectory() as folder:
         out, path = Path(folder, "out.csv"), Path(__file__).with_name(script)
@@ -45,34 +45,34 @@ def _effective_draws_of_brms(draws):
 
 
 def brms():
-    _require("brms")
+    require("brms")
     ours = btdata_processes()["auto"]
-    theirs, draws = _in_r("brms.R", reference_table("btdata.csv"))
+    theirs, draws = in_r("brms.R", reference_table("btdata.csv"))
     work = f"btdata, whole process ({ours.effective_draws:,.0f} effective draws)"
     baseline = f"brms with its defaults ({_effective_draws_of_brms(draws):,.0f} effective draws)"
     yield Ratio(work, baseline, ours.seconds, theirs, least=10, headline=(CHICKS, "brms"))
 
 
 def lme4():
-    _require("lme4")
+    require("lme4")
     table = reference_table("insteval.csv.gz")
     ours = insteval_processes()["auto"].seconds
     work, baseline = "insteval (73,421 rows), whole process", "lme4, for point estimates alone"
     words = "73,421 ratings of lecturers by students", baseline
-    yield Ratio(work, baseline, ours, _in_r("lme4.R", table)[0], least=0, headline=words)
+    yield Ratio(work, baseline, ours, in_r("lme4.R", table)[0], least=0, headline=words)
 
 
 def _mcmcglmm(model, prior, draws):
     """The time and the effective draws of two chains, one a core."""
     folder = reference_table(f"{model}.csv").parent
-    elapsed, found = _in_r("mcmcglmm.R", folder, model, prior, draws)
+    elapsed, found = in_r("mcmcglmm.R", folder, model, prior, draws)
     covariances = found.to_numpy().reshape(2, draws, -1, 2, 2)
     criteria = np.linalg.slogdet(covariances)[1], np.einsum("...ii", covariances)
     return elapsed, min(ess_bulk(each).min() for each in criteria)
 
 
 def mcmcglmm():
-    _require("MCMCglmm")
+    require("MCMCglmm")
     ours, pilot = btdata_processes()["gibbs"], PILOT_DRAWS["btdata"]
     work = f'btdata, whole process, `engine="gibbs"` ({ours.effective_draws:,.0f} effective draws)'
     for prior, least in (("weak", 3), ("strong", 0)):

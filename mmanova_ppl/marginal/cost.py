@@ -1,0 +1,48 @@
+"""How large a model is for the marginal engine, and about how long it takes to converge."""
+
+from itertools import combinations_with_replacement
+
+from mmanova_ppl.design.linear.model import LinearModel
+from mmanova_ppl.marginal.likelihood import shared_root
+from mmanova_ppl.marginal.posterior import may_be_guided
+
+# The nanoseconds of a prior's density and the algebra around it, for each covariance and proposal.
+PRIOR_COST = 3000.0
+
+
+def n_parameters(model: LinearModel) -> int:
+    """The length of θ."""
+    return sum(
+        each.form.n_parameters
+        + (each.prior.n_coordinates if each.prior.hyperparameter_names else 0)
+        for each in model.covariances
+    )
+
+
+def n_entries(model: LinearModel) -> float:
+    """About how many numbers the map from θ to Q has, short of any dense basis."""
+    design, kinds = model.design, len(model.kinds)
+    d = len(design.responses) if shared_root(model) is None else 1
+    pairs = combinations_with_replacement(design.terms, 2)
+    sizes = (a.n_levels * (1 if a is b else b.n_levels) for a, b in pairs)
+    return float(d * d * sum(min(len(design.rows), kinds * size) for size in sizes))
+
+
+def seconds(model: LinearModel, cost: float) -> float:
+    """Of one core, for 4,000 draws, if one likelihood takes `cost` nanoseconds."""
+    size = n_parameters(model)
+    steps = 8000 + 1500 * size + 12 * size**3
+    likelihoods = 5000 + 15 * size**2 if may_be_guided(size, cost) else steps
+    return 1e-9 * (steps * PRIOR_COST * (1 + len(model.covariances)) + 1.2 * likelihoods * cost)
+
+
+def factorisation_seconds(model: LinearModel) -> float:
+    """A guess that needs no ordering.
+
+    A third of the unknowns fill in, but for the largest effect's if no levels are related.
+    """
+    d = len(model.design.responses) if shared_root(model) is None else 1
+    sizes = sorted(d * len(each.terms) * each.terms[0].n_levels for each in model.effects)
+    if sizes and all(each.relationship is None for each in model.random):
+        sizes.pop()
+    return 1e-9 * (sum(sizes) / 3) ** 3 / 3 + 2e-7 * n_entries(model)
