@@ -14,6 +14,8 @@ from mmanova_ppl.support.threads import one_blas_thread
 
 # Related levels that other batches can mimic take about this many times the sweeps.
 MIMICKED = 15.0
+# The sweep is slow on two responses that are together in less than this share of the rows.
+SELDOM = 0.35
 # Ordering Q takes one factorisation, which may have this share of the other engine's time.
 TRIAL_SHARE = 0.05
 # Where the sweep does not apply, NUTS is left a model on which the marginal engine takes longer.
@@ -22,14 +24,17 @@ NUTS_SECONDS = 60.0
 
 def sweep_seconds(model: LinearModel) -> float:
     """For 4,000 draws. A sweep's work goes with the levels, and with any rows' known errors."""
-    d, seconds = len(model.design.responses), 0.12
+    d, kinds, seconds = len(model.design.responses), model.kinds, 0.12
     for effect in model.random:
         levels, order = effect.terms[0].n_levels, len(effect.span)
-        seconds += 1.2e-4 * levels * (order + 3) ** 2
+        seconds += 6e-5 * levels * (order + 3) ** 2
         if effect.relationship is not None:
             is_mimicked = len(model.random) > 1 and len(model.design.rows) < 2 * levels
             seconds += 0.3 + 2.5e-3 * levels * order * (MIMICKED if is_mimicked else 1)
-    return seconds + 8e-3 * d * len(model.kinds) * bool(model.kinds.known.any())
+    together = (kinds.observed.T * kinds.counts) @ kinds.observed
+    if together.min() < SELDOM * len(model.design.rows):
+        seconds += 0.5 * d * d
+    return seconds + 8e-3 * d * len(kinds) * bool(kinds.known.any())
 
 
 def _is_quicker(model: LinearModel, priors: Priors, seconds: float) -> bool:

@@ -48,6 +48,7 @@ SAMPLERS = {
     MARGINAL_EXACT: ["marginal", "analytic"],
     REFERENCE: [],
 }
+SHARED = ("mmanova_ppl/design/linear/*.py", "mmanova_ppl/support/small_algebra.py")
 # With more, the marginal engine takes minutes for so many draws.
 MOST_MARGINAL_PARAMETERS = 30
 
@@ -63,7 +64,7 @@ def source_of(name: str, comparison: str) -> str:
     """A digest of the code that a line speaks for. A stored line with another is out of date."""
     folders = ["priors", "mcmc", *SAMPLERS.get(comparison, ["analytic"])]
     code = (f"mmanova_ppl/{folder}/**/*.py" for folder in folders)
-    return _digest(f"models/{name}.py", "models/_[a-z]*.py", *code)
+    return _digest(f"models/{name}.py", "models/_[a-z]*.py", *SHARED, *code)
 
 
 def stale(jobs: list[tuple[str, str]]) -> list[tuple[str, str]]:

@@ -33,16 +33,14 @@ def seconds(model: LinearModel, cost: float) -> float:
     size = n_parameters(model)
     steps = 8000 + 1500 * size + 12 * size**3
     likelihoods = 5000 + 15 * size**2 if may_be_guided(size, cost) else steps
-    return 1e-9 * (steps * PRIOR_COST * (1 + len(model.covariances)) + 1.2 * likelihoods * cost)
+    priors = steps * PRIOR_COST * (1 + len(model.covariances))
+    return 0.06 + 1e-9 * (priors + 1.2 * likelihoods * cost)
 
 
 def factorisation_seconds(model: LinearModel) -> float:
-    """A guess that needs no ordering.
-
-    A third of the unknowns fill in, but for the largest effect's if no levels are related.
-    """
+    """A guess without ordering: all but the largest effect fills in, or a third of relatives."""
     d = len(model.design.responses) if shared_root(model) is None else 1
     sizes = sorted(d * len(each.terms) * each.terms[0].n_levels for each in model.effects)
-    if sizes and all(each.relationship is None for each in model.random):
-        sizes.pop()
-    return 1e-9 * (sum(sizes) / 3) ** 3 / 3 + 2e-7 * n_entries(model)
+    is_related = any(each.relationship is not None for each in model.random)
+    filled = sum(sizes) / 3 if is_related else sum(sizes[:-1])
+    return 1e-9 * filled**3 / 3 + 2e-7 * n_entries(model)

@@ -4,7 +4,6 @@ It takes the routines from the last to the first, while this one lays the model 
 them from the first. Nothing waits for it or depends on it.
 """
 
-import gc
 import os
 import subprocess
 import sys
@@ -13,25 +12,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mmanova_ppl.gibbs.compiled import linking, sweep
+from mmanova_ppl.support.collecting import without_collecting
 from mmanova_ppl.support.threads import thread_count
 
 PROGRAM = f"from {__name__} import compile_backwards; compile_backwards()"
-
-
-@contextmanager
-def without_collecting() -> Iterator[None]:
-    """Imports and compiling make millions of lasting objects, which each collection walks anew."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if not gc.get_freeze_count():
-            # This counts them as old, which they would otherwise become in two more walks.
-            gc.freeze()
-            gc.unfreeze()
-        if was_enabled:
-            gc.enable()
 
 
 @without_collecting()

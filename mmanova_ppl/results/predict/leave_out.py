@@ -215,5 +215,5 @@ def level_log_likelihood(fit: Posterior, name: str) -> xr.DataArray:
         step = max(NUMBERS_AT_A_TIME // (width * max(groups.responses[rows].size, width)), 1)
         for draws in (slice(start, start + step) for start in range(0, count, step)):
             values[draws, of_row[rows[0]]] = groups.log_densities(rows, draws)
-    values = values.reshape(*fit.draws.shape, -1)
-    return label(values, "y", level=labels).copy(data=values)
+    by_chain = values.reshape(*fit.draws.shape, -1)
+    return label(by_chain, "y", level=labels).copy(data=by_chain)
