@@ -37,6 +37,7 @@ from mmanova_ppl.design.rows.least_squares import NormalEquations
 from mmanova_ppl.design.rows.residuals import fit_residual, with_estimate
 from mmanova_ppl.design.rows.row_errors import FittedErrors, RowErrors
 from mmanova_ppl.design.rows.selection import Selection, select_rows, standardized, usable_rows
+from mmanova_ppl.design.rows.standard_errors import with_standard_errors
 from mmanova_ppl.design.structure import Structure
 from mmanova_ppl.design.terms.constraints import centred_factors, constraint_notes
 from mmanova_ppl.design.terms.flat import overlapping_terms, reduce_flat_terms, with_free_df
@@ -175,6 +176,7 @@ def build_design(
         reserved=errors.columns(table),
     )
     request = read()
+    errors = with_standard_errors(errors, request)
     table, d = request.table, len(request.responses)
     check_responses(d, known_correlation)
     responses = [each.name for each in request.responses]
@@ -184,7 +186,7 @@ def build_design(
         # A label whose rows were all dropped has no column, and cannot be the reference.
         request = read(labels={name: each.labels for name, each in usable.factors.items()})
     selection = select_rows(request, matrices, usable)
-    on_values = discrete_notes(responses, selection.rows.responses) if known_error is None else []
+    on_values = discrete_notes(responses, selection.rows.responses) if errors.known is None else []
     selection, scales = standardized(selection) if standardize else (selection, np.ones(d))
 
     given_errors = errors.fitted(table, selection.rows, responses, scales)

@@ -102,6 +102,8 @@ def read_fields(formula: str, given: object, over: Any, response_dim: Hashable |
     if not isinstance(formula, str) or split_formulas(formula)[1:]:
         raise MmanovaError("A map takes one formula, as text. For a list of them, use `fit`.")
     parsed = parse_formula(formula, list(keys))
+    if parsed.standard_errors:
+        raise MmanovaError("`fit_map` takes no known errors. Remove `se()`, or use `fit`.")
     if parsed.offsets:
         raise MmanovaError(
             "`fit_map` takes no `offset`. Subtract it on the left, as in `I(y - z)`."

@@ -171,6 +171,7 @@ class Coefficients:
 
     Attributes:
         absent: The (coefficient, response) that the response's formula lacks. They are NaN.
+        dropped: The columns of R's that the table cannot tell from earlier ones.
     """
 
     def __init__(self, design: Design) -> None:
@@ -180,6 +181,7 @@ class Coefficients:
         for formula, responses in self._formulas.items():
             self.absent[np.ix_(self._places(formula), responses)] = False
         self.notes = list(dict.fromkeys(note for each in self._formulas for note in each.notes))
+        self.dropped = [name for each in self._formulas for name in each.dropped]
         if self.absent.any():
             self.notes.append("A response has no coefficient for a term that its formula lacks.")
 

@@ -69,7 +69,9 @@ PIECES = st.sampled_from(
 
 @settings(SEEDED, max_examples=600)
 @given(
-    st.sampled_from(["y ~ {}", "y ~ I({})", "y ~ poly({})", "y ~ bs(x, {})", "{} ~ 1", "y {} ~ x"]),
+    st.sampled_from(
+        ["y ~ {}", "y ~ I({})", "y ~ poly({})", "y ~ bs(x, {})", "{} ~ 1", "y | se({}) ~ x"]
+    ),
     st.lists(PIECES, max_size=7).map("".join),
 )
 def test_any_text_is_refused_or_can_be_computed(form, text):

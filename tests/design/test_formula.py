@@ -62,7 +62,14 @@ def test_terms_come_by_degree_and_then_as_written(right, terms):
 
 @pytest.mark.parametrize(
     ("right", "kept"),
-    [("a - 1", False), ("-1 + a", False), ("a + 0", False), ("0 + a + 1", True), ("0 + x|g", True)],
+    [
+        ("a - 1", False),
+        ("-1 + a", False),
+        ("a + 0", False),
+        ("a + -1", False),
+        ("0 + a + 1", True),
+        ("0 + x|g", True),
+    ],
 )
 def test_the_intercept_is_removed_as_in_r(right, kept):
     assert parse_terms(right, COLUMNS).has_intercept == kept
@@ -134,6 +141,7 @@ def test_accents_match_however_they_are_stored():
         ("y ~ I(x", "do not pair up"),
         ("y ~ I(2*pi)", "uses no column"),
         ("y ~ I(a == 'b')", "only with numbers"),
+        ("y ~ cars$x", "without `cars$`"),
         ("y ~ x > 2", "`I(x > 5)`"),
         ("y ~ sqrt(x, 2)", "`sqrt(x)`"),
         ("y ~ max(x, 0)", "`pmax`"),

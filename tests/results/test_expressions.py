@@ -68,6 +68,15 @@ IN_R = {
         },
         [25.313, 15.917, 16.954],
     ),
+    "mpg ~ factor(am):round(wt) + factor(vs):round(wt)": (
+        {
+            "(Intercept)": 34.068,
+            "factor(am)0:round(wt)": -4.7498,
+            "factor(am)1:round(wt)": -4.2918,
+            "round(wt):factor(vs)1": 0.63123,
+        },
+        [21.192, 15.069, 21.712],
+    ),
     "mpg ~ ordered(carb)": (
         {
             "(Intercept)": 19.089,
@@ -139,6 +148,7 @@ def test_a_row_is_dropped_if_a_column_of_an_expression_is_missing():
         ("mpg ~ I(rownames/2)", "`rownames` is a factor"),
         ("mpg ~ ns(wt, knots=c(3, 9))", "not between 1.513 and 5.424"),
         ("mpg ~ 0 + I(wt > 3)", r"as.numeric\(wt > 3\)"),
+        ("mpg ~ I(mean(wt))", "is constant"),
         ("mpg ~ wt + offset(mpg)", "on both sides"),
     ],
 )

@@ -71,9 +71,7 @@ def _function(call: Expression) -> str:
     return function if package in _PACKAGES else call.operation
 
 
-def _by_parameter(
-    call: Expression, parameters: Sequence[str], placed: int
-) -> dict[str, Expression]:
+def by_parameter(call: Expression, parameters: Sequence[str], placed: int) -> dict[str, Expression]:
     """The arguments, of which the first parameter's must be there."""
     named = {each.keyword: replace(each, keyword="") for each in call.arguments if each.keyword}
     free = [name for name in parameters[:placed] if name not in named]
@@ -83,7 +81,7 @@ def _by_parameter(
     return found
 
 
-def _truth(given: Expression) -> str | None:
+def truth(given: Expression) -> str | None:
     return _TRUTHS.get(given.name) if given.operation == "column" else None
 
 
@@ -104,10 +102,15 @@ class Calls:
                 return Variable(alike[0])
             raise
 
+    def computed(self, tree: Expression) -> Variable:
+        """A column, or arithmetic that is taken as it stands."""
+        inner = replace(self._of_columns(tree).inner, keyword="")
+        return Variable(inner.text, expression=inner) if inner.arguments else Variable(inner.name)
+
     def _variable(self, tree: Expression) -> Variable:
         function = _function(tree)
         if function in _FACTORS:
-            column = self._or_column(_by_parameter(tree, ["x"], 1)["x"])
+            column = self._or_column(by_parameter(tree, ["x"], 1)["x"])
             if column.operation != "column":
                 raise _bad_call(function)
             written = "" if function == "C" else _spelled(tree)
@@ -118,7 +121,7 @@ class Calls:
         if function in _CURVES:
             return replace(self._curve(function, tree), written=_spelled(tree))
         if function == "offset":
-            argument = self._of_columns(_by_parameter(tree, ["object"], 1)["object"])
+            argument = self._of_columns(by_parameter(tree, ["object"], 1)["object"])
             return Variable.of(argument, "offset")
         whole = self._of_columns(tree)
         return replace(_simplest(whole), written=_spelled(tree) if whole.arguments else "")
@@ -133,10 +136,10 @@ class Calls:
         return Variable(f"mm({', '.join(map(quoted, members))})", "factor", members=members)
 
     def _curve(self, function: str, call: Expression) -> Variable:
-        given = _by_parameter(call, _CURVES[function], 2)
+        given = by_parameter(call, _CURVES[function], 2)
         argument = self._of_columns(given["x"])
         if function == "poly":
-            raw = _truth(given["raw"]) if "raw" in given else "FALSE"
+            raw = truth(given["raw"]) if "raw" in given else "FALSE"
             if raw is None:
                 raise _bad_call(function)
             degree = self._count(function, given.get("degree"), 1)
@@ -237,13 +240,11 @@ class Calls:
         raise _bad_call(function, f"Write `{function}({', '.join(signature.parameters)})`.")
 
     def _scale(self, call: Expression) -> Expression:
-        given = _by_parameter(call, ["x", "center", "scale"], 3)
+        given = by_parameter(call, ["x", "center", "scale"], 3)
         options = [
-            Expression(
-                "constant", name=_truth(x) or r_number(self._number("scale", x)), keyword=key
-            )
+            Expression("constant", name=truth(x) or r_number(self._number("scale", x)), keyword=key)
             for key, x in sorted(given.items())
-            if key != "x" and _truth(x) != "TRUE"
+            if key != "x" and truth(x) != "TRUE"
         ]
         return replace(call, operation="scale", arguments=(self._of_columns(given["x"]), *options))
 

@@ -1,6 +1,6 @@
 """Which terms are fixed: those that `fixed` names, and those that the formula makes so."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import product
 from typing import TypeAlias
 
@@ -56,7 +56,6 @@ def fixed_terms(
     parsed: ParsedFormula,
     shapes: Sequence[Shape],
     columns: Sequence[str],
-    with_covariance: Collection[str],
 ) -> tuple[set[str], list[str]]:
     """Their names, and notes on those that `fixed` did not ask for."""
     listed = [*fixed] if isinstance(fixed, Iterable) and not isinstance(fixed, str) else [fixed]
@@ -81,7 +80,7 @@ def fixed_terms(
         shape
         for shape in shapes
         if shape.factors and coded.issuperset(shape.factors) and not shape.bracket
-        if shape.name not in names and not {shape.name, shape.source} & set(with_covariance)
+        if shape.name not in names
     ]
     if treatments:
         names |= {shape.name for shape in treatments}

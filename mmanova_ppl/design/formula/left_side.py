@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
+from mmanova_ppl.design.formula.additions import StandardErrors, read_additions
 from mmanova_ppl.design.formula.arithmetic import PRODUCT, Reader
 from mmanova_ppl.design.formula.calls import Calls
 from mmanova_ppl.design.formula.words import Vocabulary
@@ -56,10 +57,22 @@ def _response(tree: Expression, calls: Calls) -> Variable:
     return response
 
 
-def read_responses(text: str, columns: Sequence[str]) -> tuple[Variable, ...]:
-    vocabulary = Vocabulary(text, columns)
+def _split_at_bar(text: str) -> tuple[str, str | None]:
+    depth = 0
+    for match in re.finditer(r"`[^`]*`|[()|]", text):
+        depth += (match[0] == "(") - (match[0] == ")")
+        if match[0] == "|" and not depth:
+            return text[: match.start()], text[match.end() :]
+    return text, None
+
+
+def read_left_side(
+    text: str, columns: Sequence[str]
+) -> tuple[tuple[Variable, ...], tuple[StandardErrors, ...]]:
+    vocabulary, (before, after) = Vocabulary(text, columns), _split_at_bar(text)
     try:
-        responses = tuple(_response(tree, vocabulary.calls) for tree in _trees(text))
+        responses = tuple(_response(tree, vocabulary.calls) for tree in _trees(before))
+        errors = () if after is None else read_additions(after, responses, vocabulary.calls)
     except MmanovaError as error:
         raise vocabulary.refusal(str(error)) from None
     seen = set()
@@ -67,4 +80,4 @@ def read_responses(text: str, columns: Sequence[str]) -> tuple[Variable, ...]:
         if response.name in seen:
             raise MmanovaError(f"The response `{response.name}` is written twice. Remove one.")
         seen.add(response.name)
-    return responses
+    return responses, errors

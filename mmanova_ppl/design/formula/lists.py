@@ -62,7 +62,7 @@ def combined(formulas: Sequence[ParsedFormula]) -> ParsedFormula:
         )
     joined: dict[str, Any] = {
         field: tuple(dict.fromkeys(chain.from_iterable(getattr(each, field) for each in formulas)))
-        for field in ("terms", "brackets", "outside", "notes")
+        for field in ("terms", "brackets", "outside", "standard_errors", "notes")
     }
     return replace(first, responses=tuple(responses), **joined)
 

@@ -9,9 +9,10 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.algos import tokens_to_ast
 from formulaic.parser.types import Operator, OperatorResolver, Token
 
+from mmanova_ppl.design.formula.additions import StandardErrors
 from mmanova_ppl.design.formula.arithmetic import UNPAIRED_BRACKETS
 from mmanova_ppl.design.formula.expansion import BARS, Bracket, Expansion, Product
-from mmanova_ppl.design.formula.left_side import read_responses
+from mmanova_ppl.design.formula.left_side import read_left_side
 from mmanova_ppl.design.formula.words import Strata, Vocabulary, Word
 from mmanova_ppl.design.records import Variable
 from mmanova_ppl.support.errors import MmanovaError
@@ -40,6 +41,7 @@ class ParsedFormula:
     brackets: tuple[Bracket, ...] = ()
     outside: tuple[Product, ...] = ()
     offsets: tuple[Variable, ...] = ()
+    standard_errors: tuple[StandardErrors, ...] = ()
     has_strata: bool = False
     has_intercept: bool = True
     notes: tuple[str, ...] = ()
@@ -70,7 +72,7 @@ def split_sides(text: str) -> tuple[str, str]:
 def parse_formula(text: str, columns: Sequence[str]) -> ParsedFormula:
     """Read `responses ~ terms` against the names of a table's columns."""
     left, right = split_sides(text)
-    responses = None if left.strip() == "." else read_responses(left, columns)
+    responses, errors = (None, ()) if left.strip() == "." else read_left_side(left, columns)
     parsed = parse_terms(right, columns)
     used = {
         name
@@ -83,7 +85,7 @@ def parse_formula(text: str, columns: Sequence[str]) -> ParsedFormula:
         if used.issuperset(response.columns):
             name = response.columns[0]
             raise MmanovaError(f"`{name}` is on both sides of `~`. Remove it from one.")
-    return replace(parsed, responses=responses)
+    return replace(parsed, responses=responses, standard_errors=errors)
 
 
 def parse_terms(text: str, columns: Sequence[str]) -> ParsedFormula:
@@ -97,6 +99,8 @@ def parse_terms(text: str, columns: Sequence[str]) -> ParsedFormula:
     for place in reversed(range(len(tokens) - 1)):
         if tokens[place : place + 2] == ["-", "1"] and (not place or tokens[place - 1] == "("):
             tokens[place : place + 2] = [Token("0", kind=Token.Kind.VALUE)]
+        elif tokens[place : place + 2] == ["+", "-"]:
+            del tokens[place]
     _check_tokens(tokens, vocabulary)
     has_strata = any(isinstance(token, Strata) for token in tokens)
     if tokens[0] == "+" and len(tokens) > 1:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
+from mmanova_ppl.design.formula.additions import StandardErrors
 from mmanova_ppl.design.formula.fixed import Fixed, fixed_terms
 from mmanova_ppl.design.formula.lists import (
     check_partial_terms,
@@ -37,6 +38,7 @@ class Request:
     responses: Sequence[Variable]
     shapes: list[Shape]
     offsets: Sequence[Variable]
+    standard_errors: Sequence[StandardErrors]
     text: set[str]
     fixed: set[str]
     flat: set[str]
@@ -97,7 +99,8 @@ def read_request(
                 f"`{variable.name}` cannot use the matrix covariate `{name}`, which only a factor "
                 "may multiply. Compute what you need, and give it a name of its own."
             )
-    reserved = {*reserved, *(name for each in parsed.offsets for name in each.columns)}
+    others = (*parsed.offsets, *(each.variable for each in parsed.standard_errors))
+    reserved = {*reserved, *(name for each in others for name in each.columns)}
     responses, notes = _responses(parsed, table, used, reserved)
     measured = {name for each in responses for name in each.columns}
     table = table.spanning((used - set(matrix_covariates)) | measured | reserved)
@@ -121,7 +124,7 @@ def read_request(
 
     names = [*dict.fromkeys(n for s in shapes for n in (s.source, s.name, s.block) if n)]
     batches = {name for text in with_covariance for name in find_names(text, names)}
-    flat, on_fixed = fixed_terms(fixed, parsed, shapes, columns, batches)
+    flat, on_fixed = fixed_terms(fixed, parsed, shapes, columns)
     common = {s.name for s in shapes if not s.factors and not {s.name, s.source} & batches}
     check_partial_terms(parsed, shapes, flat, matrix_covariates)
     related = {} if relationship is None else by_name(relationship, names, "relationship")
@@ -130,6 +133,7 @@ def read_request(
         responses=responses,
         shapes=shapes,
         offsets=parsed.offsets,
+        standard_errors=parsed.standard_errors,
         text=text,
         fixed=flat,
         flat=flat | common,

@@ -20,7 +20,7 @@ POWER_ADVICE = "Write `I(x**2)` for a power, and `(a + b + c)^2` for all pairs."
 _WORD = re.compile(
     rf"""
       (?P<call>{FUNCTION}) \s* \(
-    | (?P<name>{NAME})
+    | (?P<name>{NAME}) (?P<frame> \$ )?
     | \| \s* (?P<tie>{BARE}+) \s* \|
     | (?: \*\* | \^ ) \s* (?P<order>[1-9][0-9]?) (?!{BARE})
     | (?P<symbol>\*\*|\|\||%in%|\S)
@@ -85,6 +85,8 @@ class Vocabulary:
                 reader = Reader(self._text, match.start())
                 yield Word(self.calls.variable(reader.read_call()))
                 position = reader.position
+            elif match["frame"]:
+                raise MmanovaError(f"Write the column's name alone, without `{name[:200]}$`.")
             elif match["order"]:
                 yield Token("^", kind=Token.Kind.OPERATOR)
                 yield Token(match["order"], kind=Token.Kind.VALUE)

@@ -26,7 +26,7 @@ from mmanova_ppl.design.terms.membership import (
     pooled_labels,
 )
 from mmanova_ppl.support.arrays import Booleans, Floats, Integers
-from mmanova_ppl.support.errors import MmanovaError, counted
+from mmanova_ppl.support.errors import MmanovaError, counted, listing
 from mmanova_ppl.support.notes import routine
 from mmanova_ppl.tables.table import Table
 
@@ -243,6 +243,14 @@ def select_rows(
     covariates, scalars, stacks, centres = {}, {}, {}, []
     curved = [each for each in variables if each.form in CURVED]
     curves = curves_of(curved, columns, notes, has_mean=shapes[0].name == INTERCEPT)
+    if curved and keep is not None:
+        names = listing(dict.fromkeys(replace(each, part=0).name for each in curved))
+        notes.append(
+            routine(
+                f"The columns of {names} are made from the fitted rows. R uses the dropped rows "
+                "too, so its coefficients match only if they are dropped there first."
+            )
+        )
     for name, shape in {shape.covariate: shape for shape in shapes if shape.covariate}.items():
         if any(each.column in matrices for each in shape.variables):
             centring = pivots[name].centred

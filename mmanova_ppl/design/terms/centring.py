@@ -158,7 +158,7 @@ def covariate_of(
     """A shape's covariate, and its values."""
     name, variables = str(shape.covariate), shape.variables
     for variable in (each for each in variables if each.columns):
-        check_varies("covariate", variable.column, variable.argument.evaluate(columns))
+        check_varies("covariate", variable.column, np.ravel(variable.argument.evaluate(columns)))
     shifts = (float(v.values(columns).mean()) if v in pivot.shifted else 0.0 for v in variables)
     own = tuple(map(curves.get, variables))
     covariate = Covariate(name, variables, tuple(shifts), 0.0, curves=own if any(own) else ())

@@ -56,6 +56,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "atan": lambda x: np.arctan(x),
     "tanh": lambda x: np.tanh(x),
     "atanh": lambda x: np.arctanh(x),
+    "round": lambda x: np.round(x),
     "floor": lambda x: np.floor(x),
     "ceiling": lambda x: np.ceil(x),
     "pmin": lambda x, *more: reduce(np.minimum, more, x),

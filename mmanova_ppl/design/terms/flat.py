@@ -71,6 +71,20 @@ def _reduce(
     return replace(term, basis=basis, df=basis.shape[1], free_df=basis.shape[1]), root, note
 
 
+def _check_conditioning(design: Structure, slopes: Sequence[Term]) -> None:
+    """Columns that each add a little to the last can together be dependent, to rounding."""
+    gram = joint_gram(design, slopes)
+    lengths = np.sqrt(gram.diagonal())
+    if (
+        len(gram)
+        and linalg.lapack.dpotrf(gram / lengths / lengths[:, None] - 1e-14 * np.eye(len(gram)))[1]
+    ):
+        raise MmanovaError(
+            f"The columns of {listing(dict.fromkeys(term.source for term in slopes))} are so "
+            "nearly dependent that rounding would decide the fit. Use fewer products or curves."
+        )
+
+
 def reduce_flat_terms(
     design: Structure, oblique: Sequence[tuple[Term, Term]]
 ) -> tuple[tuple[Term, ...], list[str]]:
@@ -105,6 +119,7 @@ def reduce_flat_terms(
     for term in joint:
         reduced[term.name], root, note = _reduce(design, term, list(reduced.values()), root)
         notes += [note] if note else []
+    _check_conditioning(design, [term for term in reduced.values() if term.covariate])
     return tuple(reduced.get(term.name, term) for term in design.terms), notes
 
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from mmanova_ppl.design.design import Design
 from mmanova_ppl.design.formula.lists import split_formulas
 from mmanova_ppl.design.formula.names import compact, quoted
-from mmanova_ppl.design.records import Term
+from mmanova_ppl.design.records import INTERCEPT, Term
 from mmanova_ppl.design.terms.codings import coding
 from mmanova_ppl.design.terms.covariates import Curve, Variable
 from mmanova_ppl.design.terms.curves import SPLINES
@@ -116,21 +116,20 @@ def _factor_name(text: str, column: str) -> str:
 def columns_of(
     design: Design, term: Term, beside: Sequence[Term], codes: dict[str, Integers], n_cells: int
 ) -> Columns:
-    """A factor loses a column where the term without it is `beside` this one."""
-    text, present = _outside_brackets(design.formula), {frozenset(t.factors) for t in beside}
-    if not design.has_intercept and term.covariate is None:
-        if not term.factors:
-            return Columns([], sparse.csr_array((n_cells, 0)))
-        # The first factor keeps all its labels, in the intercept's place.
-        if term is next(each for each in beside if each.factors):
-            present.remove(frozenset())
+    """A factor loses a column where an earlier term `beside` this one has its other factors."""
+    text = _outside_brackets(design.formula)
+    coded = [each for each in beside if design.has_intercept or each.name != INTERCEPT]
+    if term not in coded:
+        return Columns([], sparse.csr_array((n_cells, 0)))
+    earlier = coded[: coded.index(term)]
     variables = () if term.covariate is None else design.covariates[term.covariate].variables
     pieces = [(_position(text, each), [_variable_name(each)]) for each in variables]
     matrix, places = sparse.csr_array([[1.0]]), np.zeros(n_cells, dtype=np.intp)
     for name in sorted(term.factors, key=lambda each: _position(text, Variable(each))):
         written = _factor_name(text, name)
         labels = design.factors[name].labels[: design.cells.codes[name].max() + 1]
-        own = coding(written, labels, in_full=frozenset(term.factors) - {name} not in present)
+        is_spanned = any(set(term.factors) <= {name, *each.factors} for each in earlier)
+        own = coding(written, labels, in_full=not is_spanned)
         pieces.append((_position(text, Variable(name)), [written + x for x in own.suffixes]))
         # The first factor varies fastest.
         places = places + matrix.shape[0] * codes[name]
