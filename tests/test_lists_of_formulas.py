@@ -215,7 +215,7 @@ def test_the_report_and_the_command_line(fit, tmp_path, capsys):
     [
         None,
         "half-t",
-        {"g": "diagonal", "h": "hierarchical", "x": mm.Normal([1, 0], 0.1)},
+        {"g": "diagonal", "x": mm.Normal([1, 0], 0.1)},
     ],
 )
 def test_the_marginal_engine_and_nuts_agree(priors):

@@ -81,7 +81,6 @@ _VOLTAGE = "voltage + I(voltage^2)"
 _RAW = "poly(Time, 2, raw=TRUE)"
 _FIXED = {"fixed": True}
 _NO_RESIDUAL = {"residual": False}
-_CODED = "R codes this factor in another way"
 
 LME4 = {
     "lme4-dyestuff": Call("Yield ~ 1|Batch"),
@@ -164,10 +163,9 @@ MCMCGLMM = {
         renamed={"spl(x)": "id"},
     ),
     "mcmc-bt-animal": Call(
-        "cbind(tarsus, back) ~ sex + hatchdate + (1|animal) + (1|fosternest)",
-        _fixed("sex"),
+        "cbind(tarsus, back) ~ sex + hatchdate - 1 + (1|animal) + (1|fosternest)",
+        _FIXED,
         pedigrees={"animal": "BTped.csv"},
-        not_compared={"coef": _CODED},
     ),
     "mcmc-m3a.1": Call("tarsus ~ sex + (1|dam) + (1|fosternest)", _fixed("sex")),
     "mcmc-m3a.3": Call("tarsus ~ sex + (0 + sex||dam) + (1|fosternest)", _FIXED),
@@ -187,9 +185,8 @@ MCMCGLMM = {
     "mcmc-m5a.1": Call("y.car ~ y.hol + (1|id)"),
     "mcmc-m5a.2": Call("cbind(y.hol, y.car) ~ (1|id)"),
     "mcmc-m7a.1": Call(
-        "estimate ~ 1",
-        {"known_error": {"estimate": "sd"}},
-        renamed={"school": "residual"},
+        "estimate ~ 1 + (1|school)",
+        {"known_error": {"estimate": "sd"}} | _NO_RESIDUAL,
         not_compared={"sd residual:": "the known errors, which MCMCglmm lists"},
     ),
 }
@@ -214,17 +211,16 @@ META_ANALYSES = {
         references={"trt": "CMO"},
     ),
     "meta-begg-cs": _meta(
-        "yi ~ trt + (1|study)",
-        _fixed("trt"),
+        "yi ~ trt + (1|study) + (1|study:trt)",
+        _NO_RESIDUAL | _fixed("trt"),
         references={"trt": "CMO"},
-        renamed={"study:trt": "residual"},
     ),
     "meta-lim": _meta(
         "yi ~ (1|article) + (1|esid) + (1|species) + (1|species.phy)",
         _NO_RESIDUAL,
         matrices={"species.phy": "lim_A.csv"},
     ),
-    "meta-obrien": _meta("yi ~ bmicent + (1|study)", renamed={"study:grp": "residual"}),
+    "meta-obrien": _meta("yi ~ bmicent + (1|study/grp)", _NO_RESIDUAL),
     "meta-obrien-gen": _meta("yi ~ bmicent + (bmicent|study)", _NO_RESIDUAL),
     "tmb-equalto": _meta("yi ~ 1 + (1|study)"),
 }
