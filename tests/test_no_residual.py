@@ -192,6 +192,12 @@ def test_a_common_effect_has_no_covariance_to_show(common, result):
         getattr(common, result)()
 
 
+def test_a_common_effect_has_no_prior_to_be_sensitive_to(table):
+    priors = {"default": None, "half-t": "half-t"}
+    with pytest.raises(mm.MmanovaError, match="no residual, and no other covariance"):
+        mm.prior_sensitivity("y ~ 1", table.assign(se=0.7), priors, **ALONE)
+
+
 def test_a_common_effect_is_printed_saved_and_loaded(common, tmp_path):
     common.save(tmp_path / "fit.nc")
     loaded = mm.load(tmp_path / "fit.nc")

@@ -11,7 +11,7 @@ import pandas as pd
 from mmanova_ppl.design.formula.lists import Formulas
 from mmanova_ppl.model import fit as fit_model
 from mmanova_ppl.priors import PriorRequest
-from mmanova_ppl.results.covariances import reported
+from mmanova_ppl.results.covariances import check_any, reported
 from mmanova_ppl.results.criteria import (
     CRITERIA,
     POPULATION_TITLES,
@@ -197,4 +197,5 @@ def prior_sensitivity(
             fits[str(label)] = fit_model(formula, data, priors=request, **options)
         except MmanovaError as error:
             raise MmanovaError(f"Under the prior `{label}`: {error}") from None
+        check_any(fits[str(label)].design.super_names, "super")
     return Sensitivity(fits, "log_determinant" if criterion == "determinant" else criterion)

@@ -192,7 +192,7 @@ def build_design(
     given_errors = errors.fitted(table, selection.rows, responses, scales)
     structures, has_residual, on_terms = _structures(request, selection, interactions, given_errors)
     structure, obstacles, on_flat_terms = _merged(structures, selection.shapes)
-    fields = given_errors.fields | ({} if has_residual else {"groups": ()})
+    fields: dict[str, Any] = given_errors.fields | ({} if has_residual else {"groups": ()})
     fit = fit_residual(structure, fields.get("weights"), orthogonal=not obstacles)
     record = Residual(int(fit.dfs.min()), fit.scatter, fit.estimate, **fields)
     row_errors = errors_of(record, len(structure.rows))
