@@ -190,7 +190,7 @@ def test_each_row_s_likelihood_is_that_of_its_prediction(fit):
 def test_it_is_printed_saved_and_loaded(fit, tmp_path):
     text = str(fit)
     assert not re.search(r"\bnan\b|not estimable|singular", text)
-    assert "/ `h`: a term of `y1` and `y3` alone" in text
+    assert "`h` for `y1` and `y3`" in " ".join(text.split())
     fit.save(tmp_path / "fit.nc")
     loaded = mm.load(tmp_path / "fit.nc")
     assert str(loaded) == text

@@ -234,10 +234,11 @@ def size_legend(marks: Sequence[Mark]) -> list[str]:
         )
     lines += [f"{DIAGONAL_SIGN} `{m.batch}`: {m.diagonal_text}." for m in marks if m.rescaled]
     lines += [f"{CURVE_SIGN} `{m.batch}`: {m.misstatement_text}." for m in marks if m.misstated]
-    sharing: dict[str, dict[str, None]] = {}
-    for mark in (each for each in marks if each.only):
-        sharing.setdefault(mark.only_text, {})[mark.batch] = None
-    lines += [f"{PARTIAL_SIGN} {listing(names)}: {text}." for text, names in sharing.items()]
+    if partial := dict.fromkeys(f"`{m.batch}` for {listing(m.only)}" for m in marks if m.only):
+        lines.append(
+            f"{PARTIAL_SIGN} Only some responses have it, and its determinant is over those: "
+            f"{'; '.join(partial)}."
+        )
     return list(dict.fromkeys(lines))
 
 
