@@ -17,7 +17,7 @@ from mmanova_ppl.checks.agreement.reports import Agreement
 from mmanova_ppl.checks.agreement.validate import DRAWS
 from mmanova_ppl.checks.study.runner import run_study
 from mmanova_ppl.design.linear.model import linear_model
-from mmanova_ppl.marginal.cost import n_parameters
+from mmanova_ppl.marginal import cost
 from mmanova_ppl.support.compat import load_arviz
 from models import Entry, catalogue
 from validation.common import RESULTS, ROOT, publish, study_arguments, study_options, with_stored
@@ -49,8 +49,8 @@ SAMPLERS = {
     REFERENCE: [],
 }
 SHARED = ("mmanova_ppl/design/linear/*.py", "mmanova_ppl/support/small_algebra.py")
-# With more, the marginal engine takes minutes for so many draws.
-MOST_MARGINAL_PARAMETERS = 30
+# The marginal engine takes minutes for many parameters, or for the hierarchical prior's.
+MOST_MARGINAL_SECONDS = 20
 
 
 @cache
@@ -74,7 +74,7 @@ def stale(jobs: list[tuple[str, str]]) -> list[tuple[str, str]]:
 
 def comparisons(entry: Entry) -> list[str]:
     model = entry.model()
-    is_small = n_parameters(linear_model(model.design, model.priors)) <= MOST_MARGINAL_PARAMETERS
+    is_small = cost.seconds(linear_model(model.design, model.priors), 0.0) < MOST_MARGINAL_SECONDS
     applies = {
         ENGINES: not model.obstacles,
         WITHOUT_TAPE: entry.without_tape,

@@ -59,6 +59,7 @@ def _parser() -> argparse.ArgumentParser:
     for each in (demo, fit):
         each.add_argument("--engine", choices=ENGINES)
         each.add_argument("--format", choices=FORMATS, help="text, or table, by default")
+    validate.add_argument("--engine", choices=ENGINES[:-1], help="the one to compare with NUTS")
     fit.add_argument("--sampler", choices=SAMPLERS)
     fit.add_argument(
         "--levels", action=argparse.BooleanOptionalAction, help="keep the levels' draws"

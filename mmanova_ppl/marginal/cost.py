@@ -8,6 +8,8 @@ from mmanova_ppl.marginal.posterior import may_be_guided
 
 # The nanoseconds of a prior's density and the algebra around it, for each covariance and proposal.
 PRIOR_COST = 3000.0
+# Hyperparameters tie a covariance to a thin ridge, which takes this many times the steps.
+RIDGES = 30
 
 
 def n_parameters(model: LinearModel) -> int:
@@ -32,6 +34,8 @@ def seconds(model: LinearModel, cost: float) -> float:
     """Of one core, for 4,000 draws, if one likelihood takes `cost` nanoseconds."""
     size = n_parameters(model)
     steps = 8000 + 1500 * size + 12 * size**3
+    if any(each.prior.hyperparameter_names for each in model.covariances):
+        steps *= RIDGES
     likelihoods = 5000 + 15 * size**2 if may_be_guided(size, cost) else steps
     priors = steps * PRIOR_COST * (1 + len(model.covariances))
     return 0.06 + 1e-9 * (priors + 1.2 * likelihoods * cost)

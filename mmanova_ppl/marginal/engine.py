@@ -25,7 +25,7 @@ from mmanova_ppl.priors import Priors
 from mmanova_ppl.support.progress import progress_bar
 from mmanova_ppl.support.threads import one_blas_thread
 
-MOST_PARAMETERS, MOST_ENTRIES = 400, 3e7
+MOST_PARAMETERS, MOST_RESPONSES, MOST_ENTRIES = 400, 1000, 3e7
 # Of one likelihood, in nanoseconds.
 MOST_COST = 2e9
 WARM_UP_ROUNDS = 3
@@ -38,6 +38,8 @@ def obstacles(design: Design, priors: Priors) -> tuple[str, ...]:
     model = linear_model(design, priors)
     if (count := n_parameters(model)) > MOST_PARAMETERS:
         return (f"The covariances have {count:,} parameters, and the limit is {MOST_PARAMETERS}.",)
+    if (count := len(design.responses)) > MOST_RESPONSES:
+        return (f"There are {count:,} responses, and the limit is {MOST_RESPONSES:,}.",)
     if n_entries(model) > MOST_ENTRIES:
         return ("The equations for the levels would take too much memory.",)
     return ()
