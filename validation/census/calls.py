@@ -25,7 +25,6 @@ class Call:
         references: A factor's first label in R, where that is not the first in sorted order.
         pedigrees: By batch, a file in the census's data.
         matrices: The same, for a relationship that is given as a matrix.
-        file: A table in the census's data, in place of the example's own.
         renamed: R's name for a batch, a covariate or a coefficient, and ours.
         derived: From our draws by name, those of R's quantities that are functions of them.
         not_compared: The start of the names of R's quantities that have no counterpart, and why.
@@ -38,7 +37,6 @@ class Call:
     references: Mapping[str, str] = field(default_factory=dict)
     pedigrees: Mapping[str, str] = field(default_factory=dict)
     matrices: Mapping[str, str] = field(default_factory=dict)
-    file: str | None = None
     renamed: Mapping[str, str] = field(default_factory=dict)
     derived: Callable[[Named], Named] | None = None
     not_compared: Mapping[str, str] = field(default_factory=dict)
@@ -71,9 +69,10 @@ def _ages_in_subjects(ours: Named) -> Named:
     return {"sd residual": deviation, "Rho": correlation}
 
 
-def _arms_as_rows(ours: Named) -> Named:
-    control, treated = ours["coef traitcon"], ours["coef traitexp"]
-    return {"coef (Intercept)": control, "coef groupexp": treated - control}
+def _arms(ours: Named) -> Named:
+    """The census lists metafor's two arms as it does two responses."""
+    found = {f"sd study ({arm})": ours[f"sd study:group{arm}"] for arm in ("con", "exp")}
+    return found | {"cor study (con), study (exp)": ours["cor study:groupcon, study:groupexp"]}
 
 
 _POWERS = "pressure + I(pressure^2) + I(pressure^3) + I(pressure^4)"
@@ -195,14 +194,7 @@ META_ANALYSES = {
     **{f"meta-{name}": _meta("yi ~ 1") for name in ("bcg", "bangert", "debruin", "hannum")},
     "meta-bcg-mods": _meta("yi ~ ablat + year"),
     "meta-bcg-fe": _meta("yi ~ 1", _NO_RESIDUAL),
-    "meta-bcg-un": Call(
-        "con + exp ~ 1",
-        {"known_error": {"con": "se_con", "exp": "se_exp"}},
-        rewritten="a wide table",
-        file="bcg_wide.csv",
-        renamed={"study": "residual"},
-        derived=_arms_as_rows,
-    ),
+    "meta-bcg-un": _meta("yi ~ group + (0 + group|study)", _NO_RESIDUAL, derived=_arms),
     "meta-assink": _meta("yi ~ (1|study/esid)", _NO_RESIDUAL),
     "meta-knapp": _meta("yi ~ (1|study/comp)", _NO_RESIDUAL),
     "meta-begg": _meta(

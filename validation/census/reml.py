@@ -1,6 +1,7 @@
 """`Model.reml`'s log-likelihood beside R's, which checks the model and not only its sampler."""
 
 import numpy as np
+import pandas as pd
 
 import mmanova_ppl as mm
 from validation.census.examples import Example
@@ -13,13 +14,13 @@ def is_reml(example: Example) -> bool:
 
 
 def _half_log_gram(example: Example, found: mm.Reml) -> float:
-    """½ log |XᵀX|. metafor's examples have an intercept and plain columns, for each response."""
-    table, d = example.table, found.coefficients.sizes["response"]
+    """½ log |XᵀX|. metafor's examples have an intercept and plain columns or indicators."""
+    table = pd.get_dummies(example.table, prefix_sep="", dtype=float)
     names = found.coefficients["coefficient"].to_numpy()[1:]
     columns = np.column_stack([np.ones(len(table)), *(table[name] for name in names)])
     rows = example.model.design.rows.positions
     columns = columns if rows is None else columns[rows]
-    return d * np.linalg.slogdet(columns.T @ columns).logabsdet / 2
+    return np.linalg.slogdet(columns.T @ columns).logabsdet / 2
 
 
 def gap(example: Example, found: mm.Reml) -> float:

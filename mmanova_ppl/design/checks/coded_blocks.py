@@ -32,7 +32,8 @@ def check_coded_blocks(design: Structure, has_residual: bool) -> None:
             raise MmanovaError(
                 f"No level of `{groups}` has more rows than its {len(block)} effects, so the "
                 f"effects of {listing(_coded(design, block))} cannot be told from the residual. "
-                f"Write `(1|{groups})`, or fit the rows before they were averaged."
+                f"Write `(1|{groups})`, or fit the rows before they were averaged. If the errors "
+                "are all known, give residual=False."
             )
 
 
