@@ -59,7 +59,7 @@ class Posterior:
         normal: (effects, mean, covariance) for each one-level term with a normal prior.
         diagonal: Batches whose correlation Metropolis draws, but then sets to zero.
         weights, known: Row i's error has the covariance known[i] + Σ_ε / weights[i].
-        groups: The rows that have each residual covariance.
+        groups: The rows that have each residual covariance. Empty if there is none.
     """
 
     y: pd.DataFrame
@@ -84,7 +84,7 @@ class Posterior:
 
     def sample(self, draws: int, rng: np.random.Generator) -> xr.DataArray:
         log_density = self._unconstrained_density()
-        size = 3 * (len(self.batches) + 1)
+        size = 3 * (len(self.batches) + len(self.groups))
         found = optimize.minimize(lambda point: -log_density(point[None])[0], np.zeros(size))
         proposal = stats.multivariate_t(found.x, 2 * found.hess_inv, TAIL_DF, seed=rng)
         for _ in range(3):
@@ -98,11 +98,11 @@ class Posterior:
         return xr.DataArray(
             _covariances(kept) * self._masks(),
             dims=("chain", "draw", "batch", "response", "response_bis"),
-            coords={"batch": [*self.batches, "residual"], "response": list(self.y.columns)},
+            coords={"batch": [*self.batches, *self.groups], "response": list(self.y.columns)},
         )
 
     def _masks(self) -> np.ndarray:
-        names = [*self.batches, "residual"]
+        names = [*self.batches, *self.groups]
         return np.array([np.eye(2) if name in self.diagonal else np.ones((2, 2)) for name in names])
 
     @cached_property
