@@ -165,6 +165,14 @@ def test_a_prior_has_the_smaller_order():
     assert mm.Model("y1 + y2 + y3 ~ (1|h)", table).priors["h"].rests_on_prior
 
 
+def test_only_a_response_s_own_terms_can_repeat_each_other():
+    table = simulated().assign(region=simulated()["g"] < "g5", copy=simulated()["h"])
+    formulas = ["y1 ~ region + (1|h)", "y2 ~ g + (1|copy)", "y3 ~ (0 + a|h)"]
+    model = mm.Model(formulas, table, fixed=True)
+    assert [model.design.term(name).df for name in ("region", "g")] == [1, 9]
+    assert not any("rests on the prior" in note for note in model.notes)
+
+
 def test_coefficients_means_and_predictions_use_each_response_s_own_terms(fit):
     coefficients = fit.coefficients()
     assert coefficients["coefficient"].values.tolist() == ["(Intercept)", "aa2", "x"]

@@ -216,7 +216,7 @@ def build_design(
         *number_hints(left, selection.shapes, table),
         *hints.fixed_hints(structure, selection.shapes, request.text),
         *hints.interaction_hints(structure, selection.shapes),
-        *coding_notes(structure),
+        *dict.fromkeys(chain(*map(coding_notes, structures))),
         *hints.relationship_hints(structure),
         *([] if known_correlation else nesting_hints(left)),
         *serial_notes(left),

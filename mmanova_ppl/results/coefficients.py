@@ -179,7 +179,7 @@ class Coefficients:
         self.names = list(dict.fromkeys(name for each in self._formulas for name in each.names))
         self.absent = np.ones((len(self.names), len(design.responses)), dtype=bool)
         for formula, responses in self._formulas.items():
-            self.absent[np.ix_(self._places(formula), responses)] = False
+            self.absent[self._places(formula)[:, None], responses] = False
         self.notes = list(dict.fromkeys(note for each in self._formulas for note in each.notes))
         self.dropped = [name for each in self._formulas for name in each.dropped]
         if self.absent.any():

@@ -136,10 +136,11 @@ def test_crossed_factors_and_long_trends_get_no_hint():
 
 @pytest.mark.slow
 def test_few_of_other_packages_examples_get_a_warning():
-    """Each is true: casks are nested, `ttt2` codes treatments, and growth is smooth."""
+    """Each is true: casks are nested, `ttt2` codes treatments, growth and cycles are smooth, and
+    lme4 reads a factor before `||` in another way."""
     reference_path("census")
     warned = {name for name, each in census.models().items() if to_print(each.model.notes)}
     assert warned == {
         *("lme4-pastes-fm5", "lme4-culcita-volume", "nlme-pixel3", "nlme-wafer1", "mcmc-spline"),
-        *("mcmc-m4a.1", "mcmc-m4a.2", "mcmc-m4a.3"),
+        *("mcmc-m4a.1", "mcmc-m4a.2", "mcmc-m4a.3", "nlme-ovary1", "mcmc-m3a.3"),
     }

@@ -75,7 +75,7 @@ def test_other_packages_examples_agree_with_r():
     failed, far = {}, set()
     for name, example in census.models().items():
         if name not in ("meta-lim", "mcmc-bt-animal"):
-            engine = "gibbs" if example.model.obstacles else "analytic"
+            engine = "marginal" if example.model.obstacles else "analytic"
             findings = compare(example, example.model.fit(engine=engine, draws=2000, rng=1))
             if differences := [str(each) for each in findings if each.fails]:
                 failed[name] = differences

@@ -195,7 +195,7 @@ class FlatLevels(Transform):
     def forward(self, value: Tensor, *inputs: Any) -> Tensor:
         (*_, centre, roots), stage = inputs, self.stage
         served, rank = self.root.any(axis=1), self.root.shape[1]
-        inverse = np.linalg.inv(self.root[served]) @ np.eye(len(served))[served]
+        inverse = np.linalg.inv(self.root[served]) @ np.eye(len(self.root))[served]
         whitened = pt.atleast_2d(value) @ inverse.T
         coefficients = sparse_dot(stage.basis.inverse, whitened)
         free = rows_dot(coefficients, invert_lower(roots, rank)) - centre
