@@ -28,7 +28,8 @@ from mmanova_ppl.support.threads import one_blas_thread
 MOST_PARAMETERS, MOST_RESPONSES, MOST_ENTRIES = 400, 1000, 3e7
 # Of one likelihood, in nanoseconds.
 MOST_COST = 2e9
-WARM_UP_ROUNDS = 3
+# Rounds that take walkers from a surrogate to the posterior, and the misfit that doubles them.
+WARM_UP_ROUNDS, ROUGH_FIT = 3, 0.7
 # Thinning stops at this many steps a draw, or at this cost in nanoseconds.
 MOST_STEPS, MOST_COST_A_DRAW = 1024, 2e8
 
@@ -65,27 +66,23 @@ class Run:
     ) -> None:
         self._rng, self._progress, self._sampled = rng, progress, sampled
         self._posterior = posterior = Posterior(likelihood, rng)
-        time, is_guided = posterior.walkers.time, posterior.misfit > 0
-        most = (
-            MOST_STEPS if is_guided else np.clip(MOST_COST_A_DRAW / likelihood.cost, 2, MOST_STEPS)
-        )
-        # Steps on a surrogate are cheap beside the one exact likelihood that follows them.
-        share = np.clip(likelihood.cost / 5e5, 0.8, 3) if is_guided else 0.5
-        self._steps = int(min(np.ceil(time * share), most))
-        self._rounds = 1 + (posterior.misfit > 0.7)
+        if posterior.misfit:
+            # Steps on a surrogate are cheap beside the one exact likelihood that follows them.
+            share, self._most_steps = np.clip(likelihood.cost / 5e5, 0.8, 3), MOST_STEPS
+        else:
+            share = 0.5
+            self._most_steps = int(np.clip(MOST_COST_A_DRAW / likelihood.cost, 2, MOST_STEPS))
+        self._steps = min(int(np.ceil(share * posterior.walkers.time)), self._most_steps)
+        self._rounds = 1 + (posterior.misfit > ROUGH_FIT)
         self._state = self._where_they_are()
-        for _ in range(WARM_UP_ROUNDS * self._rounds * is_guided):
+        for _ in range(WARM_UP_ROUNDS * self._rounds if posterior.misfit else 0):
             self._round()
 
         wanted = -(-draws // CHAINS)
         for attempts_left in reversed(range(MOST_ATTEMPTS)):
             result = self._drawn(max(wanted, SHORTEST_CHAIN), levels)
             verdict = convergence_of(result)
-            if (
-                verdict.passed
-                or not attempts_left
-                or not self._thin(further_thinning(verdict), most)
-            ):
+            if verdict.passed or not attempts_left or not self._thin(further_thinning(verdict)):
                 break
         self._whole = result
         if wanted < SHORTEST_CHAIN:
@@ -93,13 +90,15 @@ class Run:
         diagnostics = Diagnostics(verdict, thin=self._steps * self._rounds)
         self.draws = replace(result, converged=verdict.passed, diagnostics=diagnostics)
 
-    def _thin(self, factor: int, most: float) -> bool:
+    def _thin(self, factor: int) -> bool:
         """Take about `factor` times the steps for a draw. False if that would cost too much."""
+        before = self._steps * self._rounds
         if self._posterior.misfit:
-            self._rounds *= factor
-            return self._rounds * self._posterior.likelihood.cost <= MOST_COST_A_DRAW
-        before, self._steps = self._steps, int(min(self._steps * factor, most))
-        return self._steps >= 1.5 * before
+            most = max(int(MOST_COST_A_DRAW / self._posterior.likelihood.cost), self._rounds)
+            self._rounds = min(self._rounds * factor, most)
+        else:
+            self._steps = min(self._steps * factor, self._most_steps)
+        return self._steps * self._rounds > before
 
     def _where_they_are(self) -> State:
         likelihood, thetas = self._posterior.likelihood, self._posterior.walkers.thetas.copy()

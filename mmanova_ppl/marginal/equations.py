@@ -79,6 +79,15 @@ def columns_of(
     return found
 
 
+def fitted(columns: Sequence[Columns], equations: Equations, unknowns: Floats) -> Floats:
+    """W times (unknown, replicate) unknowns, as (row, response, replicate)."""
+    by_effect, total = np.split(unknowns, equations.starts[1:-1]), np.zeros(())
+    for each in columns:
+        by_row = each.values @ by_effect[each.effect].reshape(each.values.shape[1], -1)
+        total = total + each.loading @ by_row.reshape(len(by_row), -1, equations.replicates)
+    return total
+
+
 def _by_kind(values: sparse.csr_array, kinds: Integers) -> tuple[sparse.csr_array, Integers]:
     """The transpose, with a row for each kind and column that meet: kind × width + column."""
     keys = np.repeat(kinds, np.diff(values.indptr)) * values.shape[1] + values.indices
@@ -111,7 +120,7 @@ class _Entries:
         return [each.ravel() for each in arrays]
 
 
-def _joined(parts: Iterator[_Entries]) -> _Entries:
+def _joined(parts: Sequence[_Entries]) -> _Entries:
     return _Entries(*map(np.concatenate, zip(*(each.flat() for each in parts), strict=True)))
 
 
@@ -181,6 +190,7 @@ def equations_of(
     kinds: Integers,
     linked: Booleans,
     responses: Floats,
+    origin: Floats | None = None,
 ) -> Equations:
     """Work out the fixed matrices.
 
@@ -189,22 +199,31 @@ def equations_of(
         kinds: Each row's.
         linked: Where some R_k⁻¹ may differ from zero.
         responses: (row, response, replicate), with zeros where they are missing.
+        origin: What the unknowns are measured from, whose `fitted` values `responses` have lost.
     """
     builder = _Builder(columns, [each.count for each in coefficients], kinds, linked)
     n_kinds, (n_rows, d, replicates) = int(kinds.max()) + 1, responses.shape
-    parts, n_weights, order = list(builder.from_rows()), n_kinds * d * d, int(builder.starts[-1])
+    priors, n_weights, order = [], n_kinds * d * d, int(builder.starts[-1])
     for place, (own, pattern) in enumerate(zip(coefficients, patterns, strict=True)):
         if own.precision is not None:
-            parts.append(builder.from_prior(place, own.precision, pattern, n_weights))
+            priors.append(builder.from_prior(place, own.precision, pattern, n_weights))
             n_weights += pattern.size
-    whole = _joined(iter(parts))
+    whole = _joined([*builder.from_rows(), *priors])
     upper = whole.rows <= whole.columns
     keys, places = np.unique(whole.columns[upper] * order + whole.rows[upper], return_inverse=True)
     entries = whole.values[upper], (places, whole.weights[upper])
 
-    right = _joined(builder.from_responses(responses))
+    sums, squares = list(builder.from_responses(responses)), np.zeros(n_weights)
+    if origin is not None and priors:
+        # G⁻¹ pulls the unknowns towards zero, and not towards the origin.
+        prior = _joined(priors)
+        pulls = prior.values[:, None] * origin[prior.columns]
+        sums.append(
+            _Entries(prior.rows[:, None], np.arange(replicates), prior.weights[:, None], -pulls)
+        )
+        squares += np.bincount(prior.weights, (pulls * origin[prior.rows]).sum(axis=1), n_weights)
+    right = _joined(sums)
     scores = right.values, (right.rows * replicates + right.columns, right.weights)
-    squares = np.zeros(n_weights)
     members = sparse.csr_array((np.ones(n_rows), (kinds, np.arange(n_rows))))
     by_kind = squares[: n_kinds * d * d].reshape(n_kinds, d, d)
     for response in range(d):

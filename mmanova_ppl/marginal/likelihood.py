@@ -13,7 +13,7 @@ import numpy as np
 from mmanova_ppl.design.linear.forms import Scaled
 from mmanova_ppl.design.linear.model import Covariance, LinearModel
 from mmanova_ppl.marginal.coefficients import coefficients_of, flat_means
-from mmanova_ppl.marginal.equations import columns_of, equations_of
+from mmanova_ppl.marginal.equations import columns_of, equations_of, fitted
 from mmanova_ppl.marginal.factors import Solution, factor_for
 from mmanova_ppl.marginal.guards import each_that_works
 from mmanova_ppl.priors import KnownCorrelation
@@ -23,6 +23,11 @@ from mmanova_ppl.support.threads import in_parallel
 
 # Below this cost of a call, in nanoseconds, starting threads takes longer than it saves.
 THREADED_COST = 3e6
+# Where the responses vary this many times as much as the errors, yᵀR⁻¹y − bᵀQ⁻¹b would lose too
+# many digits. The unknowns are then measured from a rough solution.
+CANCELLATION = 1e4
+# A guess of more than this many times the errors' variance could leave Q singular in rounding.
+MOST_GUESSED = 1e6
 
 
 def shared_root(model: LinearModel) -> Floats | None:
@@ -53,12 +58,33 @@ def _offsets(model: LinearModel) -> dict[str, Floats]:
     return offsets
 
 
+def _guesses(model: LinearModel, root: Floats | None) -> list[Floats]:
+    """An Ω for each covariance: Σ̂_ε for the errors, and a share of the variance for the rest."""
+    design = model.design
+    scales, noise = model.kinds.row_scales, design.noise
+    variances = np.nanvar(design.rows.response_matrix(), axis=0) / (1 + len(model.random))
+    errors = noise / np.mean(scales**2)
+    spread = np.diag(np.minimum(variances, MOST_GUESSED * errors.diagonal())) + errors / 10
+    guesses = []
+    for block in design.blocks:
+        squares = block.replication * block.terms[0].n_observed / (scales @ scales)
+        related = 1 if block.relationship is None else block.relationship.diagonal().mean()
+        guesses.append(np.kron(np.linalg.inv(squares), spread) / related)
+    guesses += [noise] * len(model.residuals)
+    pairs = zip(model.covariances, guesses, strict=True)
+    nearest = [each.form.within(each.form.nearest(guess)) for each, guess in pairs]
+    if root is None:
+        return nearest
+    return [each[:1, :1] / root[0, 0] ** 2 for each in nearest]
+
+
 class Likelihood:
     """It takes θ as one stack of Ω for each of `covariances`, (θ, rank, rank).
 
     Attributes:
         covariances: The model's, or ones of order 1 if its responses share a `root`.
         root: See `shared_root`.
+        guesses: A rough Ω for each.
         cost: Of one θ, in nanoseconds on a usual core.
     """
 
@@ -67,7 +93,7 @@ class Likelihood:
         self.covariances, self._kinds = model.covariances, model.kinds
         self.coefficients = coefficients_of(model)
         self._spans = [effect.span for effect in model.effects]
-        responses = self._centred_responses()[..., None]
+        responses = (centred := self._centred_responses())[..., None]
         seen = int(model.kinds.counts @ model.kinds.observed.sum(axis=1))
         scales = np.log(model.kinds.row_scales)
         self._constant = -2 * float(scales @ model.kinds.observed.sum(axis=1)[model.kinds.of_row])
@@ -85,9 +111,9 @@ class Likelihood:
             for e, span in zip(model.effects, self._spans, strict=True)
         ]
         self.columns = columns_of(model, self.coefficients, self._spans)
-        self.equations = equations = equations_of(
-            self.columns, self.coefficients, patterns, model.kinds.of_row, self._linked(), responses
-        )
+        given = self.columns, self.coefficients, patterns, model.kinds.of_row, self._linked()
+        self.equations = equations = equations_of(*given, responses)
+        self._origin = np.zeros(self.noise_shape)
         self._factor = factor_for(equations)
         self._counts, d = model.kinds.counts, responses.shape[1]
         self.cost = self._factor.cost + len(model.kinds) * (20.0 + 40 * (d > 1) * d * d + d**3)
@@ -95,6 +121,13 @@ class Likelihood:
             self._constant -= equations.replicates * width * own.log_determinant
             seen -= equations.replicates * width * own.count * (own.precision is None)
         self._constant += seen * np.log(2 * np.pi)
+        self.guesses = _guesses(model, self.root)
+        if (np.mean(centred**2, axis=0) > CANCELLATION * model.design.noise.diagonal()).any():
+            origin = self.mean([each[None] for each in self.guesses])[0]
+            left = responses - fitted(self.columns, equations, origin)
+            left *= self._kinds.observed[self._kinds.of_row, :, None]
+            self.equations, self._origin = equations_of(*given, left, origin), origin
+            self._factor = factor_for(self.equations)
 
     def _centred_responses(self) -> Floats:
         responses, design = self.model.responses(), self.model.design
@@ -151,8 +184,8 @@ class Likelihood:
         """log p(y | θ), which is minus infinity where rounding breaks a factor, and the unknowns.
 
         Args:
-            noise: Standard normal, of `noise_shape` for each θ. Zeros give the unknowns' mean.
-                Without it they are not worked out.
+            noise: Standard normal, of `noise_shape` for each θ. Without it the unknowns are not
+                drawn.
         """
         count = len(omegas[0]) if omegas else 1 if noise is None else len(noise)
         logs = np.full(count, -np.inf)
@@ -164,7 +197,7 @@ class Likelihood:
                 len(logs[chosen]), [each[chosen] for each in omegas], own
             )
             if solution.unknowns is not None:
-                unknowns[chosen] = solution.unknowns
+                unknowns[chosen] = self._origin + solution.unknowns
 
         step = self._factor.at_once
         if is_threaded := count * self.cost > THREADED_COST:
@@ -179,6 +212,10 @@ class Likelihood:
 
     def __call__(self, omegas: Sequence[Floats]) -> Floats:
         return self.evaluate(omegas)[0]
+
+    def mean(self, omegas: Sequence[Floats]) -> Floats:
+        """The unknowns' mean, given one θ."""
+        return self.evaluate(omegas, np.zeros((1, *self.noise_shape)))[1]
 
     @property
     def noise_shape(self) -> tuple[int, int]:

@@ -16,25 +16,6 @@ from mmanova_ppl.support.arrays import Floats
 REACH = 13.0
 
 
-def first_guesses(likelihood: Likelihood) -> list[Floats]:
-    """An Ω for each covariance: Σ̂_ε for the errors, and a share of the variance for the rest."""
-    model, design = likelihood.model, likelihood.model.design
-    scales, noise = model.kinds.row_scales, design.noise
-    variances = np.nanvar(design.rows.response_matrix(), axis=0) / (1 + len(model.random))
-    spread = np.diag(variances) + noise / np.mean(scales**2) / 10
-    guesses = []
-    for block in design.blocks:
-        squares = block.replication * block.terms[0].n_observed / (scales @ scales)
-        related = 1 if block.relationship is None else block.relationship.diagonal().mean()
-        guesses.append(np.kron(np.linalg.inv(squares), spread) / related)
-    guesses += [noise] * len(model.residuals)
-    pairs = zip(model.covariances, guesses, strict=True)
-    nearest = [each.form.within(each.form.nearest(guess)) for each, guess in pairs]
-    if likelihood.root is None:
-        return nearest
-    return [each[:1, :1] / likelihood.root[0, 0] ** 2 for each in nearest]
-
-
 @dataclass(frozen=True, eq=False)
 class Point:
     """Some values of θ, unpacked.

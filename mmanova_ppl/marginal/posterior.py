@@ -7,7 +7,7 @@ import numpy as np
 from mmanova_ppl.marginal.guards import each_that_works
 from mmanova_ppl.marginal.likelihood import Likelihood
 from mmanova_ppl.marginal.mode import Density, peak_of, spread_at
-from mmanova_ppl.marginal.parameters import Parameters, first_guesses
+from mmanova_ppl.marginal.parameters import Parameters
 from mmanova_ppl.marginal.proposal import Proposal
 from mmanova_ppl.marginal.surrogate import best_surrogate, cubic_terms
 from mmanova_ppl.marginal.walkers import WALKERS, Walkers
@@ -59,7 +59,7 @@ class Posterior:
     def __init__(self, likelihood: Likelihood, rng: np.random.Generator, with_data: bool = True):
         self.likelihood, self.misfit = likelihood, 0.0
         data = likelihood if with_data else _no_data
-        parameters = Parameters(likelihood, first_guesses(likelihood))
+        parameters = Parameters(likelihood, likelihood.guesses)
         centre: Floats = np.zeros(parameters.size)
         for _ in range(MOST_RECENTRINGS):
             peak = peak_of(density_of(parameters, data), centre, 0.3)

@@ -62,9 +62,8 @@ class Recorder:
         places = within * self.rounds + self._filled + rounds
         wanted = np.flatnonzero(places < self._length)
         for part in np.array_split(wanted, -(-len(wanted) // (2 * self._at_a_time))):
-            for key, values in self._worked_out(
-                State(thetas[part], unknowns[part], logs[part])
-            ).items():
+            some = State(thetas[part], unknowns[part], logs[part])
+            for key, values in self._worked_out(some).items():
                 if key not in self._arrays:
                     self._arrays[key] = np.empty((CHAINS, self._length, *values.shape[1:]))
                 self._arrays[key][chains[part], places[part]] = values
@@ -111,16 +110,13 @@ class Recorder:
             # A few at a time, since each Ω may be large and only its size is kept.
             parts = np.array_split(pooled, -(-len(pooled) // self._at_a_time))
             sizes = [[each[:, 0, 0] for each in self._parameters.at(part).omegas] for part in parts]
-            scales = np.hstack(sizes).T / [each.form.known_matrix[0, 0] for each in covariances]  # type: ignore[index]
-            return scaled_covariances(
-                self._design.super_names, scales.reshape(*shape, -1), self._known
-            ), {}
-        roots = {}
-        for each, root in zip(covariances, self._parameters.at(pooled).roots, strict=True):
-            padding = (0, 0), (0, 0), (0, each.form.order - each.form.rank)
-            roots[each.name] = np.pad(each.form.span @ root, padding).reshape(
-                *shape, each.form.order, -1
-            )
+            units = [each[0, 0] for each in self._known] if self._likelihood.root is None else 1.0
+            scales = (np.hstack(sizes).T / units).reshape(*shape, -1)
+            return scaled_covariances(self._design.super_names, scales, self._known), {}
+        roots = {
+            each.name: each.form.whole_root(root).reshape(*shape, each.form.order, -1)
+            for each, root in zip(covariances, self._parameters.at(pooled).roots, strict=True)
+        }
         return superpopulation_from(self._design, self._priors, roots, shape)
 
     def draws(self) -> Draws:

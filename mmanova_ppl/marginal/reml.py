@@ -4,17 +4,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from mmanova_ppl.design.linear.model import LinearModel
 from mmanova_ppl.marginal.likelihood import Likelihood
-from mmanova_ppl.marginal.mode import peak_of
-from mmanova_ppl.marginal.parameters import Parameters, first_guesses
+from mmanova_ppl.marginal.mode import LOW, peak_of
+from mmanova_ppl.marginal.parameters import Parameters
 from mmanova_ppl.support.arrays import Floats
 
 # G is inverted, so a variance stops at this share of its scale and a correlation short of one.
 FLOOR = 1e-8
 # A search starts this share of the noise away from zero, where the gradient would vanish.
 LIFT = 0.02
+# An estimate with less than this share of its total, along some axis, is on the boundary.
+SINGULAR, ROUNDING = 1e-5, 1e-11
 MOST_SEARCHES, GAIN = 8, 1e-5
 
 
@@ -56,44 +59,54 @@ def _search(likelihood: Likelihood, starts: Sequence[Floats]) -> tuple[list[Floa
     return [each[0] for each in omegas(peak.point[None])], peak.value
 
 
+def _totals(likelihood: Likelihood, omegas: Sequence[Floats]) -> list[Floats]:
+    """Each Ω plus its noise, which is the scale on which the data inform it."""
+    pairs = zip(omegas, Parameters(likelihood, omegas).noises, strict=True)
+    sums = (omega + noise for omega, noise in pairs)
+    return [c.form.alike(each) for c, each in zip(likelihood.covariances, sums, strict=True)]
+
+
+def _shares(omega: Floats, total: Floats) -> Floats:
+    """Of the total along each axis, least first."""
+    return linalg.eigvalsh(omega, total)
+
+
+def _directions(likelihood: Likelihood) -> dict[str, Floats]:
+    equations = likelihood.equations
+    size = equations.order * equations.replicates
+    first = equations.starts[len(likelihood.model.random)] * equations.replicates
+    # The last row is zero, and gives the offsets alone.
+    units = np.eye(size - first + 1, size, first).reshape(-1, *likelihood.noise_shape)
+    changes = {name: each[:-1] - each[-1] for name, each in likelihood.levels(units).items()}
+    if likelihood.root is None:
+        return changes
+    # The likelihood integrates over the levels themselves, and not their whitened values.
+    return {name: each @ np.linalg.inv(likelihood.root).T for name, each in changes.items()}
+
+
 def estimate(model: LinearModel) -> Estimate:
     """Search again from each peak, in coordinates scaled to it, until that gains nothing."""
-    likelihood = Likelihood(
-        replace(model, fixed=tuple(replace(e, prior=None) for e in model.fixed))
-    )
-    starts, best, converged = first_guesses(likelihood), -np.inf, False
-    floors, omegas = starts, starts
+    flat = tuple(replace(each, prior=None) for each in model.fixed)
+    likelihood = Likelihood(replace(model, fixed=flat))
+    omegas, best = _search(likelihood, likelihood.guesses)
     for _ in range(MOST_SEARCHES):
+        totals = _totals(likelihood, omegas)
+        starts = [own + LIFT * (total - own) for own, total in zip(omegas, totals, strict=True)]
         found, value = _search(likelihood, starts)
-        converged = value < best + GAIN
+        converged = value < best + GAIN and best > LOW
         if value > best:
             omegas, best = found, value
-        noises = Parameters(likelihood, omegas).noises
-        floors = [
-            each.form.alike(omega + noise)
-            for each, omega, noise in zip(likelihood.covariances, omegas, noises, strict=True)
-        ]
         if converged:
             break
-        starts = [
-            omega + LIFT * (total - omega) for omega, total in zip(omegas, floors, strict=True)
-        ]
 
-    roots, singular = {}, []
-    for each, omega, total in zip(model.covariances, omegas, floors, strict=True):
+    roots, singular, shared = {}, [], likelihood.root
+    for each, omega, total in zip(model.covariances, omegas, totals, strict=True):
         root = np.linalg.cholesky(omega)
-        if np.linalg.svd(np.linalg.solve(np.linalg.cholesky(total), root)).S[-1] ** 2 < 1e-5:
-            singular.append(each.name)
-        root = each.form.span @ root if likelihood.root is None else root * likelihood.root
-        roots[each.name] = np.pad(root, [(0, 0), (0, len(root) - root.shape[1])])
-    means = likelihood.evaluate(
-        [each[None] for each in omegas], np.zeros((1, *likelihood.noise_shape))
-    )[1]
-    flat = likelihood.equations.starts[len(model.random)] * likelihood.equations.replicates
-    units = np.eye(means.size - flat + 1, means.size, flat).reshape(-1, *likelihood.noise_shape)
-    directions = {name: each[:-1] - each[-1] for name, each in likelihood.levels(units).items()}
-    if likelihood.root is not None:
-        # The likelihood integrates over the levels themselves, and not their whitened values.
-        directions = {n: each @ np.linalg.inv(likelihood.root).T for n, each in directions.items()}
+        roots[each.name] = each.form.whole_root(root) if shared is None else root * shared
+        least, most = _shares(omega, total)[[0, -1]]
+        singular += [each.name] * bool(least < SINGULAR)
+        # Levels that hold nearly all of their total leave log |Q| too few digits to find a peak.
+        converged = converged and (each in model.residuals or bool(most < 1 - ROUNDING))
+    means = likelihood.mean([each[None] for each in omegas])
     levels = {name: each[0] for name, each in likelihood.levels(means).items()}
-    return Estimate(roots, levels, directions, best, converged, tuple(singular))
+    return Estimate(roots, levels, _directions(likelihood), best, converged, tuple(singular))

@@ -7,7 +7,7 @@ from scipy import linalg
 import mmanova_ppl as mm
 from mmanova_ppl import marginal
 from mmanova_ppl.marginal import factors, likelihood
-from mmanova_ppl.marginal.parameters import Parameters, first_guesses
+from mmanova_ppl.marginal.parameters import Parameters
 from models import catalogue
 
 ENTRIES = catalogue()
@@ -17,7 +17,7 @@ FACTORS = [factors.Blocked, factors.Sparse]
 def gaps(entry, model):
     """Our log density of the covariances less the catalogue's own, at some random ones."""
     own = marginal.prepare(model.design, model.priors)
-    parameters = Parameters(own, first_guesses(own))
+    parameters = Parameters(own, own.guesses)
     thetas = 0.4 * np.random.default_rng(1).standard_normal((5, parameters.size))
     omegas = parameters.at(thetas).omegas
     ours = own(omegas) + parameters.log_prior(omegas, thetas)
@@ -88,7 +88,27 @@ def test_the_levels_have_the_mean_and_covariance_of_dense_algebra(factor, monkey
 def test_a_proposal_beyond_floating_point_spoils_no_other():
     model = ENTRIES["unbalanced_one_way"].model()
     own = marginal.prepare(model.design, model.priors)
-    omegas = [np.tile(each, (5, 1, 1)) for each in first_guesses(own)]
+    omegas = [np.tile(each, (5, 1, 1)) for each in own.guesses]
     expected = own(omegas)[0]
     omegas[0][3] *= -1
     assert np.allclose(own(omegas), [expected] * 3 + [-np.inf, expected])
+
+
+@pytest.mark.parametrize("name", ["unbalanced_missing", "normal_prior", "known_correlation"])
+def test_measuring_the_unknowns_from_a_rough_solution_changes_nothing(name, monkeypatch):
+    model, found = ENTRIES[name].model(), []
+    for ratio in (np.inf, 0):
+        monkeypatch.setattr(likelihood, "CANCELLATION", ratio)
+        own = marginal.prepare(model.design, model.priors)
+        omegas = [(1 + place) * each[None] for place, each in enumerate(own.guesses)]
+        found.append(np.r_[own(omegas), own.mean(omegas).ravel()])
+    assert np.allclose(*found)
+
+
+def test_a_signal_far_above_the_noise_loses_no_digits():
+    table = mm.simulate_one_way(rng=1)[1:].assign(x=lambda t: np.sin(np.arange(len(t))))
+    plain, steep = (
+        mm.Model("y1 ~ x + alpha", table.assign(y1=table["y1"] + slope * table["x"])).reml()
+        for slope in (0, 1e8)
+    )
+    assert steep.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-3)

@@ -58,6 +58,10 @@ class Form:
         """Σ from Ω, or from a stack of them."""
         return omega if self.rank == self.order else self.span @ omega @ self.span.T
 
+    def whole_root(self, root: Floats) -> Floats:
+        """A square root of Σ from one of Ω, or from a stack of them."""
+        return self.span @ root @ np.eye(self.rank, self.order)
+
     def within(self, covariance: Floats) -> Floats:
         """Ω from Σ."""
         if self.rank == self.order:
