@@ -64,7 +64,7 @@ class Run:
         *,
         sampled: int = 0,
     ) -> None:
-        self._rng, self._progress, self._sampled = rng, progress, sampled
+        self._rng, self._progress, self._sampled = rng, progress, sampled // CHAINS
         self._posterior = posterior = Posterior(likelihood, rng)
         if posterior.misfit:
             # Steps on a surrogate are cheap beside the one exact likelihood that follows them.
@@ -80,7 +80,8 @@ class Run:
 
         wanted = -(-draws // CHAINS)
         for attempts_left in reversed(range(MOST_ATTEMPTS)):
-            result = self._drawn(max(wanted, SHORTEST_CHAIN), levels)
+            self._recorder = self._recorded(max(wanted, SHORTEST_CHAIN), levels, self._sampled)
+            result = self._recorder.draws()
             verdict = convergence_of(result)
             if verdict.passed or not attempts_left or not self._thin(further_thinning(verdict)):
                 break
@@ -119,26 +120,22 @@ class Run:
         walkers.place(new.thetas, np.where(stay, followed, walkers.values))
         self._state = new
 
-    def _drawn(self, length: int, levels: bool) -> Draws:
+    def _recorded(self, length: int, levels: bool, sampled: int = 0) -> Recorder:
         likelihood, parameters = self._posterior.likelihood, self._posterior.parameters
-        recorder = Recorder(likelihood, parameters, length, levels, self._rng)
+        recorder = Recorder(likelihood, parameters, length, levels, sampled, self._rng)
         with progress_bar(self._progress, "Marginal", recorder.rounds, "rounds") as tick:
             for _ in range(recorder.rounds):
                 for _ in range(self._rounds):
                     self._round()
                 recorder.add(self._state)
                 tick(1)
-        return recorder.draws()
+        return recorder
 
     def samples(self) -> Iterator[Draws]:
         """Draws that have every term's levels: about `sampled` of this run's, then fresh ones."""
-        whole, length = self._whole, max(self._sampled // CHAINS, 1)
-        if len(whole.levels) == len(self._posterior.likelihood.model.design.terms):
-            yield whole.thinned(max(whole.shape[1] // length, 1))
-        else:
-            yield self._drawn(max(length, SHORTEST_CHAIN), True)
+        yield self._recorder.sample_of(self._whole)
         while True:
-            yield self._drawn(max(length, FRESH_LENGTH), True)
+            yield self._recorded(max(self._sampled, FRESH_LENGTH), True).draws()
 
 
 def prepare(design: Design, priors: Priors) -> Likelihood:

@@ -1,6 +1,6 @@
 """Gather the walkers' covariances and levels into `Draws`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from mmanova_ppl.draws.scaled import MOST_DENSE, CovarianceCriteria, scaled_cova
 from mmanova_ppl.marginal.likelihood import Likelihood
 from mmanova_ppl.marginal.parameters import Parameters
 from mmanova_ppl.marginal.walkers import WALKERS
-from mmanova_ppl.support.arrays import Floats
+from mmanova_ppl.support.arrays import Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,11 @@ class State:
 
 
 class Recorder:
-    """Holds `length` draws of each chain, which is the paths of its walkers laid end to end."""
+    """Holds `length` draws of each chain, which is the paths of its walkers laid end to end.
+
+    Args:
+        sampled: About how many draws of each chain keep their levels in any case, for `sample_of`.
+    """
 
     def __init__(
         self,
@@ -34,6 +38,7 @@ class Recorder:
         parameters: Parameters,
         length: int,
         keeps_levels: bool,
+        sampled: int,
         rng: np.random.Generator,
     ) -> None:
         self._likelihood, self._parameters, self._rng = likelihood, parameters, rng
@@ -44,6 +49,12 @@ class Recorder:
         self._known = known_matrices(design, priors)
         self._keeps_matrices = not self._known or d <= MOST_DENSE
         self._kept = [term.name for term in design.terms if keeps_levels or not term.factors]
+        self._step = max(length // sampled, 1) if sampled else length + 1
+        self._sampled = {
+            term.name: np.empty((CHAINS, length // self._step, term.n_levels, d))
+            for term in design.terms
+            if term.name not in self._kept
+        }
         self._pending: list[State] = []
         self._arrays: dict[tuple[str, str], Floats] = {}
         numbers = d * sum(term.n_levels for term in design.terms) + len(design.terms) * d * d
@@ -62,15 +73,21 @@ class Recorder:
         places = within * self.rounds + self._filled + rounds
         wanted = np.flatnonzero(places < self._length)
         for part in np.array_split(wanted, -(-len(wanted) // (2 * self._at_a_time))):
-            some = State(thetas[part], unknowns[part], logs[part])
-            for key, values in self._worked_out(some).items():
-                if key not in self._arrays:
-                    self._arrays[key] = np.empty((CHAINS, self._length, *values.shape[1:]))
-                self._arrays[key][chains[part], places[part]] = values
+            self._store(State(thetas[part], unknowns[part], logs[part]), chains[part], places[part])
         self._filled, self._pending = self._filled + waiting, []
 
-    def _worked_out(self, state: State) -> dict[tuple[str, str], Floats]:
-        levels, point = self._likelihood.levels(state.unknowns), self._parameters.at(state.thetas)
+    def _store(self, state: State, chains: Integers, places: Integers) -> None:
+        levels = self._likelihood.levels(state.unknowns)
+        for key, values in self._worked_out(state, levels).items():
+            if key not in self._arrays:
+                self._arrays[key] = np.empty((CHAINS, self._length, *values.shape[1:]))
+            self._arrays[key][chains, places] = values
+        chosen = (places + 1) % self._step == 0
+        for name, kept in self._sampled.items():
+            kept[chains[chosen], places[chosen] // self._step] = levels[name][chosen]
+
+    def _worked_out(self, state: State, levels: dict[str, Floats]) -> dict[tuple[str, str], Floats]:
+        point = self._parameters.at(state.thetas)
         model, root = self._likelihood.model, self._likelihood.root
         residuals = {
             each.name: each.form.whole(omega) if root is None else omega * self._known[0]
@@ -134,3 +151,8 @@ class Recorder:
             hyperparameters={n: self._priors[n].reported(each) for n, each in free.items()},
             free_hyperparameters=free,
         )
+
+    def sample_of(self, draws: Draws) -> Draws:
+        """Some of what `draws` returned, with every term's levels."""
+        some = draws.thinned(self._step)
+        return replace(some, levels={**some.levels, **self._sampled})

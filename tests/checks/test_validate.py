@@ -99,7 +99,8 @@ def test_few_draws_are_inconclusive_and_one_seed_gives_one_report():
 @pytest.mark.parametrize(
     ("rows", "options", "message"),
     [
-        (14, {"correlation": np.eye(3)}, "Only NUTS.*calibrate"),
+        (14, {"correlation": np.eye(3), "engine": "gibbs"}, "Gibbs sampler does not apply"),
+        (15, {"engine": "pymc"}, "`engine` cannot be 'pymc'"),
         (15, {"backend": "c"}, "backend"),
         (15, {"prior": None}, "Did you mean `priors`"),
         (15, {"rng": "one"}, "`rng` cannot be"),
@@ -108,3 +109,9 @@ def test_few_draws_are_inconclusive_and_one_seed_gives_one_report():
 def test_bad_input(rows, options, message):
     with pytest.raises(mm.MmanovaError, match=message):
         mm.validate(ENTRY.formula, ENTRY.table()[:rows], **options)
+
+
+def test_a_model_that_the_sweep_cannot_fit_is_compared_by_the_marginal_engine():
+    options = {"correlation": np.eye(3), "draws": 4000, "rng": 1, "false_alarm": 1e-3}
+    check = mm.validate(ENTRY.formula, ENTRY.table()[:14], **options)
+    assert check.verdict == "agree" and "marginal" in check.ran[0]

@@ -135,7 +135,7 @@ def test_a_loaded_fit_is_the_fit(tmp_path, kind):
 @pytest.mark.parametrize("path", SAMPLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_files_of_every_version_still_give_their_answers(path):
     fit, expected = mm.load(path), json.loads(path.with_suffix(".json").read_text())
-    assert expected["formula"] in str(fit)
+    assert expected["formula"] in " ".join(str(fit).split())
     assert fit.settings["seed"] == 1
     for population, means in expected["means"].items():
         np.testing.assert_allclose(fit.covariances(population).mean(("chain", "draw")), means)
@@ -151,7 +151,10 @@ def test_files_of_every_version_give_the_tables_for_a_paper(path):
     fit = mm.load(path)
     if any(term.name not in fit.draws.levels for term in fit.design.terms):
         pytest.skip("It kept no levels.")
-    tables = [fit.coefficients(), fit.variances(), fit.means(), fit.means(population="finite")]
+    # A response has no coefficient for a term that its own formula lacks.
+    has_all = all(term.served is None for term in fit.design.terms)
+    coefficients = fit.coefficients()[:, :, : None if has_all else 1]
+    tables = [coefficients, fit.variances(), fit.means(), fit.means(population="finite")]
     if not fit.design.rows.matrices:
         tables.append(fit.r_squared())
     assert all(np.isfinite(mm.summarize(each)).all(axis=None) for each in tables)

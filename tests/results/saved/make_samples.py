@@ -12,7 +12,7 @@ import pandas as pd
 import mmanova_ppl as mm
 from mmanova_ppl.results.storage.schema import VERSION
 
-NEW_ROW = {"site": "Genève", "variety": "007", "dose": 2.0, "shade": 0.5}
+NEW_ROW = {"site": "Genève", "variety": "007", "dose": 2.0, "shade": 0.5, "neighbour": "Bern"}
 FAMILY = {"id": ["Basel", "Bern", "Genève", "Zürich"], "sire": list("ppqq"), "dam": list("rsst")}
 
 
@@ -52,6 +52,22 @@ def simulated_fits():
             weights="dose",
             known_error={"yield": "se"},
             relationship={"site": mm.pedigree(FAMILY)},
+        ),
+        "formula": fit(
+            "0 + variety + bs(shade, 3) + offset(sqrt(dose)) + I(dose - 2) + (variety||site)", table
+        ),
+        "members": fit(
+            "dose + (1|mm(site, neighbour))",
+            table.assign(neighbour=np.roll(table.site, 2), se=0.5 + table.shade),
+            known_error={"yield": "se", "height (m)": "se"},
+            residual=False,
+        ),
+        "by_response": mm.fit(
+            ["yield ~ dose + (1|site) + (1|site:variety)", "`height (m)` ~ shade + (1|site)"],
+            table,
+            relationship={"site:variety": mm.pedigree(FAMILY)},
+            draws=16,
+            rng=1,
         ),
         "unidentified": fit(
             "site",
