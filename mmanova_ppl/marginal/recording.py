@@ -29,7 +29,7 @@ class Recorder:
     """Holds `length` draws of each chain, which is the paths of its walkers laid end to end.
 
     Args:
-        sampled: About how many draws of each chain keep their levels in any case, for `sample_of`.
+        sampled: How many draws of each chain keep their levels in any case, for `sample_of`.
     """
 
     def __init__(
@@ -49,9 +49,9 @@ class Recorder:
         self._known = known_matrices(design, priors)
         self._keeps_matrices = not self._known or d <= MOST_DENSE
         self._kept = [term.name for term in design.terms if keeps_levels or not term.factors]
-        self._step = max(length // sampled, 1) if sampled else length + 1
+        self._chosen = np.linspace(0, length - 1, min(sampled, length)).round().astype(int)
         self._sampled = {
-            term.name: np.empty((CHAINS, length // self._step, term.n_levels, d))
+            term.name: np.empty((CHAINS, len(self._chosen), term.n_levels, d))
             for term in design.terms
             if term.name not in self._kept
         }
@@ -82,9 +82,10 @@ class Recorder:
             if key not in self._arrays:
                 self._arrays[key] = np.empty((CHAINS, self._length, *values.shape[1:]))
             self._arrays[key][chains, places] = values
-        chosen = (places + 1) % self._step == 0
+        chosen = np.isin(places, self._chosen)
+        among = np.searchsorted(self._chosen, places[chosen])
         for name, kept in self._sampled.items():
-            kept[chains[chosen], places[chosen] // self._step] = levels[name][chosen]
+            kept[chains[chosen], among] = levels[name][chosen]
 
     def _worked_out(self, state: State, levels: dict[str, Floats]) -> dict[tuple[str, str], Floats]:
         point = self._parameters.at(state.thetas)
@@ -154,5 +155,5 @@ class Recorder:
 
     def sample_of(self, draws: Draws) -> Draws:
         """Some of what `draws` returned, with every term's levels."""
-        some = draws.thinned(self._step)
+        some = draws.taken(lambda values: values[:, self._chosen])
         return replace(some, levels={**some.levels, **self._sampled})
