@@ -7,7 +7,8 @@
 | levels as coefficients with a sparse precision   | `coefficients`           |
 | Q and b = WᵀR⁻¹y, as linear maps                 | `equations`              |
 | log |Q|, bᵀQ⁻¹b, and draws from N(Q⁻¹b, Q⁻¹)     | `factors`                |
-| p(y | θ), and the levels given θ                 | `likelihood`             |
+| p(y | θ) from Q, or from V = Z G Zᵀ + R          | `henderson`, `dense`     |
+| the cheaper of those, and the levels given θ     | `likelihood`             |
 | free coordinates for θ, and its prior            | `charts`, `parameters`   |
 | the peak and curvature of p(θ | y)               | `mode`                   |
 | a bent multivariate t, fitted to p(θ | y)        | `proposal`               |

@@ -104,7 +104,7 @@ class Run:
     def _where_they_are(self) -> State:
         likelihood, thetas = self._posterior.likelihood, self._posterior.walkers.thetas.copy()
         point = self._posterior.parameters.at(thetas)
-        noise = self._rng.standard_normal((WALKERS, *likelihood.noise_shape))
+        noise = self._rng.standard_normal((WALKERS, likelihood.n_normals))
         logs, unknowns = likelihood.evaluate(point.omegas, noise)
         return State(thetas, unknowns, logs + point.log_prior)
 

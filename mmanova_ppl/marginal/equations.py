@@ -65,6 +65,11 @@ class Equations:
     def order(self) -> int:
         return int(self.starts[-1])
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of the unknowns."""
+        return self.order, self.replicates
+
 
 def columns_of(
     model: LinearModel, coefficients: Sequence[Coefficients], spans: Sequence[Floats]

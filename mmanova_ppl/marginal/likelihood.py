@@ -1,21 +1,18 @@
-"""The likelihood of the covariances with every level integrated out, and the levels given them.
-
-    −2 log p(y | θ) = log|R| + log|G| + log|Q| + yᵀR⁻¹y − bᵀQ⁻¹b + (n − p) log 2π
-
-for n values and p coefficients with flat priors. Given θ the coefficients are N(Q⁻¹b, Q⁻¹).
-"""
+"""The likelihood of the covariances with every level integrated out, and the levels given them."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
 from mmanova_ppl.design.linear.forms import Scaled
 from mmanova_ppl.design.linear.model import Covariance, LinearModel
 from mmanova_ppl.marginal.coefficients import coefficients_of, flat_means
+from mmanova_ppl.marginal.dense import DenseRows, dense_cost
 from mmanova_ppl.marginal.equations import columns_of, equations_of, fitted
-from mmanova_ppl.marginal.factors import Solution, factor_for
 from mmanova_ppl.marginal.guards import each_that_works
+from mmanova_ppl.marginal.henderson import Henderson
 from mmanova_ppl.priors import KnownCorrelation
 from mmanova_ppl.support import triangles
 from mmanova_ppl.support.arrays import Booleans, Floats
@@ -28,6 +25,30 @@ THREADED_COST = 3e6
 CANCELLATION = 1e4
 # A guess of more than this many times the errors' variance could leave Q singular in rounding.
 MOST_GUESSED = 1e6
+
+
+class Solver(Protocol):
+    """One way to integrate the unknowns out.
+
+    Attributes:
+        cost: Of one θ, in nanoseconds on a usual core.
+        at_once: How many θ are best solved in one call.
+        n_normals: How many a draw of the unknowns takes.
+    """
+
+    cost: float
+    at_once: int
+    n_normals: int
+
+    def solve(
+        self, omegas: Sequence[Floats], errors: Floats, noise: Floats | None
+    ) -> tuple[Floats, Floats | None]:
+        """−2 log p(y | θ) less its 2π, and given `noise` the (θ, unknown, replicate) unknowns.
+
+        Args:
+            omegas: A stack of Ω for each effect that has a prior.
+            errors: (θ, kind, response, response).
+        """
 
 
 def shared_root(model: LinearModel) -> Floats | None:
@@ -85,7 +106,7 @@ class Likelihood:
         covariances: The model's, or ones of order 1 if its responses share a `root`.
         root: See `shared_root`.
         guesses: A rough Ω for each.
-        cost: Of one θ, in nanoseconds on a usual core.
+        cost, n_normals: Those of the cheaper `Solver`.
     """
 
     def __init__(self, model: LinearModel) -> None:
@@ -93,41 +114,40 @@ class Likelihood:
         self.covariances, self._kinds = model.covariances, model.kinds
         self.coefficients = coefficients_of(model)
         self._spans = [effect.span for effect in model.effects]
-        responses = (centred := self._centred_responses())[..., None]
-        seen = int(model.kinds.counts @ model.kinds.observed.sum(axis=1))
-        scales = np.log(model.kinds.row_scales)
-        self._constant = -2 * float(scales @ model.kinds.observed.sum(axis=1)[model.kinds.of_row])
+        self.guesses, centred = _guesses(model, self.root), self._centred_responses()
+        counts = model.kinds.observed.sum(axis=1)[model.kinds.of_row]
+        flat = sum(
+            c.count * c.effect.span.shape[1] for c in self.coefficients if c.precision is None
+        )
+        self._constant = (counts.sum() - flat) * np.log(2 * np.pi)
+        self._constant -= 2 * np.log(model.kinds.row_scales) @ counts
+        responses = centred[..., None]
         if self.root is not None:
-            responses = triangles.solve_lower(self.root, responses[..., 0].T).T[:, None]
+            responses = triangles.solve_lower(self.root, centred.T).T[:, None]
             self._reduce_to_one_response(self.root)
-        self._normal_priors = {
-            each.name: triangles.inverse(each.prior.covariance)
-            for each in model.fixed
-            if each.prior is not None
-        }
-        forms = {each.name: each.form for each in self.covariances}
+        self.columns = columns_of(model, self.coefficients, self._spans)
+        is_steep = np.mean(centred**2, axis=0) > CANCELLATION * model.design.noise.diagonal()
+        self._choose_solver(responses, bool(is_steep.any()))
+        self.cost, self.n_normals = self._solver.cost, self._solver.n_normals
+
+    def _choose_solver(self, responses: Floats, is_steep: bool) -> None:
+        forms, kinds = {each.name: each.form for each in self.covariances}, self._kinds
         patterns = [
             forms[e.name].pattern if e.covariance else np.ones((span.shape[1],) * 2, bool)
-            for e, span in zip(model.effects, self._spans, strict=True)
+            for e, span in zip(self.model.effects, self._spans, strict=True)
         ]
-        self.columns = columns_of(model, self.coefficients, self._spans)
-        given = self.columns, self.coefficients, patterns, model.kinds.of_row, self._linked()
+        given = self.columns, self.coefficients, patterns, kinds.of_row, self._linked()
         self.equations = equations = equations_of(*given, responses)
-        self._origin = np.zeros(self.noise_shape)
-        self._factor = factor_for(equations)
-        self._counts, d = model.kinds.counts, responses.shape[1]
-        self.cost = self._factor.cost + len(model.kinds) * (20.0 + 40 * (d > 1) * d * d + d**3)
-        for own, width in zip(self.coefficients, equations.widths, strict=True):
-            self._constant -= equations.replicates * width * own.log_determinant
-            seen -= equations.replicates * width * own.count * (own.precision is None)
-        self._constant += seen * np.log(2 * np.pi)
-        self.guesses = _guesses(model, self.root)
-        if (np.mean(centred**2, axis=0) > CANCELLATION * model.design.noise.diagonal()).any():
+        self._solver: Solver = Henderson(self.coefficients, equations, kinds)
+        if is_steep:
             origin = self.mean([each[None] for each in self.guesses])[0]
             left = responses - fitted(self.columns, equations, origin)
-            left *= self._kinds.observed[self._kinds.of_row, :, None]
-            self.equations, self._origin = equations_of(*given, left, origin), origin
-            self._factor = factor_for(self.equations)
+            left *= kinds.observed[kinds.of_row, :, None]
+            about = equations_of(*given, left, origin)
+            self._solver = Henderson(self.coefficients, about, kinds, origin)
+        elif self.root is None and dense_cost(kinds, equations) < self._solver.cost:
+            values = responses[..., 0]
+            self._solver = DenseRows(self.columns, self.coefficients, equations, kinds, values)
 
     def _centred_responses(self) -> Floats:
         responses, design = self.model.responses(), self.model.design
@@ -156,27 +176,14 @@ class Likelihood:
 
     def _solve(
         self, count: int, omegas: Sequence[Floats], noise: Floats | None
-    ) -> tuple[Floats, Solution]:
-        kinds, n_random = self._kinds, len(self.model.random)
-        residuals = np.empty((count, len(self.model.residuals), *kinds.known.shape[1:]))
+    ) -> tuple[Floats, Floats | None]:
+        n_random = len(self.model.random)
+        residuals = np.empty((count, len(self.model.residuals), *self._kinds.known.shape[1:]))
         for group, each in enumerate(self.covariances[n_random:]):
             residuals[:, group] = each.form.whole(omegas[n_random + group])
-        errors = kinds.covariances(residuals)
-        precisions, logs = triangles.inverse(errors)
-        if not kinds.observed.all():
-            precisions *= kinds.observed[:, :, None]
-        weights, volume = [precisions.reshape(count, -1)], logs @ self._counts
-        for place, own in enumerate(self.coefficients):
-            if own.precision is not None:
-                known = self._normal_priors.get(own.effect.name)
-                inverse, logs = known or triangles.inverse(omegas[place])
-                weights.append(np.broadcast_to(inverse, (count, *inverse.shape[-2:])))
-                volume = volume + own.count * logs
-        joined = np.hstack([each.reshape(count, -1) for each in weights])
-        solution = self._factor.solve(joined, noise)
-        deviance = self.equations.replicates * (volume + solution.log_determinants)
-        deviance += joined @ self.equations.squares - solution.explained + self._constant
-        return -deviance / 2, solution
+        normals = (each.prior.covariance for each in self.model.fixed if each.prior is not None)
+        priors = [*omegas[:n_random], *(np.tile(each, (count, 1, 1)) for each in normals)]
+        return self._solver.solve(priors, self._kinds.covariances(residuals), noise)
 
     def evaluate(
         self, omegas: Sequence[Floats], noise: Floats | None = None
@@ -184,23 +191,21 @@ class Likelihood:
         """log p(y | θ), which is minus infinity where rounding breaks a factor, and the unknowns.
 
         Args:
-            noise: Standard normal, of `noise_shape` for each θ. Without it the unknowns are not
-                drawn.
+            noise: `n_normals` standard normals for each θ. Without it no unknowns are drawn.
         """
         count = len(omegas[0]) if omegas else 1 if noise is None else len(noise)
         logs = np.full(count, -np.inf)
-        unknowns = np.zeros((count, 0) if noise is None else noise.shape)
+        unknowns = np.zeros((count, 0) if noise is None else (count, *self.equations.shape))
 
         def fill(chosen: slice) -> None:
-            own = None if noise is None else noise[chosen]
-            logs[chosen], solution = self._solve(
-                len(logs[chosen]), [each[chosen] for each in omegas], own
-            )
-            if solution.unknowns is not None:
-                unknowns[chosen] = self._origin + solution.unknowns
+            some, own = [each[chosen] for each in omegas], None if noise is None else noise[chosen]
+            deviance, drawn = self._solve(chosen.stop - chosen.start, some, own)
+            logs[chosen] = -(deviance + self._constant) / 2
+            if drawn is not None:
+                unknowns[chosen] = drawn
 
-        step = self._factor.at_once
-        if is_threaded := count * self.cost > THREADED_COST:
+        step = self._solver.at_once
+        if is_threaded := count * self._solver.cost > THREADED_COST:
             step = min(step, -(-count // 2))
         pieces = [slice(start, min(start + step, count)) for start in range(0, count, step)]
         if is_threaded:
@@ -215,11 +220,7 @@ class Likelihood:
 
     def mean(self, omegas: Sequence[Floats]) -> Floats:
         """The unknowns' mean, given one θ."""
-        return self.evaluate(omegas, np.zeros((1, *self.noise_shape)))[1]
-
-    @property
-    def noise_shape(self) -> tuple[int, int]:
-        return self.equations.order, self.equations.replicates
+        return self.evaluate(omegas, np.zeros((1, self._solver.n_normals)))[1]
 
     def levels(self, unknowns: Floats) -> dict[str, Floats]:
         """Each term's (θ, level, response) levels."""

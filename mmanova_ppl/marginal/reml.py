@@ -76,7 +76,7 @@ def _directions(likelihood: Likelihood) -> dict[str, Floats]:
     size = equations.order * equations.replicates
     first = equations.starts[len(likelihood.model.random)] * equations.replicates
     # The last row is zero, and gives the offsets alone.
-    units = np.eye(size - first + 1, size, first).reshape(-1, *likelihood.noise_shape)
+    units = np.eye(size - first + 1, size, first).reshape(-1, *equations.shape)
     changes = {name: each[:-1] - each[-1] for name, each in likelihood.levels(units).items()}
     if likelihood.root is None:
         return changes

@@ -6,12 +6,17 @@ from scipy import linalg
 
 import mmanova_ppl as mm
 from mmanova_ppl import marginal
-from mmanova_ppl.marginal import factors, likelihood
+from mmanova_ppl.marginal import factors, henderson, likelihood
 from mmanova_ppl.marginal.parameters import Parameters
 from models import catalogue
 
 ENTRIES = catalogue()
-FACTORS = [factors.Blocked, factors.Sparse]
+WAYS = {"blocked": factors.Blocked, "sparse": factors.Sparse, "dense": None}
+
+
+def force(way, monkeypatch):
+    monkeypatch.setattr(henderson, "factor_for", WAYS[way] or factors.Blocked)
+    monkeypatch.setattr(likelihood, "dense_cost", lambda *given: np.inf if WAYS[way] else 0)
 
 
 def gaps(entry, model):
@@ -37,8 +42,8 @@ def gaps(entry, model):
 @pytest.mark.parametrize("name", ENTRIES)
 def test_the_density_is_the_one_written_by_hand(name, monkeypatch):
     model = ENTRIES[name].model()
-    for factor in FACTORS:
-        monkeypatch.setattr(likelihood, "factor_for", factor)
+    for way in WAYS:
+        force(way, monkeypatch)
         assert np.ptp(gaps(ENTRIES[name], model)) < 1e-6
 
 
@@ -48,9 +53,9 @@ def test_that_comparison_sees_another_model():
     assert np.ptp(gaps(entry, other)) > 0.01
 
 
-@pytest.mark.parametrize("factor", FACTORS)
-def test_the_levels_have_the_mean_and_covariance_of_dense_algebra(factor, monkeypatch):
-    monkeypatch.setattr(likelihood, "factor_for", factor)
+@pytest.mark.parametrize("way", WAYS)
+def test_the_levels_have_the_mean_and_covariance_of_dense_algebra(way, monkeypatch):
+    force(way, monkeypatch)
     rng = np.random.default_rng(2)
     table = mm.simulate_one_way(rng=2)[["alpha", "y1", "y2"]]
     table = table.assign(x=rng.normal(size=len(table)), w=rng.uniform(0.5, 2, len(table)))
@@ -59,8 +64,8 @@ def test_the_levels_have_the_mean_and_covariance_of_dense_algebra(factor, monkey
     own = marginal.prepare(model.design, model.priors)
     batch, error = np.array([[2.0, 0.7], [0.7, 1.0]]), np.array([[1.0, -0.3], [-0.3, 0.5]])
 
-    order = own.equations.order
-    noise = np.vstack([np.zeros(order), np.eye(order)])[..., None]
+    order = own.n_normals
+    noise = np.vstack([np.zeros(order), np.eye(order)])
     omegas = [np.tile(each, (order + 1, 1, 1)) for each in (batch, error)]
     logs, unknowns = own.evaluate(omegas, noise)
     levels = own.levels(unknowns)
