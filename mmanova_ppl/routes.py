@@ -199,7 +199,9 @@ def follow(
             if not is_passed_over:
                 raise
             if route is routes[-1]:
-                raise refusal(route, str(error)) from None
+                why = passed.get(MARGINAL.title)
+                also = f" Nor does {MARGINAL.title}. {why}" if why else ""
+                raise refusal(route, f"{error}{also}") from None
             passed[route.title] = str(error)
             if isinstance(error, CannotCompile):
                 cautions = [f"A slower engine ran in place of {route.title}. {error}"]

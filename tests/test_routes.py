@@ -3,12 +3,14 @@
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import pytest
 
 import mmanova_ppl as mm
-from mmanova_ppl import mcmc
+from mmanova_ppl import costs, gibbs, marginal, mcmc, routes
 from mmanova_ppl.draws import Convergence, Diagnostics
 from mmanova_ppl.vouching import in_passing
+from models import catalogue
 from support import real_table
 
 STUCK = Convergence(1.5, 12.0, 30.0, 0, 4000, "gibbs")
@@ -75,3 +77,36 @@ def test_a_back_end_that_was_not_needed_is_noted():
 def test_options_that_cannot_be_met_are_refused(unbalanced, options, message):
     with pytest.raises(mm.MmanovaError, match=message):
         unbalanced.fit(**options)
+
+
+def first_sampler(model):
+    return routes.routes_for(model.design, model.priors)[1].module
+
+
+def test_the_cheaper_sampler_comes_first(unbalanced):
+    assert first_sampler(unbalanced) == "gibbs"
+    assert first_sampler(mm.Model("y ~ (1|s) + (1|d)", real_table("insteval.csv.gz"))) == "gibbs"
+    for name in ("known_errors", "pedigree", "matrix_covariate"):
+        assert first_sampler(catalogue()[name].model()) == "marginal"
+
+
+def test_each_sampler_takes_over_from_the_one_before(calls, monkeypatch):
+    stuck = in_passing.verified
+
+    def sample(design, priors, engine, **options):
+        name = "gibbs" if engine is gibbs else "metropolis"
+        draws = stuck(design, priors, engine, **options)
+        return replace(draws, sampler=name, diagnostics=Diagnostics(replace(STUCK, sampler=name)))
+
+    monkeypatch.setattr(in_passing, "verified", sample)
+    monkeypatch.setattr(costs, "favours_marginal", lambda design, priors: True)
+    fit = mm.fit("Yield ~ Batch", real_table("dyestuff.csv").iloc[1:], rng=1)
+    assert [run.sampler for run in fit.draws.diagnostics.abandoned] == ["metropolis", "gibbs"]
+    assert fit.sampler == "nuts" and any("run of the marginal engine" in n for n in fit.notes)
+
+
+def test_a_model_that_no_engine_fits_is_told_why_not(monkeypatch):
+    monkeypatch.setattr(mcmc, "MOST_RESPONSES", 2)
+    monkeypatch.setattr(marginal.engine, "MOST_RESPONSES", 2)
+    with pytest.raises(mm.MmanovaError, match=r"NUTS does not.*Nor does the marginal.*3 responses"):
+        mm.fit(". ~ alpha", mm.simulate_one_way(rng=1)[1:], correlation=np.eye(3))
