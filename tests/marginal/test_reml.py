@@ -128,6 +128,21 @@ def test_with_correlations_it_is_the_mean_likelihood_over_the_prior():
     assert error < 0.03 and abs(found.log - np.log(sides[0].mean() / sides[1].mean())) < 4 * error
 
 
+def test_a_slope_with_a_normal_prior_is_tested_against_none(dyestuff):
+    error = {"residual": mm.HalfT(scale=50.0)}
+    sloped = fitted("Yield ~ x", dyestuff, priors=error | {"x": mm.Normal(10, 400)})
+    found = mm.bayes_factor(sloped, fitted("Yield ~ 1", dyestuff, priors=error))
+    x, y = (dyestuff[name] - dyestuff[name].mean() for name in ("x", "Yield"))
+    deviations = np.exp(np.linspace(2, 7, 500))
+    null = stats.t.logpdf(deviations, 3, scale=50) - 28 * np.log(deviations)
+    null -= y @ y / deviations**2 / 2
+    estimate, variances = x @ y / (x @ x), deviations**2 / (x @ x)
+    ratios = stats.norm.logpdf(estimate, 10, np.sqrt(400 + variances))
+    ratios -= stats.norm.logpdf(estimate, 0, np.sqrt(variances))
+    expected = special.logsumexp(null + ratios) - special.logsumexp(null)
+    assert abs(found.log - expected) < 4 * found.error < abs(expected)
+
+
 def test_flat_terms_cancel_however_they_are_written(dyestuff):
     table = dyestuff.assign(z=3 * dyestuff["x"] + 7)
     found = mm.bayes_factor(*(fitted(f"Yield ~ {x} + Batch", table, priors="half-t") for x in "xz"))
