@@ -10,6 +10,7 @@ from mmanova_ppl.design.linear.model import LinearModel, linear_model
 from mmanova_ppl.draws import NotApplicable
 from mmanova_ppl.marginal import cost, obstacles, prepare
 from mmanova_ppl.priors import Priors
+from mmanova_ppl.support.private_interfaces import CannotCompile
 from mmanova_ppl.support.threads import one_blas_thread
 
 # Related levels that other batches can mimic take about this many times the sweeps.
@@ -55,8 +56,11 @@ def favours_marginal(design: Design, priors: Priors) -> bool:
     model = linear_model(design, priors)
     if _is_quicker(model, priors, sweep_seconds(model)):
         return True
-    from mmanova_ppl import gibbs
-
+    try:
+        from mmanova_ppl import gibbs
+    except CannotCompile:
+        # Its own route then tells the user why it cannot run.
+        return False
     if not gibbs.obstacles(design, priors):
         return False
     return bool(mcmc.obstacles(design, priors)) or _is_quicker(model, priors, NUTS_SECONDS)
