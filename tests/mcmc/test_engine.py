@@ -83,16 +83,16 @@ def test_wrong_preconditioning_leaves_the_posterior_alone(case):
         replace(
             stage,
             estimates=stage.estimates + 0.2 * rng.normal(size=stage.estimates.shape),
-            weights=2 * stage.weights,
-            couplings=tuple((*steps[:-1], 0.8 * steps[-1]) for steps in stage.couplings),
+            noise_weights=2 * stage.noise_weights,
+            adjustments=tuple((*steps[:-1], 0.8 * steps[-1]) for steps in stage.adjustments),
         )
         for stage in coordinates.stages
     ]
-    guesses = {
-        name: replace(guess, spread=5 * guess.spread + 0.1 * np.eye(size), count=guess.count + 3)
-        for name, guess in coordinates.guesses.items()
+    pilots = {
+        name: replace(pilot, covariance=5 * pilot.covariance + 0.1 * np.eye(size), df=pilot.df + 3)
+        for name, pilot in coordinates.pilots.items()
     }
-    coordinates = replace(coordinates, stages=tuple(stages), guesses=guesses)
+    coordinates = replace(coordinates, stages=tuple(stages), pilots=pilots)
     draws = engine.run(model.design, model.priors, coordinates, 1500, Settings(500, 0.95), rng)
     fit = Fit(model.design, model.priors, draws, (), {})
     assert judge(draws).bulk > 400

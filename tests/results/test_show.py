@@ -183,7 +183,7 @@ def test_bad_input_is_one_line_and_status_2(show, words, message):
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_fits_of_earlier_formats_give_the_tables(show, path):
     assert "Coefficients:" in show(str(path))[1]
-    site = '"mm(site, neighbour)"' if path.stem == "members" else "site"
+    site = "mm(site,neighbour)" if path.stem == "members" else "site"
     # Of a list of formulas, each response lacks the other's slope.
     lacking = {"coefficients": 2 * (path.stem == "by_response")}
     for words in ("coefficients", "variances", f"means {site}", f"differences {site}"):
