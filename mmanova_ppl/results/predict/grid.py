@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mmanova_ppl.design.design import Design
+from mmanova_ppl.design.formula.shapes import find_names
 from mmanova_ppl.design.records import Term
 from mmanova_ppl.design.terms.covariates import Covariate
 from mmanova_ppl.results.points import At, not_finite, read_points
@@ -53,7 +54,7 @@ def read_factors(design: Design, given: str | Iterable[str]) -> list[str]:
     """One name, several, or a term such as `a:b`."""
     known, names = Layout(design).factors, []
     for name in [given] if isinstance(given, str) else given:
-        names += [name] if name in known else [each.strip() for each in str(name).split(":")]
+        names += find_names(name, known) or [each.strip() for each in str(name).split(":")]
     for name in names:
         if name not in known and name in covariate_columns(design):
             raise MmanovaError(f"`{name}` is a covariate. Give it as at={{{name!r}: values}}.")
