@@ -35,6 +35,8 @@ class Route:
     Attributes:
         stream: Added to the seed, so that the samplers are independent under one seed.
         is_verified: Its draws are tested against the twin's density.
+        late_imports: What it imports only as it runs. PyMC then loads on another thread, and two
+            threads that import one package can each see half of it, so these come first.
     """
 
     module: str
@@ -42,6 +44,7 @@ class Route:
     stream: tuple[int, ...] = ()
     options: dict[str, Any] = field(default_factory=dict)
     is_verified: bool = False
+    late_imports: tuple[str, ...] = ()
 
     @property
     def engine(self) -> Engine:
@@ -53,12 +56,14 @@ class Route:
 
     def sample(self, design: Design, priors: Priors, **options: Any) -> Draws:
         if self.is_verified:
+            for name in self.late_imports:
+                import_module(name)
             return in_passing.verified(design, priors, self.engine, **options)
         return self.engine.sample(design, priors, **options, **self.options)
 
 
 SWEEP = Route("gibbs", "the Gibbs sampler", (2,))
-MARGINAL = Route("marginal", "the marginal engine", (3,))
+MARGINAL = Route("marginal", "the marginal engine", (3,), late_imports=("scipy.optimize",))
 STEP = Route("vouching.stepped", "PyMC's Gibbs step", (2,))
 
 

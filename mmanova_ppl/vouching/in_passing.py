@@ -81,8 +81,6 @@ def verified(
     # Limiting BLAS walks the loaded libraries, which can deadlock with a thread that loads more.
     with one_blas_thread():
         prepared = engine.prepare(design, priors)
-        # Both threads need it, and two that import one package can each see half of it.
-        import_module("scipy.optimize")
         pending = in_background(partial(_twin, design, priors))
         run = engine.Run(prepared, draws, rng, levels, progress, sampled=sample_size(design))
         twin = pending.result()
