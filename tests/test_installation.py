@@ -8,7 +8,10 @@ import pytest
 import xarray as xr
 
 import mmanova_ppl as mm
+from mmanova_ppl import marginal
+from mmanova_ppl.marginal.factors import Blocked, Sparse
 from mmanova_ppl.tables.table import read_table
+from models import catalogue
 
 FORMULA = "y1 + y2 ~ alpha"
 TABLE = mm.simulate_one_way(1, 12, 4, rng=1)
@@ -76,3 +79,12 @@ def test_a_map_on_dask_is_the_map_in_memory():
     options = {"over": "point", "draws": 100, "rng": 1}
     lazy = mm.fit_map("y ~ g", grid.chunk(point=2), **options)
     xr.testing.assert_equal(lazy.compute(), mm.fit_map("y ~ g", grid, **options))
+
+
+def test_the_sparse_factor_gives_the_likelihood_of_the_dense_one():
+    model = catalogue()["pedigree"].model()
+    equations = marginal.prepare(model.design, model.priors).equations
+    weights = np.tile(np.eye(2).ravel(), (1, equations.entries.shape[1] // 4))
+    sparse, dense = (each(equations).solve(weights, None) for each in (Sparse, Blocked))
+    assert np.allclose(sparse.log_determinants, dense.log_determinants)
+    assert np.allclose(sparse.explained, dense.explained)
