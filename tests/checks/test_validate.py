@@ -111,6 +111,7 @@ def test_bad_input(rows, options, message):
         mm.validate(ENTRY.formula, ENTRY.table()[:rows], **options)
 
 
+@pytest.mark.slow
 def test_a_model_that_the_sweep_cannot_fit_is_compared_by_the_marginal_engine():
     options = {"correlation": np.eye(3), "draws": 4000, "rng": 1, "false_alarm": 1e-3}
     check = mm.validate(ENTRY.formula, ENTRY.table()[:14], **options)

@@ -66,6 +66,7 @@ def guided(monkeypatch):
     monkeypatch.setattr(posterior, "best_surrogate", Tilted)
 
 
+@pytest.mark.slow
 def test_metropolis_corrects_a_surrogate_that_is_wrong(nested, guided):
     model, exact, _ = nested
     fit = model.fit(engine="marginal", rng=3)
@@ -73,6 +74,7 @@ def test_metropolis_corrects_a_surrogate_that_is_wrong(nested, guided):
     mm.agreement(exact, fit, false_alarm=FALSE_ALARM).require()
 
 
+@pytest.mark.slow
 def test_without_that_correction_the_draws_are_wrong(nested, guided, monkeypatch):
     monkeypatch.setattr(engine, "accepted", lambda gain, rng: np.isfinite(gain))
     model, exact, _ = nested
@@ -110,6 +112,7 @@ def test_a_prior_of_ones_own_gives_what_quadrature_does():
         assert abs(draws.mean() - np.average(values, weights=density)) < 4 * error
 
 
+@pytest.mark.slow
 def test_a_hundred_responses_with_a_known_correlation_may_lose_a_row():
     rng, d = np.random.default_rng(1), 100
     correlation = 0.6 ** np.abs(np.subtract.outer(np.arange(d), np.arange(d)))
@@ -126,6 +129,7 @@ def test_a_hundred_responses_with_a_known_correlation_may_lose_a_row():
     assert np.allclose(finite, [4, 1], rtol=0.3)
 
 
+@pytest.mark.slow
 def test_the_draws_do_not_depend_on_the_threads(monkeypatch):
     model, found = ENTRIES["known_correlation_by_batch"].model(), []
     for threads in "13":

@@ -88,6 +88,7 @@ def test_the_bayes_factor_is_what_quadrature_gives(dyestuff):
     assert abs(expected) > 20 * found.error
 
 
+@pytest.mark.slow
 def test_inverse_wisharts_are_normalised_where_they_are_restricted_jointly(dyestuff):
     priors = {"Batch": mm.InverseWishart(3000.0, 3), "residual": mm.InverseWishart(9000.0, 3)}
     null = fitted("Yield ~ 1", dyestuff, priors={"residual": priors["residual"]})
@@ -143,6 +144,7 @@ def test_a_slope_with_a_normal_prior_is_tested_against_none(dyestuff):
     assert abs(found.log - expected) < 4 * found.error < abs(expected)
 
 
+@pytest.mark.slow
 def test_flat_terms_cancel_however_they_are_written(dyestuff):
     table = dyestuff.assign(z=3 * dyestuff["x"] + 7)
     found = mm.bayes_factor(*(fitted(f"Yield ~ {x} + Batch", table, priors="half-t") for x in "xz"))

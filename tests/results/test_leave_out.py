@@ -49,6 +49,7 @@ def test_a_related_level_is_predicted_from_the_others():
     assert float(by_level(fit, "g")[1, 3, 0]) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_loo_gives_what_a_fit_without_that_level_predicts():
     table = real_table("pastes.csv")
     options = {"priors": mm.HalfT(scale=3.0), "engine": "marginal", "rng": 1}
